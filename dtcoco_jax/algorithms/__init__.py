@@ -1,0 +1,1 @@
+"""Online algorithms, each an `init` and a `step`."""

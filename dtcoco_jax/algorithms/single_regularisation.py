@@ -1,0 +1,42 @@
+"""DTC-OCO with only one of its two regularisation terms."""
+
+from typing import Any
+
+import jax
+
+from ..errors import require_choice
+from ..problem import Problem
+from .dtc_oco import DTCOCO
+
+
+class SingleRegularisation(DTCOCO):
+    """P2 keeps the term on x_{t-τ} (`anchor = "delayed"`) or on x_{t-1} (`"previous"`).
+
+    The paper does not say what weight that term has. With `weight = "own"` it keeps α or η;
+    with `"sum"` it takes α + η, so that the step is as long as DTC-OCO's.
+    """
+
+    anchor: str = "delayed"
+    weight: str = "own"
+
+    def remember(self, state: Any, gradient: jax.Array) -> Any:
+        return self._plain().remember(state, gradient)
+
+    def step(self, problem: Problem, state: Any, slot: Any, memo: Any) -> tuple[Any, Any]:
+        return self._plain().step(problem, state, slot, memo)
+
+    def conditions(self) -> dict[str, Any]:
+        require_choice("anchor", self.anchor, ("delayed", "previous"))
+        require_choice("weight", self.weight, ("own", "sum"))
+        return super().conditions() | {
+            "the term that stays needs a weight above 0": self._kept() > 0
+        }
+
+    def _kept(self) -> Any:
+        if self.weight == "sum":
+            return self.alpha + self.eta
+        return self.alpha if self.anchor == "delayed" else self.eta
+
+    def _plain(self) -> DTCOCO:
+        alpha, eta = (self._kept(), 0.0) if self.anchor == "delayed" else (0.0, self._kept())
+        return DTCOCO(alpha, eta, self.gamma, self.solver)

@@ -1,0 +1,1 @@
+"""Measures, benchmarks in hindsight, bounds and worst cases."""

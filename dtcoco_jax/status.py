@@ -1,0 +1,15 @@
+"""Whether a run's numbers can be trusted."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    SOUND = 0
+    NON_FINITE = 1
+    """A loss, gradient, constraint or decision became infinite or NaN."""
+    NOT_CONVERGED = 2
+    """In some slot, P2 was not solved to its tolerance."""
+    INVALID = 3
+    """A traced delay or step size, which cannot raise an error, was out of range."""
+    MISSING = -1
+    """The sweep has not reached this run yet."""
