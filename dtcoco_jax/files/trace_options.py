@@ -1,0 +1,29 @@
+"""The keys of a spec's [scenario] table that say how to read a trace. See `docs/traces.md`."""
+
+_FILLS = ("zero", "previous", "interpolate")
+
+# Each keyword of `read_trace`, with its choices or its type.
+TRACE_OPTIONS: dict[str, tuple[str, ...] | type] = {
+    "columns": list,
+    "time_column": str,
+    "bin": str,
+    "blanks": (*_FILLS, "skip"),
+    "negatives": _FILLS,
+    "gaps": (*_FILLS, "skip"),
+    "repeats": ("sum", "mean", "first", "last"),
+    "reversals": ("sort",),
+    "header": ("first_row", "none"),
+    "delimiter": (",", ";", "|", "tab", "space", "none"),
+    "decimal": (".", ","),
+    "date_order": ("dmy", "mdy", "ymd"),
+    "time_unit": ("ns", "us", "ms", "s", "min", "h", "d"),
+    "encoding": str,
+}
+
+
+def offer(option: str) -> str:
+    """An option and its choices as a message spells them: `decimal = "." or ","`."""
+    choices = TRACE_OPTIONS[option]
+    assert isinstance(choices, tuple)
+    *others, last = (f'"{choice}"' for choice in choices)
+    return f"{option} = {', '.join(others)} or {last}" if others else f"{option} = {last}"
