@@ -1,5 +1,8 @@
 """Built-in problems. Each is `make(key, horizon, **settings)`, like a scenario of your own."""
 
+from .fixed_constraints import fixed_constraints
+from .linear import linear
 from .network import network
+from .tracking import tracking
 
-__all__ = ["network"]
+__all__ = ["fixed_constraints", "linear", "network", "tracking"]
