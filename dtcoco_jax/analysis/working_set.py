@@ -1,0 +1,127 @@
+"""One decision for all slots, found from the few of the T·C constraints that bind."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from .certificates import allowed_violation, term_sizes
+from .interior_point import FAST, Batch, constraint_ranges, start_point, without_fixed
+from .oracle import Model, Oracle, require_memory
+from .verdicts import Verdicts
+
+_KEPT_FLOATS = 2**25
+_ROUNDS = 60
+
+
+class WorkingSet:
+    """The total loss under some of the constraints.
+
+    That is a relaxation: its lower bounds and proofs of infeasibility hold for the whole problem.
+    """
+
+    def __init__(self, oracle: Oracle) -> None:
+        self.oracle = oracle
+        self.slots, self.rows = np.zeros((2, 0), int)
+        self._kept: dict[int, list[tuple[np.ndarray, Any]]] = {}
+
+    def solve(self) -> tuple[Verdicts, np.ndarray, np.ndarray] | None:
+        """The verdict, with every slot's loss and constraints; None if the rounds run out."""
+        oracle = self.oracle
+        losses, values, _ = self._survey(start_point(oracle, FAST))
+        self._add(values.argmax(0), np.arange(oracle.constraint_count))
+        for _ in range(_ROUNDS):
+            verdicts = self._solve_relaxation()
+            if not verdicts.solved[0]:
+                return verdicts, losses, values
+            losses, values, violated = self._survey(verdicts.points)
+            violated[self.slots, self.rows] = False
+            if not violated.any():
+                return verdicts, losses, values
+            if not np.isfinite(values).all():
+                break
+            self._add_worst(values, violated)
+        return None
+
+    def _solve_relaxation(self) -> Verdicts:
+        oracle = self.oracle
+        verdicts = Verdicts(Batch(oracle, self._evaluate, len(self.rows), 1, compiled=False))
+        verdicts.minimise(FAST)
+        if not verdicts.certified[0]:
+            everywhere = np.arange(oracle.horizon)
+            oracle.detect_coupling(everywhere)
+            last = np.broadcast_to(verdicts.points.T, (oracle.horizon, oracle.size))
+            oracle.detect_coupling(everywhere, last)
+            verdicts.persist()
+        return verdicts
+
+    def _add(self, slots: np.ndarray, rows: np.ndarray) -> None:
+        self.slots, self.rows = np.append(self.slots, slots), np.append(self.rows, rows)
+        count = len(self.rows)
+        require_memory(6 * count * (count + self.oracle.size), f"{count} binding constraints")
+
+    def _add_worst(self, values: np.ndarray, violated: np.ndarray) -> None:
+        # Up to n constraints bind, so a round adds about that many.
+        broken = np.flatnonzero(violated.any(0))
+        count = max(2, self.oracle.size // len(broken))
+        for row in broken:
+            slots = np.flatnonzero(violated[:, row])
+            # Equal values mostly come from repeats of one constraint.
+            worst = slots[np.unique(values[slots, row], return_index=True)[1][-count:]]
+            self._add(worst, np.full(len(worst), row))
+
+    def _batches(self) -> Iterable[tuple[np.ndarray, Any]]:
+        oracle = self.oracle
+        batches = oracle.batches(np.arange(oracle.horizon))
+        if oracle.horizon * oracle.slot_floats > _KEPT_FLOATS:
+            return batches
+        if oracle.lanes not in self._kept:
+            self._kept = {oracle.lanes: list(batches)}
+        return self._kept[oracle.lanes]
+
+    def _models(
+        self, point: np.ndarray, multipliers: np.ndarray, weight: float
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, Model]]:
+        """For each batch: its slots, the members of the set that lie in it, and its model."""
+        oracle = self.oracle
+        lanes = oracle.lanes
+        points = np.repeat(point, lanes, axis=1)
+        for batch, slots in self._batches():
+            members = np.flatnonzero((batch[0] <= self.slots) & (self.slots <= batch[-1]))
+            spread = np.zeros((oracle.constraint_count, lanes))
+            spread[self.rows[members], self.slots[members] - batch[0]] = multipliers[members]
+            weights = weight * (np.arange(lanes) < len(batch))
+            model = oracle.evaluate(slots, points, spread, weights)
+            yield batch, members, Model(*map(np.asarray, model))
+
+    def _evaluate(self, point: np.ndarray, multipliers: np.ndarray, weights: np.ndarray) -> Model:
+        loss: Any = 0.0
+        gradient: Any = 0.0
+        hessian: Any = 0.0
+        values, jacobian = np.empty(multipliers.shape), np.empty((len(self.rows), len(point) - 1))
+        ones = np.ones((self.oracle.lanes, 1))
+        for batch, members, model in self._models(point, multipliers[:, 0], weights[0]):
+            loss += model.loss @ ones
+            gradient += model.gradient @ ones
+            hessian += model.hessian @ ones
+            rows, lanes = self.rows[members], self.slots[members] - batch[0]
+            values[members, 0] = model.constraints[rows, lanes]
+            shared = model.jacobian.ndim == 2
+            jacobian[members] = model.jacobian[rows] if shared else model.jacobian[rows, :, lanes]
+        return Model(loss, gradient, values, jacobian, hessian)
+
+    def _survey(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Every slot's loss and constraints at one point, and which constraints it violates."""
+        oracle = self.oracle
+        width = oracle.upper - oracle.lower
+        losses = np.empty(oracle.horizon)
+        values = np.empty((oracle.horizon, oracle.constraint_count))
+        violated = np.empty(values.shape, bool)
+        for batch, _, model in self._models(np.vstack([point, [0]]), np.zeros(len(self.rows)), 1.0):
+            model = without_fixed(model, width > 0)
+            allowed = allowed_violation(term_sizes(model, point), constraint_ranges(model, width))
+            holds = (model.constraints <= allowed) & np.isfinite(model.constraints)
+            losses[batch] = model.loss[: len(batch)]
+            values[batch] = model.constraints.T[: len(batch)]
+            violated[batch] = ~holds.T[: len(batch)]
+        return losses, values, violated
