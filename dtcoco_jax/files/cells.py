@@ -1,0 +1,55 @@
+"""What a single cell of a table looks like: a number, a time, a missing value or a name."""
+
+import re
+
+MISSING = frozenset({"", "-", "–", "—", "?", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"})
+
+_NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,'’\s]*(e[-+]?\d+)?|[-+]?inf(inity)?", re.IGNORECASE)
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_TIME = re.compile(
+    r"\d:\d\d|\d{8}T\d{4}|^\d{4}-\d\d$|(?<![\d.])\d{1,4}([-/]|\. ?)\d\d?\1\d{1,4}(?![\d]|\.\d)"
+    rf"|\d年|\b{_MONTH}[- /]\d|\d[- /]?{_MONTH}[- /]?\d",
+    re.IGNORECASE,
+)
+_TIME_WORDS = frozenset(
+    ["am", "pm", "a", "p", "m", "t", "z", "utc", "gmt", "at", "st", "nd", "rd", "th", "of"]
+)
+_CALENDAR_WORD = re.compile(rf"{_MONTH}|(mon|tue|wed|thu|fri|sat|sun)[a-z]*|[a-z]{{1,3}}t")
+_CLOCK_NAME = re.compile(
+    r"(unnamed: \d+|#|\.\.\.1|id|idx|index|level 0|i|k|n|nr|no|t|ts)\.?"
+    r"|(time ?)?(row|line|slot|step|tick|sample|period|interval|seq|sequence)"
+    r" ?(id|index|no\.?|number)?"
+    r"|((unix|epoch|start|arrival|elapsed) ?)?(t|ts|time|time ?stamp|date|date ?time|epoch|unix)"
+    r"( ?(ns|us|ms|s|sec|seconds|min|minutes|h|hours|days|utc))?"
+    r"|(second|minute|hour|day|week|month|year)s?|"
+)
+
+
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell)) and not is_time(cell)
+
+
+def is_time(cell: str) -> bool:
+    """Whether the cell is a date or a time of day, and not a title that mentions one."""
+    return bool(_TIME.search(cell)) and all(
+        word in _TIME_WORDS or _CALENDAR_WORD.fullmatch(word)
+        for word in re.findall("[a-z]+", cell.lower())
+    )
+
+
+def is_value(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell)) or is_time(cell)
+
+
+def is_word(cell: str) -> bool:
+    return cell.lower() not in MISSING and not is_value(cell)
+
+
+def plain_name(name: str) -> str:
+    """`Time_(ms)` as `time ms`."""
+    return " ".join(re.sub(r"[_()\[\]/-]", " ", name.lower()).split())
+
+
+def is_clock_name(name: str) -> bool:
+    """Whether a header is one that tools and people give to an index or a time."""
+    return bool(_CLOCK_NAME.fullmatch(plain_name(name)))

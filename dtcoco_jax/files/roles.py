@@ -1,0 +1,151 @@
+"""Decide which columns of a table are arrivals, and which tell the time."""
+
+import json
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+from .cells import is_clock_name, is_number, is_time, plain_name
+from .table import Table
+
+_SAMPLE_ROWS = 1000
+_TIME_NAME = re.compile(r"time|date|epoch|unix|\b(t|ts)\b|second|minute|hour|day")
+
+
+class Roles(NamedTuple):
+    data: list[int]
+    clock: list[int]  # none, one, or a date and a time of day
+
+
+def assign_roles(
+    table: Table, *, columns: list[str] | None, time_column: str | None, counting: bool
+) -> Roles:
+    """With `counting`, only the rows' times matter."""
+    chosen = [table.find(name) for name in columns or []]
+    if len(set(chosen)) < len(chosen):
+        raise InputError("`columns` names a column twice. Name each once.")
+    rest = [index for index in range(table.width) if index not in chosen]
+    samples = [_sample(table, index) for index in range(table.width)]
+    stamps = [index for index in rest if _mostly([is_time(cell) for cell in samples[index]])]
+    counters = [index for index in rest if _is_counter(table, index, samples[index])]
+    if time_column is not None:
+        clock = [table.find(time_column)]
+        if clock[0] in chosen:
+            raise InputError(f"{time_column!r} is the time_column. Take it out of `columns`.")
+        if clock[0] in (pair := _date_and_time(stamps, samples)):
+            clock = pair
+    else:
+        clock = _clock(table, stamps, counters, samples)
+    if chosen or counting:
+        return Roles(chosen, clock)
+
+    data = [
+        index
+        for index in rest
+        if index not in (*clock, *stamps, *counters)
+        and (samples[index] or not table.names or table.names[index])
+    ]
+    if not data:
+        raise InputError(
+            "It has times or an index, but no column of arrivals. "
+            'To count rows, set bin, as in bin = "1s". Otherwise name the `columns`.'
+        )
+    for index in data:
+        _refuse_doubtful(table, index, samples[index], data)
+    return Roles(data, clock)
+
+
+def _sample(table: Table, index: int) -> list[str]:
+    column = table.cells[:, index]
+    return list(filter(None, column[:_SAMPLE_ROWS].tolist())) or (
+        column[column != ""][:_SAMPLE_ROWS].tolist()
+    )
+
+
+def _mostly(flags: list[bool] | np.ndarray) -> bool:
+    return bool(2 * np.sum(flags) > len(flags))
+
+
+def _steps(sample: list[str]) -> np.ndarray:
+    """Differences between rows. They need only the right sign, so any decimal mark will do."""
+    numerals = [re.sub(r"[\s'’]", "", cell).replace(",", ".") for cell in sample]
+    values = [float(n) for n in numerals if re.fullmatch(r"-?\d{1,30}(\.\d+)?([eE].?\d\d?)?", n)]
+    return np.diff(values)
+
+
+def _has_clock_name(table: Table, index: int) -> bool:
+    name = table.names[index] if table.names else None
+    return name is not None and is_clock_name(name) and (name != "" or index == 0)
+
+
+def _is_counter(table: Table, index: int, sample: list[str]) -> bool:
+    """Both the header and the values must say so, because a counter is dropped without a word."""
+    if not _has_clock_name(table, index) or not _mostly([is_number(cell) for cell in sample]):
+        return False
+    steps = _steps(sample)
+    if _is_steady(steps):
+        return True
+    if _is_time_name(table, index):
+        return bool(np.all(steps >= 0) and steps.any()) or _is_unix_time(sample)
+    return not steps.size or (_mostly(np.abs(steps) == 1) and _mostly(steps == steps[0]))
+
+
+def _is_time_name(table: Table, index: int) -> bool:
+    return bool(_TIME_NAME.search(plain_name(table.name(index))))
+
+
+def _is_unix_time(sample: list[str]) -> bool:
+    """Ten, thirteen, sixteen or nineteen digits, whose first two hardly change."""
+    pattern = re.compile(r"[12]\d{9}(\d{3}){0,3}([.,]\d+)?")
+    return all(map(pattern.fullmatch, sample)) and len({cell[:2] for cell in sample}) <= 2
+
+
+def _is_steady(steps: np.ndarray) -> bool:
+    """Whether a column moves one way, as arrivals do not."""
+    moves = steps[steps != 0]
+    if len(moves) >= 9:
+        return max(np.mean(moves > 0), np.mean(moves < 0)) >= 0.9
+    return len(steps) >= 3 and bool(np.all(steps == 1))
+
+
+def _date_and_time(stamps: list[int], samples: list[list[str]]) -> list[int]:
+    days = [index for index in stamps if ":" not in samples[index][0]]
+    times = [index for index in stamps if re.match(r"\d\d?:\d\d[^/]*$", samples[index][0])]
+    return days + times if len(days) == len(times) == 1 else []
+
+
+def _clock(
+    table: Table, stamps: list[int], counters: list[int], samples: list[list[str]]
+) -> list[int]:
+    if len(stamps) == 2 and (pair := _date_and_time(stamps, samples)):
+        return pair
+    candidates = stamps or [index for index in counters if _is_time_name(table, index)]
+    if len(candidates) > 1:
+        names = [table.name(index) for index in candidates]
+        raise InputError(
+            f"Several columns hold times: {', '.join(names)}. "
+            f'Choose one, as in time_column = "{names[0]}".'
+        )
+    return candidates or counters[:1]
+
+
+def _refuse_doubtful(table: Table, index: int, sample: list[str], data: list[int]) -> None:
+    name = table.name(index)
+    others = [table.name(other) for other in data if other != index]
+    listed = json.dumps(others[:12], ensure_ascii=False)[:-1] + (", …]" if others[12:] else "]")
+    if others and sample and not any(map(is_number, sample)):
+        raise InputError(
+            f"Column {name!r} holds text, such as {sample[0][:40]!r}. "
+            f"Name the arrivals, as in columns = {listed}."
+        )
+    if table.width == 1:
+        return
+    steady = _is_steady(_steps(sample)) or (len(sample) > 1 and _is_unix_time(sample))
+    if steady or (others and _has_clock_name(table, index)):
+        leave_out = f"leave it out with columns = {listed}, or " if others else ""
+        raise InputError(
+            f"Column {name!r} ({', '.join(sample[:3])}, …) could be an index or a time. If it is, "
+            f'{leave_out}set time_column = "{name}". If it holds arrivals, list it in `columns`.'
+        )
