@@ -1,0 +1,211 @@
+"""Algorithms side by side: over time, along a swept axis, and as a cost-violation frontier."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from ..analysis.summary import choose, limit_of, over_seeds, sound_mean, step_size_dims
+from ..errors import InputError
+from ..formatting import number
+from .selection import Labels, Where, measure_label, require_measure, select, symbols
+from .style import (
+    DASHES,
+    Legend,
+    axis_name,
+    finish,
+    join,
+    key,
+    look,
+    plain_ticks,
+    say,
+    spans_decades,
+    sweep_axis,
+)
+
+_NOTHING = "No step sizes have a sound, defined result on every seed."
+_BENCHMARK_CURVES = {
+    "cost_curve": "dynamic_benchmark_cost_curve",
+    "violation_curve": "dynamic_benchmark_violation_curve",
+}
+_MOST_POINTS = 400
+
+
+def plot_curves(
+    results: xr.DataTree,
+    ax: Axes,
+    measure: str = "cost_curve",
+    *,
+    algorithm: Labels = None,
+    where: Where = None,
+    violation_limit: float | None = None,
+) -> None:
+    """A curve over the slots with its 95% band, at each series' best step sizes."""
+    selection = select(results, algorithm, where)
+    limit = limit_of(results, violation_limit)
+    legend: Legend = []
+    ends = []
+    for index, one in enumerate(selection.series):
+        require_measure(one.data, measure, "point")
+        choice = choose(one.data, limit)
+        best = one.data.isel(choice.positions)
+        style = {"color": look(index)["color"], "linestyle": DASHES[index % len(DASHES)]}
+        mean = _draw_band(ax, best, measure, style) if choice.found else None
+        if mean is None:
+            legend.append(key(ax, f"{selection.name(one)}: no result"))
+            continue
+        ends.append(mean[-1])
+        name = join([selection.name(one), symbols({n: best[n] for n in choice.positions})])
+        legend.append((ax.lines[-1], name if choice.meets_limit else f"{name} (over the limit)"))
+
+    data = [one.data for one in selection.series]
+    benchmark = _BENCHMARK_CURVES.get(measure, "")
+    if _shared(data, benchmark):
+        style = {"color": "black", "linestyle": ":"}
+        if _draw_band(ax, data[0], benchmark, style) is not None:
+            legend.append((ax.lines[-1], "dynamic benchmark"))
+    if spans_decades(ends):
+        ax.set_yscale("log")
+    plain_ticks(ax.xaxis)
+    plain_ticks(ax.yaxis)
+    if not any(len(np.asarray(line.get_xdata())) for line in ax.lines):
+        say(ax, _NOTHING)
+    finish(ax, selection.title(), "Slot t", measure_label(data, measure), legend)
+
+
+def _draw_band(ax: Axes, data: xr.Dataset, measure: str, style: dict) -> np.ndarray | None:
+    count = data.sizes["point"]
+    points = np.unique(np.linspace(0, count - 1, min(count, _MOST_POINTS)).round().astype(int))
+    slots = data["slot"].values[points]
+    mean, half_width = (part.values for part in over_seeds(data[measure].isel(point=points)))
+    if not np.isfinite(mean).any():
+        return None
+    band = (mean - half_width, mean + half_width)
+    ax.fill_between(slots, *band, color=style["color"], alpha=0.2, linewidth=0)
+    ax.plot(slots, mean, marker="o" if count == 1 else "", **style)
+    return mean
+
+
+def _shared(data: list[xr.Dataset], name: str) -> bool:
+    """Whether one benchmark serves every series, which it does not across scenario settings."""
+    return all(name in one and one[name].variable.equals(data[0][name].variable) for one in data)
+
+
+def plot_against(
+    results: xr.DataTree,
+    ax: Axes,
+    axis: str = "delay",
+    measure: str = "mean_cost",
+    *,
+    algorithm: Labels = None,
+    where: Where = None,
+    violation_limit: float | None = None,
+) -> None:
+    """A measure along a setting or a step size, with the remaining step sizes at their best."""
+    selection = select(results, algorithm, where, keep=axis)
+    limit = limit_of(results, violation_limit)
+    data = [_along(one.data, axis) for one in selection.series]
+    values = np.array(list(dict.fromkeys(v for one in data for v in one[axis].values.tolist())))
+    place = dict(zip(values.tolist(), sweep_axis(ax, values), strict=True))
+    line = "-" if values.dtype.kind in "iuf" else "none"
+    legend: Legend = []
+    means, any_over = [], False
+    for index, (one, along) in enumerate(zip(selection.series, data, strict=True)):
+        require_measure(along, measure)
+        choice = choose(along, limit)
+        best = along[measure].compute().isel(choice.positions).where(choice.found)
+        mean, half_width = (part.values for part in over_seeds(best))
+        x = np.array([place[value] for value in along[axis].values.tolist()])
+        style = look(index) | ({"marker": ""} if x.size > 60 and line == "-" else {})
+        ax.vlines(x, mean - half_width, mean + half_width, style["color"], rasterized=x.size > 500)
+        (drawn,) = ax.plot(x, mean, linestyle=line, **style)
+        over = ~choice.meets_limit.values & np.isfinite(mean)
+        hollow = {"linestyle": "none", "markerfacecolor": "white", "rasterized": x.size > 500}
+        ax.plot(x[over], mean[over], **hollow, **look(index))
+        gaps = int(np.isnan(mean).sum())
+        missing = f" (no result at {gaps} of {x.size})" if gaps else ""
+        legend.append((drawn, selection.name(one) + missing))
+        means += list(mean)
+        any_over |= over.any()
+
+    if measure == "mean_cost" and _shared(data, "dynamic_benchmark_cost"):
+        cost = over_seeds(data[0]["dynamic_benchmark_cost"])[0].broadcast_like(data[0][axis])
+        if np.isfinite(cost).any():
+            x = np.array([place[value] for value in data[0][axis].values.tolist()])
+            joined = line == "-" and x.size > 1
+            (drawn,) = ax.plot(x, cost, "k:" if joined else "k_", markersize=10)
+            legend.append((drawn, "dynamic benchmark"))
+    if any_over:
+        legend.append(key(ax, "over the violation limit", marker="o", markerfacecolor="white"))
+    if spans_decades(means):
+        ax.set_yscale("log")
+    plain_ticks(ax.yaxis)
+    if not np.isfinite(means).any():
+        say(ax, _NOTHING)
+    finish(ax, selection.title(), axis_name(axis), measure_label(data, measure), legend)
+
+
+def _along(data: xr.Dataset, axis: str) -> xr.Dataset:
+    """`data` with `axis` as its one setting dimension, in rising order."""
+    if axis not in data.dims:
+        if data[axis].ndim:
+            raise InputError(f"{axis} follows a rule. Plot against one of {data[axis].dims}.")
+        data = data.expand_dims(axis)
+    others = [name for name in data.attrs["step_sizes"].split() if name != axis]
+    data = data.assign_attrs(step_sizes=" ".join(others))
+    values = data[axis].values
+    unsorted = values.dtype.kind in "iuf" and (values[1:] < values[:-1]).any()
+    return data.isel({axis: np.argsort(values)}) if unsorted else data
+
+
+def plot_frontier(
+    results: xr.DataTree,
+    ax: Axes,
+    *,
+    algorithm: Labels = None,
+    where: Where = None,
+    violation_limit: float | None = None,
+) -> None:
+    """The step sizes that no others beat in both mean cost and worst violation."""
+    selection = select(results, algorithm, where)
+    limit = limit_of(results, violation_limit)
+    legend: Legend = []
+    costs, violations = [], []
+    for index, one in enumerate(selection.series):
+        steps = step_size_dims(one.data)
+        violation, cost = (
+            sound_mean(one.data, name).transpose(*steps).values.ravel()
+            for name in ("worst_violation", "mean_cost")
+        )
+        front = efficient(violation, cost)
+        style = look(index) | {"markevery": max(1, front.size // 40), "drawstyle": "steps-post"}
+        (drawn,) = ax.plot(violation[front], cost[front], **style)
+        legend.append((drawn, selection.name(one) + ("" if front.size else ": no result")))
+        costs += list(cost[front])
+        violations += list(violation[front])
+
+    if np.isfinite(limit):
+        drawn = ax.axvline(limit, color="black", linestyle="--", linewidth=0.8)
+        legend.append((drawn, f"limit, {number(limit)}"))
+    data = [one.data for one in selection.series]
+    x_label = measure_label(data, "worst_violation")
+    if spans_decades(costs):
+        ax.set_yscale("log")
+    if costs and 0 < 30 * abs(limit) < np.abs(violations).max():
+        linear = 10 ** np.floor(np.log10(abs(limit)))
+        ax.set_xscale("symlog", linthresh=linear)
+        ax.xaxis.get_major_locator().set_params(numticks=7)  # type: ignore[call-arg]
+        ax.autoscale_view()
+        x_label += f", log beyond ±{number(linear)}"
+    plain_ticks(ax.xaxis)
+    plain_ticks(ax.yaxis)
+    if not costs:
+        say(ax, _NOTHING)
+    finish(ax, selection.title(), x_label, measure_label(data, "mean_cost"), legend)
+
+
+def efficient(violation: np.ndarray, cost: np.ndarray) -> np.ndarray:
+    """The indices of the Pareto front, by rising violation."""
+    usable = np.flatnonzero(np.isfinite(violation) & np.isfinite(cost))
+    order = usable[np.lexsort((cost[usable], violation[usable]))]
+    cheapest_before = np.minimum.accumulate(np.append(np.inf, cost[order]))[:-1]
+    return order[cost[order] < cheapest_before]

@@ -1,0 +1,142 @@
+"""Picking the part of a sweep that a figure shows."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from ..analysis.summary import groups, setting_dims
+from ..errors import InputError, require_choice, unknown
+from ..formatting import assignments, number, with_unit
+from .style import COLOURS, SYMBOLS, join
+
+Where = Mapping[str, Any] | None
+Labels = str | Sequence[str] | None
+
+_MEASURE_NAMES = {
+    "mean_cost": "Mean cost",
+    "cost_curve": "Mean cost up to t",
+    "violation_curve": "Mean summed violation up to t",
+    "dynamic_regret_curve": "Dynamic regret up to t",
+    "static_regret_curve": "Static regret up to t",
+}
+
+
+class Series(NamedTuple):
+    label: str
+    """The algorithm's."""
+    setting: dict[str, Any]
+    """The values that set it apart from the algorithm's other series."""
+    data: xr.Dataset
+
+
+class Selection(NamedTuple):
+    series: list[Series]
+    total: int
+    """How many series there would be without a cap."""
+    where: dict[str, Any]
+
+    def name(self, one: Series) -> str:
+        several = len({other.label for other in self.series}) > 1
+        return join([one.label if several or not one.setting else "", symbols(one.setting)])
+
+    def title(self) -> str:
+        first = self.series[0]
+        one_algorithm = all(other.label == first.label for other in self.series)
+        capped = f"first {len(self.series)} of {self.total} series"
+        return join(
+            [
+                first.label if one_algorithm and first.setting else "",
+                symbols(self.where),
+                capped if self.total > len(self.series) else "",
+            ]
+        )
+
+
+def symbols(values: Mapping[str, Any]) -> str:
+    return assignments({SYMBOLS.get(name, name): value for name, value in values.items()}, 4)
+
+
+def select(
+    results: xr.DataTree, algorithm: Labels, where: Where, keep: str = "", most: int = len(COLOURS)
+) -> Selection:
+    """One series for each algorithm and each setting that is neither in `where` nor `keep`."""
+    by_label, where = groups(results), dict(where or {})
+    if algorithm is not None:
+        wanted = [algorithm] if isinstance(algorithm, str) else list(algorithm)
+        for label in wanted or [""]:
+            require_choice("algorithm label", label, by_label)
+        by_label = {label: by_label[label] for label in wanted}
+    known = {
+        str(name): None
+        for group in by_label.values()
+        for name in group["status"].coords
+        if name != "seed"
+    }
+    for name in [*where, *([keep] if keep else [])]:
+        if name not in known:
+            raise unknown("coordinate", name, known)
+
+    series: list[Series] = []
+    total = 0
+    for label, whole in by_label.items():
+        group = _narrow(label, whole, where)
+        if keep and keep not in group.coords:
+            continue
+        free = [name for name in setting_dims(group) if name != keep]
+        total += math.prod(group.sizes[name] for name in free)
+        grid = itertools.product(*(range(group.sizes[name]) for name in free))
+        for position in itertools.islice(grid, most - len(series)):
+            data = group.isel(dict(zip(free, position, strict=True)))
+            series.append(Series(label, {name: data[name].item() for name in free}, data))
+    return Selection(series, total, where)
+
+
+def select_one(
+    results: xr.DataTree, algorithm: str, where: Where, keep: str = ""
+) -> tuple[xr.Dataset, str]:
+    """The first series, and a title that says which it is."""
+    selection = select(results, algorithm, where, keep, most=1)
+    one = selection.series[0]
+    return one.data, join([one.label, symbols(selection.where | one.setting)])
+
+
+def _narrow(label: str, group: xr.Dataset, where: Mapping[str, Any]) -> xr.Dataset:
+    for name, wanted in where.items():
+        if name not in group.coords:
+            continue
+        values = group[name].values
+        if name not in group.dims and values.ndim:
+            raise InputError(f"{name} follows a rule in {label!r}. Select {group[name].dims}.")
+        if np.ndim(wanted):
+            raise InputError(f"where takes one value for {name}, not {wanted!r}.")
+        matches = np.flatnonzero(values.ravel() == wanted)
+        if not matches.size and values.dtype.kind == "f" and not isinstance(wanted, str):
+            # Tables print six digits, and those should select the value that they stand for.
+            matches = np.flatnonzero(np.isclose(values.ravel(), wanted, rtol=1e-5, atol=0))
+        if matches.size != 1:
+            choices = ", ".join(number(value) for value in values.ravel()[:20])
+            raise InputError(f"{label!r} has no {name} = {wanted!r}. Its values are: {choices}.")
+        if name in group.dims:
+            group = group.isel({name: matches[0]})
+    return group
+
+
+def require_measure(group: xr.Dataset, measure: str, extra_dim: str = "") -> None:
+    """`measure` must have one value for each run, or one for each entry of `extra_dim`."""
+    dims = {*group["status"].dims, *([extra_dim] if extra_dim else [])}
+    stored = [str(name) for name, values in group.data_vars.items() if set(values.dims) == dims]
+    require_choice("measure", measure, stored)
+
+
+def measure_label(series: Sequence[xr.Dataset], measure: str) -> str:
+    name = _MEASURE_NAMES.get(measure, measure.replace("_", " ").capitalize())
+    unit = series[0][measure].attrs.get("units", "")
+    if ("cost" in measure or "regret" in measure) and "cost_unit" in series[0].coords:
+        used = {str(unit) for data in series for unit in data["cost_unit"].values.ravel()}
+        if len(used) > 1 or not unit.startswith(min(used)) or " or " in unit:
+            unit = " or ".join(sorted(used))
+    return with_unit(name, unit)

@@ -1,0 +1,140 @@
+"""Colours, scales and text that every figure shares."""
+
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import rcParams, ticker
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.font_manager import FontProperties, findfont, get_font
+
+from ..formatting import number, printable
+
+# Okabe and Ito's palette, with grey in place of black, which the benchmarks use.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#777777", "#B8A900")
+MARKERS = ("o", "s", "^", "D", "P", "X", "p", "h")
+DASHES = ("-", (0, (5, 1.5)), (0, (4, 1, 1, 1)), (0, (2, 1)))
+SYMBOLS = {"alpha": "α", "eta": "η", "gamma": "γ", "delay": "τ", "horizon": "T"}
+_AXIS_NAMES = {"delay": "Delay τ (slots)", "horizon": "Horizon T (slots)"}
+_LINE_LENGTH = 54
+
+Legend = list[tuple[Artist, str]]
+
+
+def plain(text: object, width: int = _LINE_LENGTH) -> str:
+    """Wrapped text that matplotlib draws as it is. A glyph that no font has becomes its code."""
+    text = printable(text)
+    if not text.isascii():
+        fonts = [
+            get_font(findfont(FontProperties(family=[family])))
+            for family in rcParams["font.family"]
+        ]
+        text = "".join(
+            char if any(font.get_char_index(ord(char)) for font in fonts) else ascii(char)[1:-1]
+            for char in text
+        )
+    lines = textwrap.wrap(text.replace(" = ", "\0=\0"), width, max_lines=4, placeholder=" ...")
+    return "\n".join(lines).replace("\0", " ").replace("$", r"\$")
+
+
+def axis_name(name: str) -> str:
+    return _AXIS_NAMES.get(name, SYMBOLS.get(name, name))
+
+
+def look(index: int) -> dict[str, Any]:
+    """A series' colour and marker. The marker tells series apart in grey too."""
+    return {"color": COLOURS[index % len(COLOURS)], "marker": MARKERS[index % len(MARKERS)]}
+
+
+def spans_decades(values: Any, factor: float = 30) -> bool:
+    values = np.asarray(values, float)
+    values = values[np.isfinite(values)]
+    return bool(values.size and values.min() > 0 and values.max() > factor * values.min())
+
+
+def plain_ticks(axis: Axis) -> None:
+    """Ticks without offsets, which are easy to misread, or mathtext, which is slow."""
+    low, high = sorted(axis.get_view_interval())
+    if axis.get_scale() == "log":
+        narrow = high < 100 * low
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if narrow else (1,), numticks=7))
+    elif axis.get_scale() == "linear":
+        axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
+    axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: _tick(value, high - low)))
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+def _tick(value: float, span: float) -> str:
+    digits = 6 if abs(value) < 1e4 * span else 9
+    return number(value, digits).replace("e+0", "e").replace("e+", "e").replace("e-0", "e-")
+
+
+def label_ticks(axis: Axis, positions: Any, values: Any, most: int = 8) -> None:
+    """Ticks at a sweep's own values, thinned until they fit."""
+    labels = [plain(number(value, 3), 14) for value in values]
+    if len(set(labels)) < len(labels):
+        labels = [plain(number(value), 14) for value in values]
+    if axis.axis_name == "x":  # type: ignore[attr-defined]
+        most = min(most, max(2, 44 // (1 + max(min(len(label), 14) for label in labels))))
+    step = -(-len(labels) // most)
+    axis.set_ticks(np.asarray(positions)[::step], labels[::step])
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+def sweep_axis(ax: Axes, values: np.ndarray) -> np.ndarray:
+    """Sets the x axis up for a swept coordinate, and gives each value's position on it."""
+    if values.dtype.kind not in "iuf":
+        positions = np.arange(values.size, dtype=float)
+        ax.set_xlim(-0.5, values.size - 0.5)
+        label_ticks(ax.xaxis, positions, values)
+        return positions
+    positions = values.astype(float)
+    positive = positions[positions > 0]
+    if spans_decades(positive, 12) and positions.min() >= 0:
+        if positive.size == positions.size:
+            ax.set_xscale("log")
+        else:
+            ax.set_xscale("symlog", linthresh=positive.min(), linscale=0.4)
+    order = np.argsort(positions)
+    # Drop the ticks that would print on top of the one before.
+    place = ax.xaxis.get_transform().transform(positions[order]).ravel()
+    kept = [0]
+    for index in range(1, place.size):
+        if place[index] - place[kept[-1]] > 0.11 * np.ptp(place):
+            kept.append(index)
+    label_ticks(ax.xaxis, positions[order[kept]], values[order[kept]])
+    return positions
+
+
+def finish(ax: Axes, title: str, x_label: str, y_label: str, legend: Legend) -> None:
+    ax.set_title(plain(title), fontsize="medium")
+    ax.set_xlabel(plain(x_label))
+    ax.set_ylabel(plain(y_label, 38))
+    if legend:
+        handles, labels = zip(*legend, strict=True)
+        texts = [plain(label) for label in labels]
+        longest = max(map(len, texts))
+        columns = 3 if longest <= 12 else 2 if longest <= 25 else 1
+        # Older matplotlib drops entries that start with an underscore, so the text comes second.
+        drawn = ax.legend(handles, ["-"] * len(texts), ncols=columns, fontsize="small")
+        for entry, text in zip(drawn.get_texts(), texts, strict=True):
+            entry.set_text(text)
+
+
+def say(ax: Axes, message: str) -> None:
+    """Explains why the axes are empty."""
+    ax.text(0.5, 0.5, plain(message, 36), ha="center", va="center", transform=ax.transAxes)
+    ax.set_xticks([])
+    ax.set_yticks([])
+
+
+def key(ax: Axes, label: str, **style: Any) -> tuple[Artist, str]:
+    """A legend entry that stands for no one line."""
+    return ax.plot([], [], **{"color": "black", "linestyle": "none"} | style)[0], label
+
+
+def join(parts: Sequence[str]) -> str:
+    return ", ".join(part for part in parts if part)

@@ -1,0 +1,82 @@
+"""Results as tidy CSV."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from ..analysis.summary import groups
+from ..files.atomic import atomic_write
+
+_ROWS_AT_ONCE = 10_000
+_FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
+
+
+def export_csv(results: xr.DataTree, path: Path) -> None:
+    """One row for each run, with every coordinate and variable that has one value for it.
+
+    Numbers read back exactly. NaN, and a column that an algorithm lacks, are empty cells.
+    """
+    by_label = groups(results)
+    columns = {label: _columns(group) for label, group in by_label.items()}
+    names = list(dict.fromkeys(name for own in columns.values() for name in own))
+    coordinates = {str(name) for group in by_label.values() for name in group.coords}
+    names.sort(key=lambda name: (name not in coordinates, name != "status"))
+    first = "algorithm_label" if "algorithm" in names else "algorithm"
+
+    with (
+        atomic_write(Path(path)) as temporary,
+        temporary.open("w", encoding="utf-8", newline="") as file,
+    ):
+        writer = csv.writer(file)
+        writer.writerow(map(_as_text, [first, *names]))
+        for label, group in by_label.items():
+            status = group["status"]
+            values = {
+                name: variable.set_dims(dict(status.sizes)).transpose(*status.dims).values
+                for name, variable in columns[label].items()
+            }
+            for start in range(0, status.size, _ROWS_AT_ONCE):
+                count = min(_ROWS_AT_ONCE, status.size - start)
+                cells = [
+                    _cells(values[name].flat[start : start + count])
+                    if name in values
+                    else [""] * count
+                    for name in names
+                ]
+                writer.writerows(zip([_as_text(label)] * count, *cells, strict=True))
+
+
+def _columns(group: xr.Dataset) -> dict[str, xr.Variable]:
+    run_dims = [str(name) for name in group["status"].dims]
+    columns = {
+        name: group.variables[name].to_base_variable()
+        for name in [*run_dims, *map(str, group.variables)]
+        if set(group.variables[name].dims) <= set(run_dims)
+    }
+    # CSV has no attributes, so the mark on an estimate needs a column.
+    estimated = [
+        name
+        for name, variable in columns.items()
+        if variable.attrs.get("source") == "estimated" or variable.attrs.get("estimated")
+    ]
+    if estimated:
+        columns["estimated"] = xr.Variable((), " ".join(estimated))
+    return columns
+
+
+def _cells(values: np.ndarray) -> list[str]:
+    # Most columns repeat a few values, and formatting is the slow part.
+    distinct, positions = np.unique(values, return_inverse=True)
+    if values.dtype.kind in "fiub":
+        text = [repr(value) if value == value else "" for value in distinct.tolist()]
+    else:
+        text = [_as_text(str(value)) for value in distinct]
+    return np.array(text, object)[positions].tolist()
+
+
+def _as_text(text: str) -> str:
+    """A leading apostrophe keeps a spreadsheet from running `text` as a formula."""
+    risky = text.lstrip().startswith(_FORMULA_STARTS) or text.startswith(("\t", "\r", "\n"))
+    return f"'{text}" if risky else text

@@ -1,0 +1,24 @@
+"""The report on a sweep."""
+
+import json
+from pathlib import Path
+
+import xarray as xr
+
+from .document import provenance, write_document
+from .findings import best_section, health_section
+from .panels import figure_sections
+
+_MOST_ROWS = 500
+
+
+def write_report(results: xr.DataTree, folder: Path, *, figure_files: bool) -> Path:
+    """Writes `folder`/report.html, and with `figure_files` each figure as PDF and PNG."""
+    versions = json.loads(results.attrs["versions"]) | {"device": results.attrs["device"]}
+    sections = [
+        best_section(results, _MOST_ROWS),
+        health_section(results),
+        *figure_sections(results),
+        *provenance(results.attrs["spec"], versions),
+    ]
+    return write_document("Sweep report", sections, folder, figure_files=figure_files)
