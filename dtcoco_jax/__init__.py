@@ -10,10 +10,18 @@ if TYPE_CHECKING:
     from .algorithms.dtc_oco import DTCOCO
     from .algorithms.saddle_point import SaddlePoint
     from .algorithms.single_regularisation import SingleRegularisation
+    from .analysis.benchmarks import dynamic_benchmark, static_benchmark
+    from .analysis.growth import growth_exponents
+    from .analysis.summary import best_step_sizes
+    from .analysis.worst_case import worst_case
+    from .engine.store import load
+    from .engine.sweeping import sweep
+    from .engine.worst_case_file import load_worst_case
     from .errors import InputError
     from .problem import Problem
     from .simulation import simulate
     from .status import Status
+    from .tuning import tune
 
 __version__ = "0.1.0"
 
@@ -29,6 +37,15 @@ _HOMES = {
     "SingleRegularisation": "algorithms.single_regularisation",
     "Status": "status",
     "simulate": "simulation",
+    "dynamic_benchmark": "analysis.benchmarks",
+    "static_benchmark": "analysis.benchmarks",
+    "worst_case": "analysis.worst_case",
+    "best_step_sizes": "analysis.summary",
+    "growth_exponents": "analysis.growth",
+    "sweep": "engine.sweeping",
+    "load": "engine.store",
+    "load_worst_case": "engine.worst_case_file",
+    "tune": "tuning",
 }
 
 __all__ = [
@@ -41,7 +58,16 @@ __all__ = [
     "SaddlePoint",
     "SingleRegularisation",
     "Status",
+    "best_step_sizes",
+    "dynamic_benchmark",
+    "growth_exponents",
+    "load",
+    "load_worst_case",
     "simulate",
+    "static_benchmark",
+    "sweep",
+    "tune",
+    "worst_case",
 ]
 
 

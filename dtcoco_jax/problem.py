@@ -174,11 +174,11 @@ def _box(lower: Any, upper: Any, initial: Any) -> tuple[Any, Any, Any]:
     lower, upper = (xp.broadcast_to(xp.asarray(bound, dtype), shape) for bound in (lower, upper))
     initial = xp.asarray(xp.clip(0, lower, upper) if initial is None else initial, dtype)
     if xp is np:
-        _check_box(lower, upper, initial)
+        check_box(lower, upper, initial)
     return lower, upper, initial
 
 
-def _check_box(lower: np.ndarray, upper: np.ndarray, initial: np.ndarray) -> None:
+def check_box(lower: np.ndarray, upper: np.ndarray, initial: np.ndarray) -> None:
     faults = {
         "is not finite; give finite bounds": ~(np.isfinite(lower) & np.isfinite(upper)),
         "is reversed; lower must not exceed upper": lower > upper,
@@ -188,8 +188,8 @@ def _check_box(lower: np.ndarray, upper: np.ndarray, initial: np.ndarray) -> Non
     }
     for fault, where in faults.items():
         if where.any():
-            i = int(where.argmax())
-            raise InputError(f"At index {i} the box [{lower[i]:g}, {upper[i]:g}] {fault}.")
+            i = np.unravel_index(where.argmax(), where.shape)
+            raise InputError(f"At index {i[-1]} the box [{lower[i]:g}, {upper[i]:g}] {fault}.")
 
 
 def _slots(slots: Any, horizon: int | None) -> tuple[Any, int]:

@@ -1,7 +1,7 @@
 """What every algorithm shares."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple, dataclass_transform
 
 import jax
@@ -18,8 +18,8 @@ class Setting(NamedTuple):
 
     horizon: int
     delay: Any
-    beta: Callable[[], Any]
-    """Gives the constraints' Lipschitz constant. It is computed only if asked for."""
+    beta: Any
+    """The constraints' Lipschitz constant."""
     rule: str = "unknown-delay"
     delta: Any = 0.0
 

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import require_choice
+from ..spec.catalogue import RULES
 from .base import Setting
-
-RULES = ("unknown-delay", "known-delay", "fixed-constraints")
 
 
 def rule_step_sizes(given: Mapping[str, Any], setting: Setting) -> dict[str, Any]:
@@ -26,5 +25,5 @@ def rule_step_sizes(given: Mapping[str, Any], setting: Setting) -> dict[str, Any
         alpha = alpha / np.sqrt(setting.delay)
     alpha = given.get("alpha", alpha)
     gamma = given.get("gamma", alpha**0.5 if setting.rule == "fixed-constraints" else 1.0)
-    eta = given["eta"] if "eta" in given else (setting.beta() * gamma) ** 2
+    eta = given.get("eta", (setting.beta * gamma) ** 2)
     return {"alpha": alpha, "eta": eta, "gamma": gamma}

@@ -1,6 +1,7 @@
 """The paper's mobile cloud network: J scheduling nodes send work to K processing nodes."""
 
 import math
+from functools import partial
 from typing import Any
 
 import jax
@@ -110,24 +111,25 @@ def network(
         sent = x[:links].reshape(J, K)
         return jnp.concatenate([slot["arrivals"] - sent.sum(1), sent.sum(0) - x[links:]])
 
-    @jax.jit
-    def limits(words: jax.Array) -> jax.Array:
-        return jnp.concatenate(
-            [
-                link_limit[0] + link_limit[1] * uniform(words, _LINK_LIMIT, 0, (links,)),
-                server_limit[0] + server_limit[1] * uniform(words, _SERVER_LIMIT, 0, (K,)),
-            ]
-        )
-
     return Problem(
         loss,
         constraint,
         lower=0.0,
-        upper=limits(words),
+        upper=_limits(words, link_limit, server_limit, links, K),
         slots=slots,
         affine=True,
         horizon=horizon,
         constants={"beta": math.sqrt(_beta_squared(J, K))},
+    )
+
+
+@partial(jax.jit, static_argnames=("links", "K"))
+def _limits(words: jax.Array, link: jax.Array, server: jax.Array, links: int, K: int) -> jax.Array:
+    return jnp.concatenate(
+        [
+            link[0] + link[1] * uniform(words, _LINK_LIMIT, 0, (links,)),
+            server[0] + server[1] * uniform(words, _SERVER_LIMIT, 0, (K,)),
+        ]
     )
 
 

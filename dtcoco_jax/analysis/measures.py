@@ -1,0 +1,59 @@
+"""A run's measures, kept up slot by slot so that no trajectory is stored."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ..algorithms.base import larger
+
+
+class Sums(NamedTuple):
+    """Totals over slots. They can be kept for blocks of slots, and the blocks added."""
+
+    cost: jax.Array
+    violation: jax.Array
+    backlog: jax.Array
+    feasible_cost: jax.Array
+
+
+class Levels(NamedTuple):
+    real_queues: jax.Array
+    peak_backlog: jax.Array
+    peak_queue_squared: jax.Array
+
+
+def empty_tally(constraint_count: int, dtype: Any) -> tuple[Sums, Levels]:
+    scalar, vector = jnp.zeros((), dtype), jnp.zeros(constraint_count, dtype)
+    return Sums(scalar, vector, scalar, scalar), Levels(vector, scalar, scalar)
+
+
+def tally(sums: Sums, levels: Levels, played: Any, feasible: Any) -> tuple[Sums, Levels]:
+    """Count one slot. `feasible` is None where regret and the bounds are not wanted."""
+    _, loss, constraints, queue = played
+    real_queues = larger(0, levels.real_queues + constraints)
+    backlog = jnp.sum(real_queues)
+    sums = Sums(
+        sums.cost + loss, sums.violation + constraints, sums.backlog + backlog, sums.feasible_cost
+    )
+    levels = Levels(real_queues, larger(levels.peak_backlog, backlog), levels.peak_queue_squared)
+    if feasible is None:
+        return sums, levels
+    peak = larger(levels.peak_queue_squared, jnp.sum(queue**2))
+    return (
+        sums._replace(feasible_cost=sums.feasible_cost + jnp.where(feasible, loss, 0)),
+        levels._replace(peak_queue_squared=peak),
+    )
+
+
+def measures(sums: Sums, levels: Levels, horizon: int) -> dict[str, jax.Array]:
+    """The measures of a finished run. `docs/results.md` defines them."""
+    return {
+        "mean_cost": sums.cost / horizon,
+        "mean_violation": jnp.sum(sums.violation) / horizon,
+        "violation": sums.violation,
+        "worst_violation": jnp.max(sums.violation) / horizon,
+        "fit": jnp.linalg.norm(jnp.maximum(sums.violation, 0)),
+        "mean_backlog": sums.backlog / horizon,
+        "peak_backlog": levels.peak_backlog,
+    }

@@ -1,0 +1,1 @@
+"""From a spec to results: bind, plan, execute, store."""

@@ -1,0 +1,119 @@
+"""Running tasks on this machine's cores and devices, or on a Dask cluster."""
+
+import itertools
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from contextlib import ExitStack, contextmanager
+from typing import Any, NamedTuple
+
+import jax
+
+from ..errors import InputError
+from .job import Job
+from .plan import Hardware, local_hardware
+from .tasks import Piece, Task
+from .worker import Worker
+
+_CONNECT_SECONDS = 10
+_REMOTE: dict[str, Worker] = {}
+_REMOTE_LOCK = threading.Lock()
+
+
+class Executor(NamedTuple):
+    hardware: Hardware
+    run: Callable[[Iterable[Task]], Iterator[Piece]]
+    """Gives pieces as they finish. It takes only a few tasks ahead, so memory stays bounded."""
+
+
+@contextmanager
+def local_executor(worker: Worker) -> Iterator[Executor]:
+    hardware = local_hardware()
+    devices = itertools.cycle(jax.local_devices())
+    own = threading.local()
+    pool = ThreadPoolExecutor(
+        hardware.threads, "dtcoco", initializer=lambda: setattr(own, "device", next(devices))
+    )
+
+    def run(tasks: Iterable[Task]) -> Iterator[Piece]:
+        return _windowed(
+            (pool.submit(lambda task: worker.run(task, own.device), task) for task in tasks),
+            lambda pending: wait(pending, return_when=FIRST_COMPLETED).done,
+            lambda: 2 * hardware.threads,
+        )
+
+    try:
+        yield Executor(hardware, run)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+@contextmanager
+def cluster_executor(job: Job, scheduler: Any) -> Iterator[Executor]:
+    """`scheduler` is an address or a `distributed.Client`."""
+    try:
+        import distributed
+    except ImportError as error:
+        raise InputError(
+            'A scheduler needs Dask. Install the extra: pip install ".[dask]".'
+        ) from error
+
+    with ExitStack() as stack:
+        client = scheduler
+        if isinstance(scheduler, str):
+            try:
+                client = stack.enter_context(
+                    distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+                )
+            except (OSError, ValueError) as error:
+                raise InputError(
+                    f"No Dask scheduler answers at {scheduler!r} ({error}). Check the address."
+                ) from error
+        # A task, not scattered data: the scheduler can make it again if its worker dies.
+        shipped = client.submit(_unpack, _Packed(job), key=f"dtcoco-job-{job.token}")
+        hardware = client.submit(local_hardware, pure=False).result()
+
+        def run(tasks: Iterable[Task]) -> Iterator[Piece]:
+            return _windowed(
+                (
+                    client.submit(_run_remotely, shipped, _Packed(task), pure=False)
+                    for task in tasks
+                ),
+                lambda pending: distributed.wait(list(pending), return_when="FIRST_COMPLETED").done,
+                lambda: 2 * sum(client.nthreads().values()) + 2,
+            )
+
+        yield Executor(hardware._replace(description=f"Dask workers: {hardware.description}"), run)
+
+
+def _windowed(
+    futures: Iterator[Any], finished: Callable[[set[Any]], Any], window: Callable[[], int]
+) -> Iterator[Piece]:
+    pending: set[Any] = set()
+    while True:
+        pending.update(itertools.islice(futures, max(window() - len(pending), 0)))
+        if not pending:
+            return
+        for future in finished(pending):
+            pending.remove(future)
+            yield future.result()
+
+
+class _Packed:
+    """Keeps Dask from searching a dataclass for tasks, and from reading its strings as keys."""
+
+    def __init__(self, content: Any) -> None:
+        self.content = content
+
+
+def _unpack(packed: _Packed) -> Any:
+    return packed.content
+
+
+def _run_remotely(job: Job, task: _Packed) -> Piece:
+    with _REMOTE_LOCK:
+        if job.token not in _REMOTE:
+            _REMOTE.clear()
+            _REMOTE[job.token] = Worker(job)
+        worker = _REMOTE[job.token]
+    return worker.run(task.content)

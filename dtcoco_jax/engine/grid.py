@@ -1,0 +1,141 @@
+"""An algorithm's runs: their axes, and each run's step sizes."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..algorithms.base import Algorithm, Setting
+from ..errors import InputError, require_choice
+from ..problem import Problem
+from ..simulation import simulate
+from ..spec.model import AlgorithmSpec
+from ..spec.user_code import user_error
+from ..spec.values import REAL, Axis
+from .job import Job
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Runs are numbered in C order over (case, seed, delays, swept step sizes)."""
+
+    kind: type[Algorithm]
+    options: dict[str, Any]
+    axes: dict[str, Axis]
+    step_sizes: dict[str, np.ndarray]
+    """Each broadcasts over all of `axes`."""
+    delays: np.ndarray
+    """The delay that the algorithm waits, for each combination of the spec's delays."""
+    counts: tuple[int, int, int, int]
+    """Of cases, seeds, combinations of delays, and step-size settings."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(axis.values) for axis in self.axes.values())
+
+    def step_sizes_of(self, runs: np.ndarray) -> dict[str, np.ndarray]:
+        where = np.unravel_index(runs, self.shape)
+        return {k: np.broadcast_to(v, self.shape)[where] for k, v in self.step_sizes.items()}
+
+
+def make_grid(job: Job, label: str, kind: type[Algorithm], betas: np.ndarray) -> Grid:
+    """`betas` has one β for each case and seed."""
+    spec, algorithm = job.spec, job.spec.algorithms[label]
+    options, given = split_values(label, algorithm, kind)
+    run_axes = {"seed": Axis(spec.seeds, swept=True)} | spec.delays
+    _check_names([*job.case_axes, *run_axes], kind.step_size_names)
+    inner = run_axes | given
+
+    def along(name: str, values: Any) -> np.ndarray:
+        return np.reshape(values, [-1 if name == other else 1 for other in inner])
+
+    delay = np.max(np.broadcast_arrays(*(along(k, a.values) for k, a in spec.delays.items())), 0)
+    values = {name: along(name, axis.values) for name, axis in given.items()}
+    filled = []
+    for case, beta in zip(job.cases, betas, strict=True):
+        shared = along("seed", beta[:1] if np.all(beta == beta[0]) else beta)
+        setting = Setting(case.horizon, delay, shared, algorithm.rule, algorithm.delta)
+        filled.append(complete_step_sizes(label, algorithm, kind, options, values, setting))
+
+    case_shape = [len(axis.values) for axis in job.case_axes.values()]
+    step_sizes = {}
+    for name in filled[0]:
+        each = np.broadcast_arrays(along("", 0.0), *(case[name] for case in filled))[1:]
+        step_sizes[name] = np.array(each, float).reshape(*case_shape, *each[0].shape)
+    settings = math.prod(len(axis.values) for axis in given.values())
+    counts = (len(betas), len(spec.seeds), delay.size, settings)
+    return Grid(kind, options, job.case_axes | inner, step_sizes, delay.ravel(), counts)
+
+
+def split_values(
+    label: str, algorithm: AlgorithmSpec, kind: type[Algorithm]
+) -> tuple[dict[str, Any], dict[str, Axis]]:
+    """The options, with their defaults; and the step sizes that the spec gives."""
+    where = f"algorithm.{label}"
+    options = {
+        key: value for key, value in _field_defaults(kind).items() if key in kind.option_names
+    }
+    for key, axis in algorithm.values.items():
+        require_choice(f"key in [{where}]:", key, kind.step_size_names + kind.option_names)
+        if key in kind.step_size_names:
+            for value in axis.values:
+                REAL(value, f"{where}.{key}")
+        elif axis.swept:
+            raise InputError(f"{where}.{key} takes one value. Give each its own label and table.")
+        else:
+            options[key] = axis.values[0]
+    return options, {k: algorithm.values[k] for k in kind.step_size_names if k in algorithm.values}
+
+
+def complete_step_sizes(
+    label: str,
+    algorithm: AlgorithmSpec,
+    kind: type[Algorithm],
+    options: dict[str, Any],
+    given: dict[str, Any],
+    setting: Setting,
+) -> dict[str, Any]:
+    """`given`, with the rest from the algorithm's rule or its fields' defaults; all checked."""
+    try:
+        values = _field_defaults(kind) | kind.defaults(given, setting) | given
+        missing = [k for k in kind.step_size_names + kind.option_names if k not in values | options]
+        if missing:
+            raise InputError(f"{missing[0]} has no default. Give it a value.")
+        step_sizes = {k: values[k] for k in kind.step_size_names if values[k] is not None}
+        kind(**step_sizes, **options)
+    except Exception as error:
+        raise user_error(f"Setting up [algorithm.{label}]", error, algorithm.code) from error
+    return step_sizes
+
+
+def check_algorithm(label: str, algorithm: AlgorithmSpec, grid: Grid, problem: Problem) -> None:
+    """Try the algorithm on the problem, without computing anything."""
+    first = {name: float(values.flat[0]) for name, values in grid.step_sizes.items()}
+    example = grid.kind(**first, **grid.options)
+    example.check_problem(problem)
+    if algorithm.code is None:
+        return
+    try:
+        run = jax.eval_shape(lambda traced: simulate(problem, traced), example)
+        if (
+            run.decisions.shape[1:] != problem.lower.shape
+            or run.queues.shape != run.constraints.shape
+        ):
+            raise InputError("Its state needs a decision of shape (n,) and a queue of shape (C,).")
+    except Exception as error:
+        raise user_error(f"Running [algorithm.{label}]", error, algorithm.code) from error
+
+
+def _field_defaults(kind: Any) -> dict[str, Any]:
+    fields = dataclasses.fields(kind)
+    return {f.name: f.default for f in fields if f.default is not dataclasses.MISSING}
+
+
+def _check_names(axes: list[str], step_sizes: tuple[str, ...]) -> None:
+    names = [*axes, *step_sizes]
+    for name in names:
+        if names.count(name) > 1:
+            raise InputError(f"Two axes of the results would be named {name!r}. Rename one.")

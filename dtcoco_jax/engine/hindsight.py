@@ -1,0 +1,57 @@
+"""What a sweep keeps of one seed's benchmarks and constants."""
+
+from typing import Any
+
+import numpy as np
+
+from ..analysis.benchmarks import dynamic_benchmark, slater_margin, static_benchmark
+from ..analysis.constants import instance_constants
+from ..problem import Problem
+from .curves import curve_slots
+
+
+def solve_hindsight(problem: Problem, curve_points: int) -> dict[str, Any]:
+    horizon = problem.horizon
+    slots = curve_slots(horizon, curve_points)
+    dynamic, static = dynamic_benchmark(problem), static_benchmark(problem)
+    infeasible = int(np.sum(dynamic.certified & ~dynamic.feasible))
+    unsolved = int(np.sum(~dynamic.certified))
+    served = dynamic.feasible & dynamic.certified
+    dynamic_losses = np.where(served, dynamic.losses, np.nan)
+    static_losses = np.where(static.feasible & static.certified, static.losses, np.nan)
+
+    dynamic_reason = static_reason = ""
+    if infeasible:
+        dynamic_reason = f"no decision can serve {infeasible} of the {horizon} slots"
+    if unsolved:
+        dynamic_reason = (
+            f"the benchmark could not be certified in {unsolved} of the {horizon} slots"
+        )
+    if not static.certified:
+        static_reason = "the benchmark could not be certified"
+    elif not static.feasible:
+        static_reason = "no one decision serves every slot"
+
+    def curve(values: np.ndarray) -> np.ndarray:
+        return np.asarray(np.cumsum(values)[slots - 1] / slots)
+
+    decisions = np.where(served[:, None], dynamic.decisions, np.nan)
+    constants = instance_constants(problem, decisions, slater_margin(problem))
+    return {
+        "feasible": served,
+        "feasible_benchmark_total": np.nan if unsolved else dynamic_losses[served].sum(),
+        "infeasible_slots": float(infeasible),
+        "dynamic_regret_reason": dynamic_reason,
+        "static_regret_reason": static_reason,
+        "dynamic_benchmark_cost": dynamic_losses.mean(),
+        "static_benchmark_cost": static_losses.mean(),
+        "dynamic_benchmark_gap": dynamic.gap[served].mean() if served.any() else np.nan,
+        "static_benchmark_gap": np.nan if static_reason else static.gap / horizon,
+        "dynamic_benchmark_cost_curve": curve(dynamic_losses),
+        "dynamic_benchmark_violation_curve": curve(
+            np.where(served, dynamic.constraints.sum(axis=1), np.nan)
+        ),
+        "static_benchmark_cost_curve": curve(static_losses),
+        **{name: constant.value for name, constant in constants.items()},
+        **{f"{name}_source": constant.source for name, constant in constants.items()},
+    }

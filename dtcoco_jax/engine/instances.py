@@ -1,0 +1,188 @@
+"""A case's problem for each seed, as arrays that one compiled kernel accepts."""
+
+import hashlib
+from collections.abc import Callable
+from functools import cached_property, lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..analysis.constants import lipschitz
+from ..errors import InputError
+from ..problem import Problem, check_box, replaced, staged
+from ..spec.user_code import user_error
+from ..tracing import depends_on, hoist
+from .derived import least_certain
+from .job import Case, Job
+
+_CHUNK_SEEDS = 128
+_CHUNK_BYTES = 32e6
+
+
+class Instances:
+    """Use it inside the sweep's precision.
+
+    Where the scenario can be traced in its key, seeds are drawn many at a time, and can share a
+    batch. Otherwise (it uses NumPy on the key, say) it is called once for each seed.
+    """
+
+    def __init__(self, job: Job, case: Case, make: Callable[..., Any]) -> None:
+        self._make, self._code = make, job.spec.scenario.code
+        self._settings = dict(case.settings)
+        if job.traces:
+            self._settings["arrivals"] = job.traces[case.settings["arrivals"]]
+        self.horizon = case.horizon
+        self._first_seed = job.spec.seeds[0]
+        self.example = self.problem(self._first_seed)
+        self._staged = lru_cache(maxsize=4)(lambda seed: staged(self.problem(seed)))
+        self._chunk = lru_cache(maxsize=4)(self._draw_chunk)
+        self._traced = self._trace()
+        self._wanted = min(len(job.spec.seeds), _CHUNK_SEEDS)
+
+    def problem(self, seed: Any) -> Problem:
+        try:
+            problem = self._make(jax.random.key(jnp.uint32(seed)), self.horizon, **self._settings)
+        except Exception as error:
+            if self._code is None:
+                raise
+            raise user_error(f"The scenario {self._code.name}", error, self._code) from error
+        if not isinstance(problem, Problem):
+            raise InputError(f"The scenario must return a Problem, not {type(problem).__name__}.")
+        if problem.horizon != self.horizon:
+            raise InputError(
+                f"The scenario returned {problem.horizon} slots for horizon = {self.horizon}. "
+                "Make its slots follow the horizon that it is given."
+            )
+        return problem
+
+    @property
+    def stackable(self) -> bool:
+        return self._traced is not None
+
+    @cached_property
+    def bytes_per_seed(self) -> int:
+        """The size of the arrays that differ between seeds."""
+        if self._traced is None:
+            return 0
+        _, shapes, varies = self._traced
+        leaves = zip(jax.tree.leaves(shapes), varies, strict=True)
+        return sum(leaf.size * leaf.dtype.itemsize for leaf, flag in leaves if flag)
+
+    def for_seed(self, seed: int) -> Problem:
+        """The staged problem of one seed."""
+        if self._traced is None:
+            return self._staged(seed)
+        return self._gather(lambda leaf: leaf[seed % self._width], self._chunk(seed // self._width))
+
+    def for_seeds(self, seeds: np.ndarray) -> tuple[Problem, list[bool]]:
+        """The staged problems, stacked on the leaves that differ; and which leaves those are."""
+        assert self._traced is not None
+        varies = self._traced[2]
+        distinct, inverse = np.unique(seeds, return_inverse=True)
+        parts = [
+            self._draw(distinct[i : i + self._width]) for i in range(0, len(distinct), self._width)
+        ]
+        leaves = [
+            np.concatenate([part[i] for part in parts]) if flag else parts[0][i]
+            for i, flag in enumerate(varies)
+        ]
+        return self._gather(lambda leaf: leaf[inverse], leaves), varies
+
+    def survey(self, seeds: tuple[int, ...]) -> tuple[np.ndarray, str]:
+        """Check every seed's box, and give each seed's β with the source of the least certain."""
+        if self._traced is not None and "beta" in self.example.constants:
+            return np.concatenate(
+                [
+                    self._given_betas(seeds[i : i + self._width])
+                    for i in range(0, len(seeds), self._width)
+                ]
+            ), "given"
+        found = []
+        for seed in seeds:
+            problem = self.for_seed(seed)
+            check_box(*(np.asarray(x) for x in (problem.lower, problem.upper, problem.initial)))
+            if problem.constraint_count != self.example.constraint_count or (
+                problem.lower.shape != self.example.lower.shape
+            ):
+                raise InputError(
+                    f"Seed {seed} gives a problem of another size. Keep n and C fixed."
+                )
+            found.append(lipschitz(problem))
+        return np.array([c.value for c in found]), least_certain(c.source for c in found)
+
+    def digest(self) -> str:
+        """A hash of the first seed's arrays, after checking that the scenario repeats itself."""
+        once, again = staged(self.example), staged(self.problem(self._first_seed))
+        digests = {(jax.tree.structure(p), _digest(p)) for p in (once, again)}
+        if len(digests) > 1:
+            raise InputError(
+                "The scenario gave two different problems for one key, so its runs could not be "
+                "compared or repeated. Draw all random numbers from the key."
+            )
+        return digests.pop()[1]
+
+    def _given_betas(self, seeds: tuple[int, ...]) -> np.ndarray:
+        problem, _ = self.for_seeds(np.array(seeds))
+        check_box(*np.broadcast_arrays(problem.lower, problem.upper, problem.initial))
+        given = self.example.constants["beta"]
+        stacked = np.asarray(problem.constants["beta"], float)
+        # A β that all seeds share keeps its float64 digits.
+        return stacked if stacked.ndim else np.full(len(seeds), float(given))
+
+    def _trace(self) -> tuple[Any, Any, list[bool]] | None:
+        seed = jax.ShapeDtypeStruct((), jnp.uint32)
+        try:
+            build = hoist(lambda seed: staged(self.problem(seed)), seed)
+        except (InputError, jax.errors.JAXTypeError):
+            return None
+        shapes = jax.eval_shape(lambda seed: build(seed), seed)
+        varies = depends_on(build, seed)
+
+        def arrays(build: Any, seed: jax.Array) -> list[jax.Array]:
+            return [_key_data(leaf) for leaf in jax.tree.leaves(build(seed))]
+
+        axes = [0 if flag else None for flag in varies]
+        draw = jax.jit(jax.vmap(arrays, (None, 0), axes))
+        return (lambda seeds: draw(build, seeds)), shapes, varies
+
+    @cached_property
+    def _width(self) -> int:
+        return max(1, min(self._wanted, int(_CHUNK_BYTES // max(self.bytes_per_seed, 1))))
+
+    def _draw(self, seeds: np.ndarray) -> list[np.ndarray]:
+        assert self._traced is not None
+        padded = np.pad(seeds, (0, self._width - len(seeds)), "edge").astype(np.uint32)
+        return [np.asarray(leaf) for leaf in self._traced[0](padded)]
+
+    def _draw_chunk(self, number: int) -> list[np.ndarray]:
+        return self._draw(np.arange(number * self._width, (number + 1) * self._width))
+
+    def _gather(
+        self, pick: Callable[[np.ndarray], np.ndarray], leaves: list[np.ndarray]
+    ) -> Problem:
+        assert self._traced is not None
+        _, shapes, varies = self._traced
+        forms, structure = jax.tree.flatten(shapes)
+        picked = (pick(leaf) if flag else leaf for leaf, flag in zip(leaves, varies, strict=True))
+        problem: Problem = structure.unflatten(
+            jax.random.wrap_key_data(leaf) if _is_key(form) else np.asarray(leaf)
+            for leaf, form in zip(picked, forms, strict=True)
+        )
+        return problem
+
+
+def _is_key(leaf: Any) -> bool:
+    return bool(jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key))
+
+
+def _key_data(leaf: Any) -> Any:
+    return jax.random.key_data(leaf) if _is_key(leaf) else leaf
+
+
+def _digest(problem: Problem) -> str:
+    digest = hashlib.sha256()
+    for leaf in jax.tree.leaves(replaced(problem, constants={})):
+        digest.update(np.asarray(_key_data(leaf)).tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,100 @@
+"""A whole sweep: prepare, resume, execute, save."""
+
+import os
+from collections.abc import Iterable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from ..files.lock import writing_to
+from ..progress import progress_bar
+from ..spec.document import Source
+from ..spec.model import Spec
+from ..spec.parse import read_spec
+from .assembly import Assembly
+from .executors import Executor, cluster_executor, local_executor
+from .identity import identity
+from .needs import check_needs, estimate_needs
+from .preparation import Prepared
+from .skeleton import library_versions, make_skeleton
+from .store import Store
+from .tasks import Task
+
+_NUMERICAL_LIBRARIES = ("dtcoco-jax", "jax", "jaxlib", "jaxopt")
+
+
+def sweep(
+    spec: Source | Spec,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    scheduler: Any = None,
+    progress: bool = False,
+) -> xr.DataTree:
+    """Run every combination in a spec, and give one group of results for each algorithm.
+
+    Args:
+        spec: a TOML file's path, or a dict with the same keys. One that names a Python file
+            runs that file.
+        out: a folder. Work is saved there as it finishes, and the same call resumes it.
+        scheduler: a Dask scheduler's address or a `distributed.Client`, to run on a cluster.
+        progress: whether to show a progress bar.
+    """
+    prepared = Prepared(read_spec(spec))
+    with ExitStack() as stack:
+        executor = stack.enter_context(
+            local_executor(prepared.worker)
+            if scheduler is None
+            else cluster_executor(prepared.job, scheduler)
+        )
+        needs = estimate_needs(prepared, executor.hardware)
+        check_needs(needs, None)
+        skeleton = make_skeleton(
+            prepared.job,
+            prepared.grids,
+            [case.example for case in prepared.cases],
+            (prepared.betas, prepared.beta_source),
+            executor.hardware.description,
+        )
+        if out is None:
+            return _complete(prepared, Assembly(skeleton), executor, None, progress)
+
+        stack.enter_context(writing_to(Path(out)))
+        store = Store(Path(out))
+        libraries = {k: v for k, v in library_versions().items() if k in _NUMERICAL_LIBRARIES}
+        finished = store.claim(identity(prepared.job, prepared.scenario_data), libraries)
+        if finished is not None:
+            return finished
+        assembly = Assembly(skeleton)
+        for piece in store.pieces():
+            assembly.add(piece)
+        check_needs(needs, store.folder, 1 - assembly.missing_runs / needs.runs)
+        store.begin(skeleton)
+        results = _complete(prepared, assembly, executor, store, progress)
+        store.finish(results)
+        return results
+
+
+def _complete(
+    prepared: Prepared, assembly: Assembly, executor: Executor, store: Store | None, progress: bool
+) -> xr.DataTree:
+    def run(tasks: Iterable[Task], description: str, total: int, missing: int) -> None:
+        with progress_bar(description, total, progress, total - missing) as advance:
+            for piece in executor.run(tasks):
+                if store:
+                    store.save(piece)
+                assembly.add(piece)
+                advance(len(piece.index))
+
+    unsolved = prepared.hindsight_tasks(assembly.hindsight)
+    run(unsolved, "Benchmarks", len(unsolved) + len(assembly.hindsight), len(unsolved))
+    tasks = (
+        task
+        for label in prepared.grids
+        for task in prepared.run_tasks(
+            label, executor.hardware, assembly.done(label), assembly.hindsight
+        )
+    )
+    run(tasks, "Runs", prepared.spec.runs, assembly.missing_runs)
+    return assembly.results()

@@ -1,0 +1,136 @@
+"""Carrying out a job's tasks in this process."""
+
+import threading
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..errors import InputError
+from ..lanes import CPU_COMPILER_OPTIONS
+from ..simulation import Timing
+from .hindsight import solve_hindsight
+from .instances import Instances
+from .job import Job, load_algorithm, load_scenario
+from .kernel import Form, Inputs, run_batch
+from .plan import Batching, batch_ranges
+from .tasks import HINDSIGHT, HindsightTask, Piece, RunTask, Task
+
+_COMPILING: dict[Any, threading.Lock] = defaultdict(threading.Lock)
+
+
+class Worker:
+    """Threads may share one."""
+
+    def __init__(self, job: Job) -> None:
+        self.job = job
+        with self.precision():
+            self._make = load_scenario(job.spec.scenario)
+            self.kinds = {k: load_algorithm(each) for k, each in job.spec.algorithms.items()}
+        self._cases = job.cases
+        self._instances: dict[int, Instances] = {}
+        self._building = threading.Lock()
+        self._smaller: dict[Batching, Batching] = {}
+
+    @contextmanager
+    def precision(self) -> Iterator[None]:
+        """The sweep's dtype, for this thread alone."""
+        with jax.enable_x64(self.job.spec.dtype == "float64"):
+            yield
+
+    def instances(self, case: int) -> Instances:
+        with self._building, self.precision():
+            if case not in self._instances:
+                self._instances[case] = Instances(self.job, self._cases[case], self._make)
+            return self._instances[case]
+
+    def run(self, task: Task, device: Any = None) -> Piece:
+        with self.precision(), jax.default_device(device):
+            if isinstance(task, HindsightTask):
+                problem = self.instances(task.case).problem(task.seed)
+                values = solve_hindsight(problem, self.job.spec.curve_points)
+                rows = {name: np.asarray(value)[None] for name, value in values.items()}
+                return Piece(HINDSIGHT, np.array([task.index]), rows)
+            while True:
+                batching = self._smaller.get(task.batching, task.batching)
+                try:
+                    return Piece(task.label, task.index, self._play(task, batching, device))
+                except (jax.errors.JaxRuntimeError, MemoryError) as error:
+                    if not _is_out_of_memory(error):
+                        raise
+                    if batching.lanes == 1:
+                        raise InputError(
+                            "A single run does not fit in the device's memory. Lower the delay or "
+                            "the problem's size, or set trajectories = false."
+                        ) from error
+                    self._smaller[task.batching] = batching.halved()
+
+    def batch(self, task: RunTask, batching: Batching, runs: range) -> tuple[Form, Inputs]:
+        """The kernel's arguments for these runs of the task. Spare lanes repeat the last run."""
+        rows = np.minimum(np.arange(batching.lanes) + runs.start, runs.stop - 1) - task.start
+        seeds, delays = task.seeds[rows], task.delays[rows].astype(np.int32)
+        instances = self.instances(task.case)
+        feasible = None
+        if batching.share_seed:
+            problem = instances.for_seed(int(seeds[0]))
+            problem_varies = [False] * len(jax.tree.leaves(problem))
+            if task.feasible is not None:
+                feasible = task.feasible[seeds[0]]
+        else:
+            problem, problem_varies = instances.for_seeds(seeds)
+            if task.feasible is not None:
+                feasible = np.stack([task.feasible[seed] for seed in seeds])
+
+        algorithm = self.kinds[task.label](
+            **{name: values[rows] for name, values in task.step_sizes.items()}, **task.options
+        )
+        with np.errstate(over="ignore"):  # such a run is flagged
+            algorithm = jax.tree.map(lambda v: np.asarray(v, problem.dtype), algorithm)
+        timing = Timing(delays[0] if batching.share_delay else delays, delays.max())
+        varies = (
+            *problem_varies,
+            *(leaf.ndim > 0 for leaf in jax.tree.leaves(algorithm)),
+            not batching.share_delay,
+            False,
+            *([] if feasible is None else [not batching.share_seed]),
+        )
+        form = Form(
+            batching.lanes,
+            varies,
+            task.capacity,
+            task.curve_points,
+            task.trajectories,
+            task.differentiate,
+            batching.cpu_lanes,
+        )
+        return form, Inputs(problem, algorithm, timing, feasible)
+
+    def _play(self, task: RunTask, batching: Batching, device: Any) -> dict[str, np.ndarray]:
+        parts = []
+        for runs in batch_ranges(batching, task.start, task.start + len(task.index)):
+            form, inputs = self.batch(task, batching, runs)
+            # A thread that meets a new shape compiles it once, while the others wait.
+            with _COMPILING[form, jax.tree.structure(inputs), device]:
+                kernel = jitted_kernel(form.cpu_lanes)
+                pending = kernel(form, inputs)
+            parts.append({name: np.asarray(value)[: len(runs)] for name, value in pending.items()})
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+@cache
+def jitted_kernel(cpu_lanes: bool) -> Any:
+    options = CPU_COMPILER_OPTIONS if cpu_lanes else None
+    return jax.jit(run_batch, static_argnums=0, compiler_options=options)
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    message = str(error).lower()
+    return (
+        isinstance(error, MemoryError)
+        or "resource_exhausted" in message
+        or "out of memory" in message
+    )

@@ -1,0 +1,82 @@
+"""The built-in scenarios and algorithms, and what their keys accept.
+
+Defaults live with the code. A test holds these keys to the functions' and classes' own.
+"""
+
+from typing import Any, NamedTuple
+
+from . import limits
+from .values import NON_NEGATIVE, POSITIVE, REAL, Choice, Number, flag
+
+
+class BuiltIn(NamedTuple):
+    target: str
+    """`module:name`, inside this package."""
+    keys: dict[str, Any]
+
+
+_SIZE = Number(1, limits.NODES, whole=True)
+
+SCENARIOS = {
+    "network": BuiltIn(
+        "scenarios:network",
+        {
+            "J": _SIZE,
+            "K": _SIZE,
+            "pattern": Choice(("iid", "periodic")),
+            "arrival_mean": POSITIVE,
+            "cost_unit": Choice(("mW", "W")),
+            "bandwidth_mhz": POSITIVE,
+            "noise_density_dbm": REAL,
+            "noise_figure_db": REAL,
+            "theta": NON_NEGATIVE,
+            "period": Number(1, limits.HORIZON, whole=True),
+            **{f"{x}_rate_{end}": POSITIVE for x in ("link", "server") for end in ("low", "high")},
+            **{
+                f"{x}_{part}": REAL
+                for x in ("arrival", "gain_db", "cycles")
+                for part in ("low", "high", "swing")
+            },
+        },
+    ),
+    "tracking": BuiltIn(
+        "scenarios:tracking", {"dimension": _SIZE, "delta": REAL, "nu": REAL, "kappa": REAL}
+    ),
+    "fixed_constraints": BuiltIn(
+        "scenarios:fixed_constraints",
+        {"dimension": _SIZE, "constraints": _SIZE, "delta": REAL, "budget": REAL},
+    ),
+    "linear": BuiltIn(
+        "scenarios:linear", {"dimension": _SIZE, "bias": REAL, "budget": REAL, "jitter": REAL}
+    ),
+}
+
+_DTC_OCO = {
+    "alpha": NON_NEGATIVE,
+    "eta": NON_NEGATIVE,
+    "gamma": POSITIVE,
+    "solver": Choice(("auto", "exact", "projected_gradient")),
+}
+
+ALGORITHMS = {
+    "dtc_oco": BuiltIn("algorithms.dtc_oco:DTCOCO", _DTC_OCO),
+    "single_regularisation": BuiltIn(
+        "algorithms.single_regularisation:SingleRegularisation",
+        _DTC_OCO | {"anchor": Choice(("delayed", "previous")), "weight": Choice(("own", "sum"))},
+    ),
+    "doubling": BuiltIn("algorithms.doubling:DoublingDTCOCO", _DTC_OCO | {"restart": flag}),
+    "saddle_point": BuiltIn(
+        "algorithms.saddle_point:SaddlePoint",
+        {
+            "primal_step": POSITIVE,
+            "damping": NON_NEGATIVE,
+            "dual_step": POSITIVE,
+            "multiplier": Choice(("delayed", "latest")),
+        },
+    ),
+    "drift_plus_penalty": BuiltIn(
+        "algorithms.drift_plus_penalty:DriftPlusPenalty", {"V": POSITIVE, "alpha": POSITIVE}
+    ),
+}
+
+RULES = ("unknown-delay", "known-delay", "fixed-constraints")

@@ -1,0 +1,81 @@
+"""A checked spec."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from .values import Axis
+
+
+@dataclass(frozen=True)
+class UserCode:
+    """`file.py:name`, with the text of the file, so that it can travel to other machines."""
+
+    path: Path
+    name: str
+    sources: dict[str, str]
+    """By module name: the files beside it that it imports, in import order, and last itself."""
+
+
+@dataclass(frozen=True)
+class ScenarioSpec:
+    name: str
+    code: UserCode | None
+    settings: dict[str, Axis]
+    traces: dict[str, Path]
+    """The files of the network's `arrivals`, by the name that the spec gives them."""
+    trace_options: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class AlgorithmSpec:
+    name: str
+    code: UserCode | None
+    values: dict[str, Axis]
+    rule: str
+    delta: float
+
+
+@dataclass(frozen=True)
+class TuneSpec:
+    violation_limit: float
+    held_out_seeds: tuple[int, ...] | int = 32
+    per_delay: bool = True
+    keep_theorems: bool = False
+    starts: int = 8
+    iterations: int = 24
+
+
+@dataclass(frozen=True)
+class Spec:
+    document: dict[str, Any]
+    """The spec as it was written."""
+    horizon: Axis | None
+    """None stands for the length of the trace."""
+    seeds: tuple[int, ...]
+    delays: dict[str, Axis]
+    """`delay`, and `constraint_delay` if the spec has one."""
+    scenario: ScenarioSpec
+    algorithms: dict[str, AlgorithmSpec]
+    tune: TuneSpec
+    dtype: str = "float32"
+    regret: bool = True
+    gradients: bool = False
+    trajectories: bool = False
+    curve_points: int = 40
+    violation_limit: float = 0.1
+
+    @property
+    def cases(self) -> int:
+        horizons = len(self.horizon.values) if self.horizon else 1
+        return horizons * _combinations(self.scenario.settings)
+
+    @property
+    def runs(self) -> int:
+        step_sizes = sum(_combinations(each.values) for each in self.algorithms.values())
+        return self.cases * len(self.seeds) * _combinations(self.delays) * step_sizes
+
+
+def _combinations(axes: dict[str, Axis]) -> int:
+    return math.prod(len(axis.values) for axis in axes.values())

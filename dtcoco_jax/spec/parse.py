@@ -1,0 +1,192 @@
+"""Checking a spec's keys and values."""
+
+from collections import Counter
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError, require_choice, unknown
+from ..files.trace_options import TRACE_OPTIONS
+from . import limits
+from .catalogue import ALGORITHMS, RULES, SCENARIOS, BuiltIn
+from .document import Source, read_document
+from .model import AlgorithmSpec, ScenarioSpec, Spec, TuneSpec, UserCode
+from .user_code import read_user_code, resolve
+from .values import REAL, Axis, Choice, Number, anything, axis, flag, text
+
+_SEED = Number(0, 2**32 - 1, whole=True)
+
+
+def _seeds(given: Any, key: str) -> tuple[int, ...] | int:
+    if not isinstance(given, list):
+        return int(Number(1, limits.SEEDS, whole=True)(given, key))
+    seeds = tuple(_SEED(seed, key) for seed in given)
+    if not seeds:
+        raise InputError(f"{key} is empty. Give a count or at least one seed.")
+    seed, times = Counter(seeds).most_common(1)[0]
+    if times > 1:
+        raise InputError(f"{key} has the seed {seed} repeated. Give each seed once.")
+    return seeds
+
+
+_OPTIONS: dict[str, Any] = {
+    "dtype": Choice(("float32", "float64")),
+    "regret": flag,
+    "gradients": flag,
+    "trajectories": flag,
+    "curve_points": Number(0, limits.CURVE_POINTS, whole=True),
+    "violation_limit": REAL,
+}
+_DELAYS = ("delay", "constraint_delay")
+_TOP_KEYS = ("horizon", "seeds", *_DELAYS, *_OPTIONS, "scenario", "algorithm", "tune")
+_TUNE: dict[str, Any] = {
+    "violation_limit": REAL,
+    "held_out_seeds": _seeds,
+    "per_delay": flag,
+    "keep_theorems": flag,
+    "starts": Number(1, 1024, whole=True),
+    "iterations": Number(0, 100_000, whole=True),
+}
+
+
+def read_spec(source: Source | Spec) -> Spec:
+    """Check everything that can be checked without building a problem."""
+    if isinstance(source, Spec):
+        return source
+    document, folder = read_document(source)
+    _check_keys(document, _TOP_KEYS, "the spec")
+    options = {key: _OPTIONS[key](document[key], key) for key in _OPTIONS if key in document}
+    scenario = _scenario(_table(document, "scenario"), folder)
+
+    horizon = None
+    if "horizon" in document:
+        horizon = axis(document["horizon"], "horizon", Number(2, limits.HORIZON, whole=True))
+    elif len(scenario.traces) != 1:
+        raise InputError("The spec needs the number of slots, such as horizon = 2000.")
+    delays = {
+        key: axis(given, key, Number(1, limits.DELAY, whole=True))
+        for key, given in ({"delay": 1} | document).items()
+        if key in _DELAYS
+    }
+    if horizon:
+        check_delays(delays, min(horizon.values))
+    seeds = _seeds(document.get("seeds", 1), "seeds")
+
+    tables = _table(document, "algorithm") or {"dtc_oco": {}}
+    _at_most(len(tables), limits.ALGORITHMS, "algorithms")
+    tune = _table(document, "tune")
+    _check_keys(tune, _TUNE, "[tune]")
+    tune = {"violation_limit": options.get("violation_limit", Spec.violation_limit)} | tune
+    spec = Spec(
+        document,
+        horizon,
+        tuple(range(seeds)) if isinstance(seeds, int) else seeds,
+        delays,
+        scenario,
+        {label: _algorithm(label, _table(tables, label, "algorithm."), folder) for label in tables},
+        TuneSpec(**{key: _TUNE[key](value, f"tune.{key}") for key, value in tune.items()}),
+        **options,
+    )
+    _at_most(spec.cases, limits.CASES, "combinations of scenario settings and horizons")
+    _at_most(spec.runs, limits.RUNS, "runs")
+    return spec
+
+
+def check_delays(delays: dict[str, Axis], horizon: int) -> None:
+    for key, delay in delays.items():
+        if max(delay.values) >= horizon:
+            raise InputError(
+                f"{key} = {max(delay.values)} is not below the horizon, {horizon}, so no feedback "
+                "would arrive. Lower it, or raise the horizon."
+            )
+
+
+def _scenario(table: dict[str, Any], folder: Path) -> ScenarioSpec:
+    table = dict(table)
+    name = text(table.pop("name", "network"), "scenario.name")
+    code, kinds = _target(name, SCENARIOS, "scenario", folder)
+    traces: dict[str, Path] = {}
+    options = {}
+    if name == "network":
+        _check_keys(table, ["name", *kinds, "arrivals", *TRACE_OPTIONS], "[scenario]")
+        kinds = kinds | {"arrivals": text}
+        options = {key: _trace_option(key, table.pop(key)) for key in TRACE_OPTIONS if key in table}
+        if "arrivals" in table:
+            files = axis(table["arrivals"], "scenario.arrivals", text).values
+            traces = {file: resolve(file, folder) for file in files}
+        elif options:
+            raise InputError(f'scenario.{next(iter(options))} needs a trace: arrivals = "x.csv".')
+    elif code is None:
+        _check_keys(table, ["name", *kinds], "[scenario]")
+    return ScenarioSpec(name, code, _axes(table, kinds, "scenario"), traces, options)
+
+
+def _trace_option(key: str, value: Any) -> Any:
+    kind, key = TRACE_OPTIONS[key], f"scenario.{key}"
+    if kind is list:
+        return [text(item, key) for item in (value if isinstance(value, list) else [value])]
+    return Choice(kind)(value, key) if isinstance(kind, tuple) else text(value, key)
+
+
+def _algorithm(label: str, table: dict[str, Any], folder: Path) -> AlgorithmSpec:
+    if "/" in label or not label.isprintable() or not label.strip(". ") or len(label) > 200:
+        raise InputError(
+            f"The label {label[:60]!r} cannot name a netCDF group. Use up to 200 printable "
+            "characters, without /."
+        )
+    table, where = dict(table), f"algorithm.{label}"
+    if "name" not in table and label not in ALGORITHMS:
+        error = unknown("algorithm", label, ALGORITHMS)
+        raise InputError(f'{error} To use it as a label, add a line such as name = "dtc_oco".')
+    name = text(table.pop("name", label), f"{where}.name")
+    code, kinds = _target(name, ALGORITHMS, "algorithm", folder)
+    if code is None:
+        rule_keys = ("rule", "delta") if "eta" in kinds else ()
+        _check_keys(table, ["name", *kinds, *rule_keys], f"[{where}]")
+    rule = Choice(RULES)(table.pop("rule", RULES[0]), "rule")
+    delta = Number(0, 1)(table.pop("delta", 0), f"{where}.delta")
+    values = _axes(table, kinds, where)
+    if code is None and all(key in values and 0 in values[key].values for key in ("alpha", "eta")):
+        raise InputError(
+            f"[{where}] has a run with alpha = 0 and eta = 0, but they must not both be 0. "
+            "Put the two variants under separate labels."
+        )
+    return AlgorithmSpec(name, code, values, rule, delta)
+
+
+def _target(
+    name: str, built_in: dict[str, BuiltIn], what: str, folder: Path
+) -> tuple[UserCode | None, dict[str, Any]]:
+    if ":" in name or name.endswith(".py"):
+        return read_user_code(name, folder), {}
+    require_choice(what, name, built_in)
+    return None, built_in[name].keys
+
+
+def _axes(table: dict[str, Any], kinds: dict[str, Any], where: str) -> dict[str, Axis]:
+    # Sorted, so that the order of a spec's keys changes nothing.
+    return {
+        key: axis(table[key], f"{where}.{key}", kinds.get(key, anything)) for key in sorted(table)
+    }
+
+
+def _table(parent: dict[str, Any], key: str, prefix: str = "") -> dict[str, Any]:
+    table = parent.get(key, {})
+    if not isinstance(table, dict):
+        example = "algorithm.dtc_oco" if "algorithm" in prefix + key else key
+        raise InputError(f"{prefix}{key} must be a table, under a heading such as [{example}].")
+    return table
+
+
+def _check_keys(table: dict[str, Any], known: Iterable[str], where: str) -> None:
+    known = list(known)
+    for key in table:
+        if key not in known and key in _TOP_KEYS:
+            raise InputError(f"{key} is inside {where}. Move it above the first [heading].")
+        if key not in known:
+            raise unknown(f"key in {where}:", key, known)
+
+
+def _at_most(count: int, limit: int, what: str) -> None:
+    if count > limit:
+        raise InputError(f"The spec has {count:,} {what}; the limit is {limit:,}. Split it up.")
