@@ -40,6 +40,26 @@ def make_group(curves=True, **axes):
     return data.assign_attrs(algorithm="dtc_oco", step_sizes="alpha eta gamma")
 
 
+def add_bounds(group, estimated=""):
+    """Each bound is 4T, from terms T and 3T. The regret bounds need η ≥ 8 and α > 0."""
+    zero = 0 * group.mean_cost
+    group["static_regret"] = zero + group.horizon / group.delay
+    group["dynamic_regret"] = zero - 1
+    group["peak_queue"] = zero + 2
+    violation = group.worst_violation * group.horizon
+    measured = {"violation": violation, "lemma6": violation, "queue": group.peak_queue}
+    for bound in ("static_regret", "dynamic_regret", "violation", "lemma6", "queue"):
+        regret = bound.endswith("regret")
+        applies = (zero == 0) & ((group.eta >= 8) & (group.alpha > 0) | (not regret))
+        names = ["gradient", "radius"] if regret else ["drift", "wait"]
+        weights = xr.DataArray([1, 3], coords={f"{bound}_term": names})
+        group[f"{bound}_bound_terms"] = ((zero + group.horizon) * weights).where(applies)
+        limit = (zero + 4 * group.horizon).where(applies)
+        group[f"{bound}_bound"] = limit.assign_attrs(estimated=estimated)
+        group[f"{bound}_bound_ratio"] = (group[bound] if regret else measured[bound]) / limit
+    return group
+
+
 def flag(group, status, **where):
     """Gives the runs at `where` this status and NaN measures."""
     for name, values in group.data_vars.items():

@@ -1,6 +1,27 @@
-"""The report's figures. Each function draws on the matplotlib axes that it is given."""
+"""The reports' figures. Each function draws on the matplotlib axes that it is given."""
 
 from .comparisons import plot_against, plot_curves, plot_frontier
 from .heat_map import plot_heat_map
+from .searches import (
+    plot_tuned_against_rule,
+    plot_tuning_paths,
+    plot_worst_case_ratios,
+    plot_worst_case_search,
+    plot_worst_case_terms,
+)
+from .tightness import plot_bound_growth, plot_term_shares, plot_tightness
 
-__all__ = ["plot_against", "plot_curves", "plot_frontier", "plot_heat_map"]
+__all__ = [
+    "plot_against",
+    "plot_bound_growth",
+    "plot_curves",
+    "plot_frontier",
+    "plot_heat_map",
+    "plot_term_shares",
+    "plot_tightness",
+    "plot_tuned_against_rule",
+    "plot_tuning_paths",
+    "plot_worst_case_ratios",
+    "plot_worst_case_search",
+    "plot_worst_case_terms",
+]

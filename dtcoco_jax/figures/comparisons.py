@@ -5,9 +5,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from ..analysis.summary import choose, limit_of, over_seeds, sound_mean, step_size_dims
-from ..errors import InputError
 from ..formatting import number
-from .selection import Labels, Where, measure_label, require_measure, select, symbols
+from .selection import Labels, Where, measure_label, require_measure, select, symbols, with_axis
 from .style import (
     DASHES,
     Legend,
@@ -103,7 +102,7 @@ def plot_against(
     """A measure along a setting or a step size, with the remaining step sizes at their best."""
     selection = select(results, algorithm, where, keep=axis)
     limit = limit_of(results, violation_limit)
-    data = [_along(one.data, axis) for one in selection.series]
+    data = [with_axis(one.data, axis) for one in selection.series]
     values = np.array(list(dict.fromkeys(v for one in data for v in one[axis].values.tolist())))
     place = dict(zip(values.tolist(), sweep_axis(ax, values), strict=True))
     line = "-" if values.dtype.kind in "iuf" else "none"
@@ -115,11 +114,11 @@ def plot_against(
         best = along[measure].compute().isel(choice.positions).where(choice.found)
         mean, half_width = (part.values for part in over_seeds(best))
         x = np.array([place[value] for value in along[axis].values.tolist()])
-        style = look(index) | ({"marker": ""} if x.size > 60 and line == "-" else {})
+        style: dict = look(index) | ({"marker": ""} if x.size > 60 and line == "-" else {})
         ax.vlines(x, mean - half_width, mean + half_width, style["color"], rasterized=x.size > 500)
         (drawn,) = ax.plot(x, mean, linestyle=line, **style)
         over = ~choice.meets_limit.values & np.isfinite(mean)
-        hollow = {"linestyle": "none", "markerfacecolor": "white", "rasterized": x.size > 500}
+        hollow: dict = {"linestyle": "none", "markerfacecolor": "white", "rasterized": x.size > 500}
         ax.plot(x[over], mean[over], **hollow, **look(index))
         gaps = int(np.isnan(mean).sum())
         missing = f" (no result at {gaps} of {x.size})" if gaps else ""
@@ -144,19 +143,6 @@ def plot_against(
     finish(ax, selection.title(), axis_name(axis), measure_label(data, measure), legend)
 
 
-def _along(data: xr.Dataset, axis: str) -> xr.Dataset:
-    """`data` with `axis` as its one setting dimension, in rising order."""
-    if axis not in data.dims:
-        if data[axis].ndim:
-            raise InputError(f"{axis} follows a rule. Plot against one of {data[axis].dims}.")
-        data = data.expand_dims(axis)
-    others = [name for name in data.attrs["step_sizes"].split() if name != axis]
-    data = data.assign_attrs(step_sizes=" ".join(others))
-    values = data[axis].values
-    unsorted = values.dtype.kind in "iuf" and (values[1:] < values[:-1]).any()
-    return data.isel({axis: np.argsort(values)}) if unsorted else data
-
-
 def plot_frontier(
     results: xr.DataTree,
     ax: Axes,
@@ -177,8 +163,8 @@ def plot_frontier(
             for name in ("worst_violation", "mean_cost")
         )
         front = efficient(violation, cost)
-        style = look(index) | {"markevery": max(1, front.size // 40), "drawstyle": "steps-post"}
-        (drawn,) = ax.plot(violation[front], cost[front], **style)
+        style: dict = {"markevery": max(1, front.size // 40), "drawstyle": "steps-post"}
+        (drawn,) = ax.plot(violation[front], cost[front], **style, **look(index))
         legend.append((drawn, selection.name(one) + ("" if front.size else ": no result")))
         costs += list(cost[front])
         violations += list(violation[front])

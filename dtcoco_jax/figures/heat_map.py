@@ -109,7 +109,7 @@ def _draw_cells(ax: Axes, values: np.ndarray, label: str) -> None:
     plain_ticks(bar.ax.yaxis)
 
 
-def _cover(ax: Axes, cells: np.ndarray, label: str, **style: Any) -> Legend:
+def _cover(ax: Axes, cells: Any, label: str, **style: Any) -> Legend:
     """Hatches `cells`, as one rectangle for each stretch of a row."""
     if not cells.any():
         return []
@@ -117,7 +117,8 @@ def _cover(ax: Axes, cells: np.ndarray, label: str, **style: Any) -> Legend:
     (row, left), (_, right) = np.nonzero(change > 0), np.nonzero(change < 0)
     corners = np.array([(left, row), (right, row), (right, row + 1), (left, row + 1)]) - 0.5
     outline = Path.make_compound_path_from_polys(corners.transpose(2, 0, 1))
-    style = {"edgecolor": "#444444", "linewidth": 0} | style
+    style.setdefault("edgecolor", "#444444")
+    style["linewidth"] = 0
     ax.add_artist(PathPatch(outline, rasterized=row.size > _MOST_VECTOR_CELLS, zorder=1.5, **style))
     return [(Patch(**style), label)]
 

@@ -83,7 +83,7 @@ def select(
     series: list[Series] = []
     total = 0
     for label, whole in by_label.items():
-        group = _narrow(label, whole, where)
+        group = narrow(label, whole, where)
         if keep and keep not in group.coords:
             continue
         free = [name for name in setting_dims(group) if name != keep]
@@ -104,7 +104,7 @@ def select_one(
     return one.data, join([one.label, symbols(selection.where | one.setting)])
 
 
-def _narrow(label: str, group: xr.Dataset, where: Mapping[str, Any]) -> xr.Dataset:
+def narrow(label: str, group: xr.Dataset, where: Mapping[str, Any]) -> xr.Dataset:
     for name, wanted in where.items():
         if name not in group.coords:
             continue
@@ -123,6 +123,19 @@ def _narrow(label: str, group: xr.Dataset, where: Mapping[str, Any]) -> xr.Datas
         if name in group.dims:
             group = group.isel({name: matches[0]})
     return group
+
+
+def with_axis(data: xr.Dataset, axis: str) -> xr.Dataset:
+    """`data` with `axis` as its one setting dimension, in rising order."""
+    if axis not in data.dims:
+        if data[axis].ndim:
+            raise InputError(f"{axis} follows a rule. Plot against one of {data[axis].dims}.")
+        data = data.expand_dims(axis)
+    others = [name for name in data.attrs["step_sizes"].split() if name != axis]
+    data = data.assign_attrs(step_sizes=" ".join(others))
+    values = data[axis].values
+    unsorted = values.dtype.kind in "iuf" and (values[1:] < values[:-1]).any()
+    return data.isel({axis: np.argsort(values)}) if unsorted else data
 
 
 def require_measure(group: xr.Dataset, measure: str, extra_dim: str = "") -> None:

@@ -84,8 +84,11 @@ def label_ticks(axis: Axis, positions: Any, values: Any, most: int = 8) -> None:
     axis.set_minor_locator(ticker.NullLocator())
 
 
-def sweep_axis(ax: Axes, values: np.ndarray) -> np.ndarray:
-    """Sets the x axis up for a swept coordinate, and gives each value's position on it."""
+def sweep_axis(ax: Axes, values: np.ndarray, factor: float = 12) -> np.ndarray:
+    """Sets the x axis up for a swept coordinate, and gives each value's position on it.
+
+    The scale is logarithmic where the values span more than `factor`. A 0 keeps its place.
+    """
     if values.dtype.kind not in "iuf":
         positions = np.arange(values.size, dtype=float)
         ax.set_xlim(-0.5, values.size - 0.5)
@@ -93,7 +96,7 @@ def sweep_axis(ax: Axes, values: np.ndarray) -> np.ndarray:
         return positions
     positions = values.astype(float)
     positive = positions[positions > 0]
-    if spans_decades(positive, 12) and positions.min() >= 0:
+    if spans_decades(positive, factor) and positions.min() >= 0:
         if positive.size == positions.size:
             ax.set_xscale("log")
         else:
@@ -133,7 +136,9 @@ def say(ax: Axes, message: str) -> None:
 
 def key(ax: Axes, label: str, **style: Any) -> tuple[Artist, str]:
     """A legend entry that stands for no one line."""
-    return ax.plot([], [], **{"color": "black", "linestyle": "none"} | style)[0], label
+    style.setdefault("color", "black")
+    style.setdefault("linestyle", "none")
+    return ax.plot([], [], **style)[0], label
 
 
 def join(parts: Sequence[str]) -> str:

@@ -8,6 +8,7 @@ import xarray as xr
 from .document import provenance, write_document
 from .findings import best_section, health_section
 from .panels import figure_sections
+from .tightness import tightness_sections
 
 _MOST_ROWS = 500
 
@@ -19,6 +20,7 @@ def write_report(results: xr.DataTree, folder: Path, *, figure_files: bool) -> P
         best_section(results, _MOST_ROWS),
         health_section(results),
         *figure_sections(results),
+        *tightness_sections(results),
         *provenance(results.attrs["spec"], versions),
     ]
     return write_document("Sweep report", sections, folder, figure_files=figure_files)

@@ -1,0 +1,40 @@
+"""A bound's terms as stacked bars."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.patches import Patch
+
+from ..analysis.bounds import TERM_FORMULAS
+from .style import COLOURS, Legend, label_ticks
+
+# There are more terms than colours, so these are hatched.
+_VIOLATION_TERMS = ("queue_offset", "slater", "drift", "wait", "final_queue")
+
+
+def draw_shares(ax: Axes, bars: Sequence[Mapping[str, float]], names: Sequence[str]) -> Legend:
+    """One stacked bar for each set of terms. A term keeps its colour in every figure."""
+    totals = np.array([sum(terms.values()) for terms in bars], float)
+    usable = np.isfinite(totals) & (totals > 0)
+    bottom = np.zeros(len(bars))
+    legend: Legend = []
+    for index, (term, formula) in enumerate(TERM_FORMULAS.items()):
+        at = np.flatnonzero(usable & [term in terms for terms in bars])
+        if not at.size:
+            continue
+        share = np.array([bars[bar][term] for bar in at.tolist()]) / totals[at]
+        style: dict = {"facecolor": COLOURS[index % len(COLOURS)], "edgecolor": "white"}
+        style |= {"hatch": "////" if term in _VIOLATION_TERMS else "", "linewidth": 0}
+        corners = [(at - 0.4, 0), (at + 0.4, 0), (at + 0.4, 1), (at - 0.4, 1)]
+        outline = np.array([(x, bottom[at] + top * share) for x, top in corners])
+        ax.add_collection(PolyCollection(list(outline.transpose(2, 0, 1)), **style))
+        bottom[at] += share
+        legend.append((Patch(**style), formula))
+    for bar in np.flatnonzero(~usable):
+        ax.text(float(bar), 0.5, "not applicable", rotation=90, ha="center", va="center")
+    label_ticks(ax.xaxis, np.arange(len(bars)), names)
+    ax.set_yticks([0, 0.25, 0.5, 0.75, 1], ["0", "25%", "50%", "75%", "100%"])
+    ax.set(xlim=(-0.6, len(bars) - 0.4), ylim=(0, 1))
+    return legend

@@ -1,0 +1,195 @@
+"""How far the measured regret and violation lie below the paper's bounds."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from ..analysis.summary import groups, over_seeds, sound_mean, step_size_dims
+from ..errors import InputError, require_choice
+from ..formatting import number, with_unit
+from .selection import Where, narrow, select, select_one, symbols, with_axis
+from .shares import draw_shares
+from .style import (
+    Legend,
+    axis_name,
+    finish,
+    join,
+    key,
+    look,
+    plain_ticks,
+    say,
+    sweep_axis,
+)
+
+THEOREMS = {
+    "static_regret": "Static regret, Theorem 5",
+    "dynamic_regret": "Dynamic regret, Theorem 4",
+    "violation": "Violation, Theorem 7",
+}
+BOUNDS = THEOREMS | {"lemma6": "Violation, Lemma 6", "queue": "Queue, Theorem 7's proof"}
+_MOST_RUNS, _MOST_BARS = 150, 16
+_TIGHTEST = "tightest step sizes"
+
+
+def measured(group: xr.Dataset, bound: str) -> xr.DataArray:
+    """What `bound` limits, for each run."""
+    if bound in ("violation", "lemma6"):
+        return group["worst_violation"] * group["horizon"]
+    return group["peak_queue" if bound == "queue" else bound]
+
+
+def estimate_mark(group: xr.Dataset, bound: str) -> str:
+    return " (estimate)" if group[f"{bound}_bound"].attrs.get("estimated") else ""
+
+
+def bounded_labels(results: xr.DataTree) -> list[str]:
+    return [label for label, group in groups(results).items() if "violation_bound" in group]
+
+
+def _label(results: xr.DataTree, algorithm: str | None) -> str:
+    labels = bounded_labels(results)
+    if not labels:
+        raise InputError("These results hold no bounds. Sweep dtc_oco with regret = true.")
+    if algorithm is not None:
+        require_choice("algorithm with bounds", algorithm, labels)
+    return algorithm or labels[0]
+
+
+def plot_tightness(
+    results: xr.DataTree, ax: Axes, *, algorithm: str | None = None, where: Where = None
+) -> None:
+    """Each run's measured value against each of its bounds, on log axes."""
+    label = _label(results, algorithm)
+    title = join([label, symbols(select(results, label, where, most=1).where)])
+    data = narrow(label, groups(results)[label], where or {})
+    legend: Legend = []
+    drawn_values, thinned = [], False
+    for index, (bound, name) in enumerate(BOUNDS.items()):
+        runs = xr.broadcast(data[f"{bound}_bound"], measured(data, bound))
+        limit, value = (values.values.ravel() for values in runs)
+        defined = np.isfinite(limit) & np.isfinite(value)
+        shown = np.flatnonzero(defined & (value > 0) & (limit > 0))
+        name += estimate_mark(data, bound)
+        if not defined.any():
+            name += ": not measured" if np.isfinite(limit).any() else ": not applicable"
+        elif hidden := defined.sum() - shown.size:
+            name += f": {hidden:,} of {defined.sum():,} runs ≤ 0"
+        if shown.size > _MOST_RUNS:
+            # Evenly by rank, so that the tightest and the loosest run both stay.
+            ranked = shown[np.argsort(value[shown] / limit[shown])]
+            shown = ranked[np.linspace(0, shown.size - 1, _MOST_RUNS).round().astype(int)]
+            thinned = True
+        (dots,) = ax.plot(limit[shown], value[shown], ls="none", ms=2.5, mew=0, **look(index))
+        legend.append((dots, name))
+        drawn_values += list(limit[shown])
+    if drawn_values:
+        ends = [min(drawn_values) / 2, max(drawn_values) * 2]
+        legend.append((ax.plot(ends, ends, "k--", linewidth=0.8)[0], "measured = bound"))
+        ax.set(xscale="log", yscale="log")
+        plain_ticks(ax.xaxis)
+        plain_ticks(ax.yaxis)
+    else:
+        say(ax, "No run has both a bound and a measured value above 0.")
+    title = join([title, f"up to {_MOST_RUNS} runs for each bound" if thinned else ""])
+    finish(ax, title, "Bound (each in its measure's unit)", "Measured", legend)
+
+
+def _tightest(data: xr.Dataset, bound: str) -> xr.Dataset:
+    """`bound`'s variables at the step sizes with the largest mean of measured / bound."""
+    steps = step_size_dims(data)
+    own = xr.Dataset({"measured": measured(data, bound)})
+    own = own.assign(bound=data[f"{bound}_bound"], terms=data[f"{bound}_bound_terms"])
+    if not steps:
+        return own
+    # Where the measure is undefined, any step sizes that have a bound beat those that have none.
+    fallback = xr.where(sound_mean(data, f"{bound}_bound").notnull(), -1e300, -np.inf)
+    ratio = sound_mean(data, f"{bound}_bound_ratio").fillna(fallback)
+    return own.compute().isel(ratio.argmax(steps))
+
+
+def plot_bound_growth(
+    results: xr.DataTree,
+    ax: Axes,
+    bound: str = "static_regret",
+    axis: str = "horizon",
+    *,
+    algorithm: str | None = None,
+    where: Where = None,
+) -> None:
+    """A bound and what it limits, as means over seeds along a swept axis."""
+    require_choice("bound", bound, BOUNDS)
+    selection = select(results, _label(results, algorithm), where, keep=axis)
+    data = [with_axis(one.data, axis) for one in selection.series]
+    x = sweep_axis(ax, data[0][axis].values, factor=1)
+    legend: Legend = []
+    floor, bounded = [], 0
+    positive: list[float] = []
+    for index, (one, along) in enumerate(zip(selection.series, data, strict=True)):
+        chosen = _tightest(along, bound)
+        limit = over_seeds(chosen["bound"])[0].values
+        mean, half_width = (part.values for part in over_seeds(chosen["measured"]))
+        style = look(index)
+        ax.plot(x, limit, linestyle="--", color=style["color"], marker="_")
+        above = np.where(mean > 0, mean, np.nan)
+        (line,) = ax.plot(x, above, **style)
+        # An interval that reaches 0 runs off the bottom, and must not stretch the axis.
+        bars = np.array([np.maximum(above - half_width, 1e-300), above + half_width])
+        ax.vlines(x, bars[0], bars[1], style["color"])
+        floor.append((x[mean <= 0], style["color"]))
+        bounded += np.isfinite(limit).sum()
+        positive += [*limit[limit > 0], *mean[mean > 0]]
+        legend.append((line, join(["measured", symbols(one.setting)])))
+
+    name = f"bound{estimate_mark(data[0], bound)}"
+    if missing := x.size * len(data) - bounded:
+        name += f": not applicable at {missing} of {x.size * len(data)} points"
+    legend.append(key(ax, name, linestyle="--"))
+    if positive:
+        ax.set_ylim(min(positive) / 3, max(positive) * 2)
+        ax.set_yscale("log")
+        plain_ticks(ax.yaxis)
+    else:
+        ax.set_yticks([])
+    for at, colour in floor:
+        ax.plot(at, 0 * at + 0.03, "v", color=colour, transform=ax.get_xaxis_transform())
+    if any(at.size for at, _ in floor):
+        legend.append(key(ax, "measured ≤ 0", marker="v"))
+    steps = _TIGHTEST if step_size_dims(data[0]) else ""
+    title = join([selection.series[0].label, symbols(selection.where), steps])
+    if selection.total > len(data):
+        title += f", first {len(data)} of {selection.total} series"
+    unit = data[0][f"{bound}_bound"].attrs.get("units", "")
+    finish(ax, title, axis_name(axis), with_unit(BOUNDS[bound], unit), legend)
+
+
+def plot_term_shares(
+    results: xr.DataTree,
+    ax: Axes,
+    bound: str | None = None,
+    axis: str = "horizon",
+    *,
+    algorithm: str | None = None,
+    where: Where = None,
+) -> None:
+    """Each term's share of `bound` along `axis`, or with no `bound`, of each theorem."""
+    data, title = select_one(results, _label(results, algorithm), where, axis if bound else "")
+    if bound is None:
+        bars = [_terms(_tightest(data, name)["terms"]) for name in THEOREMS]
+        names = [name.split(", ")[1] + estimate_mark(data, b) for b, name in THEOREMS.items()]
+        x_label, y_label = "", "Share of the bound"
+    else:
+        require_choice("bound", bound, BOUNDS)
+        data = with_axis(data, axis)
+        step = -(-data.sizes[axis] // _MOST_BARS)
+        terms = _tightest(data.isel({axis: slice(None, None, step)}), bound)["terms"]
+        bars = [_terms(terms.isel({axis: at})) for at in range(terms.sizes[axis])]
+        names = [number(value) for value in terms[axis].values]
+        x_label = axis_name(axis)
+        y_label = f"Share of {BOUNDS[bound].split(', ')[1]}{estimate_mark(data, bound)}"
+    title = join([title, _TIGHTEST if step_size_dims(data) else ""])
+    finish(ax, title, x_label, y_label, draw_shares(ax, bars, names))
+
+
+def _terms(terms: xr.DataArray) -> dict[str, float]:
+    mean = over_seeds(terms)[0]
+    return dict(zip(mean[mean.dims[0]].values.tolist(), mean.values.tolist(), strict=True))

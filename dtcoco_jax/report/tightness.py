@@ -1,0 +1,125 @@
+"""The report's sections on the bounds."""
+
+import numpy as np
+import xarray as xr
+
+from .. import figures
+from ..analysis.growth import growth_exponents
+from ..analysis.summary import groups, setting_dims, step_size_dims
+from ..figures.tightness import BOUNDS, THEOREMS, bounded_labels
+from ..formatting import NO_VALUE, number, printable
+from ..status import Status
+from .content import Section, Table
+from .panels import Plan, axes_of, without
+
+_MOST_ROWS = 200
+_MOST_SERIES = 4
+
+
+def tightness_sections(results: xr.DataTree) -> list[Section]:
+    by_label = {label: groups(results)[label] for label in bounded_labels(results)}
+    return [*(_tightness(results, by_label) if by_label else []), *_exponents(results)]
+
+
+def _tightness(results: xr.DataTree, by_label: dict[str, xr.Dataset]) -> list[Section]:
+    overview, along_axes = Plan(results), Plan(results, 24)
+    for label, group in by_label.items():
+        settings = axes_of(group, setting_dims(group))
+        scenarios = without(settings, "horizon", "delay", "constraint_delay")
+        overview.add(
+            figures.plot_tightness, {"Measured against bound": {}}, scenarios, algorithm=label
+        )
+        axes = [name for name in ("horizon", "delay") if len(settings.get(name, ())) > 1]
+        # A search over step sizes at a few delays is no study of growth in the delay.
+        if step_size_dims(group) and "horizon" not in axes:
+            axes = []
+        if not axes:
+            longest = {"delay": [max(settings["delay"])]} if "delay" in settings else {}
+            kinds: dict[str, dict] = {"Shares of the terms": {}}
+            overview.add(figures.plot_term_shares, kinds, settings | longest, algorithm=label)
+        for axis in axes:
+            others = without(settings, axis)
+            ends = {name: [max(others[name])] for name in ("horizon", "delay") if name in others}
+            few = [name for name in ends if len(others[name]) <= _MOST_SERIES]
+            for plot, kind, over in (
+                (figures.plot_bound_growth, "against", without(others | ends, *few)),
+                (figures.plot_term_shares, "shares by", others | ends),
+            ):
+                kinds = {f"{name}, {kind} {axis}": {"bound": b} for b, name in THEOREMS.items()}
+                along_axes.add(plot, kinds, over, algorithm=label, axis=axis)
+
+    headers = ["algorithm", "bound", "applies to", "largest ratio", "median ratio"]
+    headers += ["largest term (mean share)", "note"]
+    rows = [_row(label, group, bound) for label, group in by_label.items() for bound in BOUNDS]
+    marked = [index for index, row in enumerate(rows) if "exceed" in row[-1]]
+    (section,) = overview.section(
+        "Tightness",
+        "A ratio is measured / bound for one run, and is negative where the measure is. "
+        "Theorems 4 and 5 need α > 0 and η ≥ γ²β², and Theorem 7 needs ε > 0. The tightest step "
+        "sizes are those of the largest mean ratio.",
+    )
+    return [
+        section._replace(tables=[Table(headers, rows, marked)]),
+        *along_axes.section("Growth of the bounds", "Means over seeds, with 95% intervals."),
+    ]
+
+
+def _row(label: str, group: xr.Dataset, bound: str) -> list[str]:
+    start = [printable(label), BOUNDS[bound]]
+    sound = group["status"] == Status.SOUND
+    applies = int((group[f"{bound}_bound"].notnull() & sound).sum())
+    if not applies:
+        return [*start, "not applicable" if sound.any() else "no sound run", "", "", "", ""]
+    ratios = group[f"{bound}_bound_ratio"].values
+    ratios = ratios[np.isfinite(ratios)]
+    terms = group[f"{bound}_bound_terms"]
+    shares = {
+        name: float((terms.sel({f"{bound}_term": name}) / group[f"{bound}_bound"]).mean())
+        for name in terms[f"{bound}_term"].values.tolist()
+    }
+    largest = max(shares, key=shares.__getitem__)
+    notes = []
+    if estimated := group[f"{bound}_bound"].attrs.get("estimated"):
+        notes.append(f"an estimate: it rests on estimated {estimated}")
+    if ratios.size < applies:
+        notes.append(f"no ratio for {applies - ratios.size:,} runs")
+    if above := int((ratios > 1).sum()):
+        notes.append(f"{above:,} runs exceed the bound")
+    return [
+        *start,
+        f"{applies:,} of {int(sound.sum()):,} sound runs",
+        *(number(pick(ratios), 3) if ratios.size else NO_VALUE for pick in (np.max, np.median)),
+        f"{largest} ({shares[largest]:.1%})",
+        "; ".join(notes),
+    ]
+
+
+def _exponents(results: xr.DataTree) -> list[Section]:
+    table = growth_exponents(results)
+    if table.empty:
+        return []
+    text = [
+        "The slope of each measure against the horizon or the delay on log axes, with a 95% "
+        "interval over seeds. The corollaries predict upper limits, so a smaller slope agrees."
+    ]
+    if len(table) > _MOST_ROWS:
+        text.append(
+            f"Showing {_MOST_ROWS} of {len(table):,} rows. "
+            "dtcoco_jax.analysis.growth.growth_exponents gives them all."
+        )
+    rows = [
+        [
+            *(printable(row[name]) for name in ("algorithm", "measure", "axis", "where")),
+            _slope(row["exponent"]),
+            f"{row['low']:.2f} to {row['high']:.2f}" if np.isfinite(row["low"]) else NO_VALUE,
+            _slope(row["predicted"]),
+            printable(row["note"]),
+        ]
+        for row in table.head(_MOST_ROWS).to_dict("records")
+    ]
+    headers = ["algorithm", "measure", "axis", "where", "exponent", "interval", "predicted", "note"]
+    return [Section("Growth exponents", text, [Table(headers, rows)])]
+
+
+def _slope(value: float) -> str:
+    return f"{value:.2f}" if np.isfinite(value) else NO_VALUE

@@ -1,0 +1,82 @@
+"""The report on tuned step sizes. `tuned` is the result of tuning."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from rich.console import Console
+
+from .. import figures
+from ..figures.searches import path_quantities
+from ..formatting import NO_VALUE, number, printable, with_interval, with_unit
+from .content import Panel, Section, Table
+from .document import provenance, write_document
+from .findings import step_size_text
+from .terminal import print_section
+
+
+def print_tuning(tuned: Any, console: Console) -> None:
+    print_section(_comparison(tuned), console)
+
+
+def write_tuning_report(tuned: Any, folder: Path) -> Path:
+    """Writes `folder`/report.html and its figures."""
+    costs, paths = [], []
+    for label in dict.fromkeys(tuned.table["algorithm"]):
+        name = printable(label)
+        draw = partial(figures.plot_tuned_against_rule, tuned, algorithm=label)
+        costs.append(Panel(f"cost {name}", f"Cost on the held-out seeds, {name}.", draw))
+        for quantity in path_quantities(tuned.paths[tuned.paths["algorithm"] == label]):
+            draw = partial(figures.plot_tuning_paths, tuned, quantity=quantity, algorithm=label)
+            paths.append(Panel(f"path {name} {quantity}", f"{printable(quantity)}, {name}.", draw))
+    seeds = [
+        f"Tuned on seeds {', '.join(map(str, tuned.tuning_seeds))}.",
+        f"Held out: {', '.join(map(str, tuned.held_out_seeds))}.",
+    ]
+    sections = [
+        _comparison(tuned)._replace(panels=costs),
+        Section("Optimisation paths", ["One line for each start, on the tuning seeds."], (), paths),
+        Section("Seeds", seeds),
+        *provenance(tuned.spec, tuned.versions),
+    ]
+    return write_document("Tuning report", sections, folder, figure_files=True)
+
+
+def _comparison(tuned: Any) -> Section:
+    """Each delay's rule, and beneath it the tuned step sizes."""
+    rows: list[list[str]] = []
+    marked = []
+    for (label, delay), pair in tuned.table.groupby(["algorithm", "delay"], sort=False):
+        by_setting = {row["setting"]: row for row in pair.to_dict("records")}
+        rule_cost = by_setting["rule"]["mean_cost"] if "rule" in by_setting else np.nan
+        for setting, row in sorted(by_setting.items()):
+            notes = [printable(row["note"])] if row["note"] else []
+            if not row["meets_limit"]:
+                marked.append(len(rows))
+                notes.insert(0, "flagged" if np.isnan(row["mean_cost"]) else "over the limit")
+            rows.append(
+                [
+                    printable(label),
+                    number(delay),
+                    setting,
+                    step_size_text(row["step_sizes"]),
+                    with_interval(row["mean_cost"], row["mean_cost_interval"]),
+                    "" if setting == "rule" else _change(rule_cost, row["mean_cost"]),
+                    with_interval(row["worst_violation"], row["worst_violation_interval"]),
+                    "; ".join(notes),
+                ]
+            )
+    cost = with_unit("mean cost", printable(tuned.cost_unit))
+    headers = ["algorithm", "delay", "", "step sizes", cost, "change", "worst violation", "note"]
+    text = (
+        f"Measured on {len(tuned.held_out_seeds)} held-out seeds, which tuning never saw; ± is a "
+        f"95% t interval. The limit on mean worst_violation is {number(tuned.violation_limit)}."
+    )
+    return Section("Rule and tuned step sizes", [text], [Table(headers, rows, marked)])
+
+
+def _change(before: float, after: float) -> str:
+    if before == 0 or not np.isfinite(after - before):
+        return NO_VALUE
+    return f"{(after - before) / abs(before):+.1%}"
