@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
+from .compilation_cache import use_compilation_cache
 from .errors import InputError
 from .spec.parse import read_spec
 
@@ -49,7 +50,7 @@ def sweep(
     """Run a sweep, or resume it. Writes results.nc and report.html."""
     spec = read_spec(spec_file)
     out = out or Path("results") / spec_file.stem
-    _use_compilation_cache()
+    use_compilation_cache()
     if dry_run:
         from .engine.needs import describe_needs
 
@@ -85,7 +86,7 @@ def export(folder: Results) -> None:
 def tune(spec_file: SpecFile, out: Out) -> None:
     """Tune step sizes by gradient descent. Writes tuned-delay-N.toml and report.html."""
     spec = read_spec(spec_file)
-    _use_compilation_cache()
+    use_compilation_cache()
     from .files.lock import writing_to
     from .report.tuning import print_tuning, write_tuning_report
     from .tuning import tune as run_tuning
@@ -112,7 +113,7 @@ def worst_case(
     seed: int = 0,
 ) -> None:
     """Search for the input that comes nearest to a bound. Writes the instances and report.html."""
-    _use_compilation_cache()
+    use_compilation_cache()
     from .engine.worst_case_runs import search_worst_cases
     from .files.lock import writing_to
     from .report.worst_case import write_worst_case_report
@@ -131,7 +132,7 @@ def worst_case(
 @app.command()
 def reproduce(out: Out, seeds: int = 32, horizon: int = 2000) -> None:
     """Run the paper's experiment, and judge its claims."""
-    _use_compilation_cache()
+    use_compilation_cache()
     from .files.lock import writing_to
     from .reproduce import print_verdicts
     from .reproduce import reproduce as run_experiment
@@ -182,15 +183,3 @@ def _console() -> Any:
     from rich.console import Console
 
     return Console()
-
-
-def _use_compilation_cache() -> None:
-    """Unless the user has set JAX's cache up, or turned it off, keep compiled kernels on disk."""
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "dtcoco-jax"
-    try:
-        cache.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        return
-    if os.access(cache, os.W_OK):
-        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache))
-        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")

@@ -50,10 +50,19 @@ def measures(sums: Sums, levels: Levels, horizon: int) -> dict[str, jax.Array]:
     """The measures of a finished run. `docs/results.md` defines them."""
     return {
         "mean_cost": sums.cost / horizon,
-        "mean_violation": jnp.sum(sums.violation) / horizon,
-        "violation": sums.violation,
-        "worst_violation": jnp.max(sums.violation) / horizon,
-        "fit": jnp.linalg.norm(jnp.maximum(sums.violation, 0)),
+        **violation_measures(sums.violation, horizon),
         "mean_backlog": sums.backlog / horizon,
         "peak_backlog": levels.peak_backlog,
+    }
+
+
+def violation_measures(violation: jax.Array, horizon: int) -> dict[str, jax.Array]:
+    """The measures of VO(T), whose last axis runs over the constraints."""
+    squared = jnp.sum(jnp.maximum(violation, 0) ** 2, axis=-1)
+    return {
+        "mean_violation": jnp.sum(violation, axis=-1) / horizon,
+        "violation": violation,
+        "worst_violation": jnp.max(violation, axis=-1) / horizon,
+        # A root has no derivative at 0, where every run that meets its constraints lies.
+        "fit": jnp.sqrt(jnp.where(squared == 0, 1, squared)) * (squared != 0),
     }

@@ -76,7 +76,7 @@ def split_values(
     """The options, with their defaults; and the step sizes that the spec gives."""
     where = f"algorithm.{label}"
     options = {
-        key: value for key, value in _field_defaults(kind).items() if key in kind.option_names
+        key: value for key, value in field_defaults(kind).items() if key in kind.option_names
     }
     for key, axis in algorithm.values.items():
         require_choice(f"key in [{where}]:", key, kind.step_size_names + kind.option_names)
@@ -100,7 +100,7 @@ def complete_step_sizes(
 ) -> dict[str, Any]:
     """`given`, with the rest from the algorithm's rule or its fields' defaults; all checked."""
     try:
-        values = _field_defaults(kind) | kind.defaults(given, setting) | given
+        values = field_defaults(kind) | kind.defaults(given, setting) | given
         missing = [k for k in kind.step_size_names + kind.option_names if k not in values | options]
         if missing:
             raise InputError(f"{missing[0]} has no default. Give it a value.")
@@ -129,7 +129,7 @@ def check_algorithm(label: str, algorithm: AlgorithmSpec, grid: Grid, problem: P
         raise user_error(f"Running [algorithm.{label}]", error, algorithm.code) from error
 
 
-def _field_defaults(kind: Any) -> dict[str, Any]:
+def field_defaults(kind: Any) -> dict[str, Any]:
     fields = dataclasses.fields(kind)
     return {f.name: f.default for f in fields if f.default is not dataclasses.MISSING}
 

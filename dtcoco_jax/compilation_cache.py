@@ -1,0 +1,35 @@
+"""JAX's cache of compiled programs, which the command line turns on and the library leaves alone."""
+
+import hashlib
+import os
+import platform
+import warnings
+from pathlib import Path
+
+
+def use_compilation_cache() -> None:
+    """Call it before JAX is imported. The user's own `JAX_…` variables take precedence."""
+    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    folder = home / "dtcoco-jax" / _processor()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError:
+        return
+    if not os.access(folder, os.W_OK):
+        return
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    # On loading, XLA 0.10 logs its own tuning flags as instructions that this CPU lacks.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    # An entry cut short by a kill or a full disk is simply compiled again.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+
+
+def _processor() -> str:
+    """Machines that share a home folder must not share machine code."""
+    try:
+        with open("/proc/cpuinfo") as lines:
+            features = next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    except OSError:
+        features = platform.node()
+    return hashlib.sha256((platform.machine() + features).encode()).hexdigest()[:12]

@@ -1,0 +1,28 @@
+"""Worst-case searches at several delays, each saved as it ends."""
+
+from pathlib import Path
+from typing import Any
+
+from ..analysis.worst_case import WorstCase, worst_case
+from ..errors import InputError
+from ..progress import progress_bar
+from ..simulation import check_delay
+from .worst_case_file import save_worst_case
+
+
+def search_worst_cases(
+    measure: str, horizon: int, delays: list[int], folder: Path, *, steps: int, **options: Any
+) -> list[WorstCase]:
+    paths = {check_delay(d, horizon): folder / f"{measure}-delay-{d}.nc" for d in delays}
+    for path in (*paths.values(), folder / "report.html"):
+        if path.exists():
+            raise InputError(f"{path} exists, and was left as it is. Choose another --out folder.")
+    cases = []
+    for delay, path in paths.items():
+        with progress_bar(f"Delay {delay}", steps, shown=True) as advance:
+            case = worst_case(
+                measure, horizon, delay, steps=steps, progress=lambda *_: advance(1), **options
+            )
+        save_worst_case(case, path)
+        cases.append(case)
+    return cases

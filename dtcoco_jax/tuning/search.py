@@ -1,0 +1,66 @@
+"""One algorithm's search, for all its delays at once."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..engine.executors import Executor
+from ..engine.preparation import Prepared
+from ..spec.model import TuneSpec
+from .descent import Descent
+from .evaluation import evaluate
+from .scores import Objective, Scores, scorer
+from .space import Space
+
+
+def search(
+    prepared: Prepared,
+    executor: Executor,
+    space: Space,
+    seeds: np.ndarray,
+    options: TuneSpec,
+    objective: Objective,
+    optimizer: Any,
+    advance: Callable[[int], None],
+) -> list[Descent]:
+    """A coarse sweep picks the starts; then all of them, at all delays, step together."""
+    delays = prepared.grids[space.label].delays
+    groups = np.arange(len(delays)).reshape((-1, 1) if options.per_delay else (1, -1))
+    betas = prepared.betas[0, : len(seeds)]
+    held_out = len(prepared.spec.seeds) - len(seeds)
+    score = scorer(space, objective, prepared.cases[0].horizon, betas, held_out)
+    descents = [
+        Descent(space, delays[group], options.violation_limit, options.iterations, optimizer)
+        for group in groups
+    ]
+
+    def play(points: list[np.ndarray], differentiate: tuple[str, ...]) -> list[Scores]:
+        shape = (len(points[0]), groups.shape[1], len(seeds))
+        each = [
+            space.step_sizes(at, d.delays, betas) for at, d in zip(points, descents, strict=True)
+        ]
+        step_sizes = {
+            name: np.concatenate([np.broadcast_to(one[name], shape) for one in each], axis=1)
+            for name in each[0]
+        }
+        results = evaluate(
+            prepared, executor, space.label, step_sizes, delays, seeds, differentiate
+        )
+        advance(1)
+        return [
+            score(at, delays[group], {name: values[:, group] for name, values in results.items()})
+            for at, group in zip(points, groups, strict=True)
+        ]
+
+    coarse = [space.coarse_points(descent.delays, betas) for descent in descents]
+    for descent, points, scores in zip(descents, coarse, play(coarse, ()), strict=True):
+        descent.begin(points, scores, options.starts)
+    # A step size that the rule derives from a searched one moves with it.
+    sizes = space.step_sizes(coarse[0], descents[0].delays, betas)
+    moving = tuple(k for k, v in sizes.items() if np.ndim(v) == 3 and np.any(v != v[:1]))
+    for _ in range(options.iterations):
+        played = play([descent.points for descent in descents], moving)
+        for descent, scores in zip(descents, played, strict=True):
+            descent.step(scores)
+    return descents

@@ -1,0 +1,108 @@
+"""The step sizes that a search may choose, as points in log space."""
+
+import itertools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..algorithms.base import Setting
+from ..engine.grid import complete_step_sizes, field_defaults, split_values
+from ..engine.preparation import Prepared
+from ..errors import InputError
+
+_COARSE_POINTS = 127
+"""With the rule's point, one CPU batch for each seed."""
+_ROUNDING = 1 + 1e-6
+"""Keeps η ≥ γ²β² true after rounding to float32."""
+
+
+class Space:
+    def __init__(self, prepared: Prepared, label: str, keep_theorems: bool) -> None:
+        self.label, self._algorithm = label, prepared.spec.algorithms[label]
+        self._kind = prepared.worker.kinds[label]
+        self._horizon = prepared.cases[0].horizon
+        self._options, given = split_values(label, self._algorithm, self._kind)
+        self._fixed = {k: float(a.values[0]) for k, a in given.items() if len(a.values) == 1}
+        ranges = {k: a.values for k, a in given.items() if len(a.values) > 1}
+        for name, values in ranges.items():
+            if min(values) <= 0:
+                raise InputError(
+                    f"algorithm.{label}.{name} is searched in log space, so its interval must lie "
+                    "above 0. Raise its lower end, or fix it at one value."
+                )
+        self.names = tuple(ranges)
+        self._ends = np.array([(min(v), max(v)) for v in ranges.values()], float).reshape(-1, 2)
+        self.lower, self.upper = np.log(self._ends).T
+        self._beta = None
+        if keep_theorems and "eta" in given and "gamma" in self._kind.step_size_names:
+            self._beta = float(prepared.betas.max())
+            self._largest_eta = max(given["eta"].values)
+
+    def chosen(self, point: Any, delay: Any) -> dict[str, Any]:
+        """The searched and the fixed step sizes at a point, whose last axis runs over `names`."""
+        xp = jnp if isinstance(point, jax.Array) else np
+        values = xp.exp(point)
+        if xp is np:
+            values = np.clip(values, *self._ends.T)
+        chosen = self._fixed | {name: values[..., i] for i, name in enumerate(self.names)}
+        if self._beta is not None and "eta" in self.names:
+            least = self._least_eta(chosen, delay) * _ROUNDING
+            chosen["eta"] = xp.where(chosen["eta"] * _ROUNDING >= least, chosen["eta"], least)
+        return chosen
+
+    def step_sizes(self, point: Any, delays: np.ndarray, betas: np.ndarray) -> dict[str, Any]:
+        """All step sizes, over (delay, seed). Those that the spec leaves out follow the rule."""
+        chosen = self.chosen(point[..., None, None, :], delays.min())
+        values = (
+            field_defaults(self._kind) | self._defaults(chosen, delays[:, None], betas) | chosen
+        )
+        return {k: values[k] for k in self._kind.step_size_names if values[k] is not None}
+
+    def rule(self, delays: np.ndarray, betas: np.ndarray) -> dict[str, Any] | None:
+        """The algorithm's own step sizes over (delay, seed), or None if it has none."""
+        own = field_defaults(self._kind) | self._defaults({}, delays[:, None], betas)
+        given = {name: value for name, value in self._fixed.items() if name not in own}
+        setting = self._setting(delays[:, None], betas)
+        try:
+            return complete_step_sizes(
+                self.label, self._algorithm, self._kind, self._options, given, setting
+            )
+        except InputError:
+            return None
+
+    def allowed(self, points: np.ndarray, delay: int) -> np.ndarray:
+        """Whether η can be at least γ²β², where that is asked for."""
+        if self._beta is None:
+            return np.ones(points.shape[:-1], bool)
+        least = self._least_eta(self.chosen(points, delay), delay)
+        return np.broadcast_to(least * _ROUNDING <= self._largest_eta, points.shape[:-1])
+
+    def project(self, points: np.ndarray, delay: int) -> np.ndarray:
+        points = np.clip(points, self.lower, self.upper)
+        if self._beta is not None and "eta" in self.names:
+            eta = self.chosen(points, delay)["eta"]
+            index = self.names.index("eta")
+            points[..., index] = np.minimum(np.log(eta), self.upper[index])
+        return points
+
+    def coarse_points(self, delays: np.ndarray, betas: np.ndarray) -> np.ndarray:
+        """A regular grid over the intervals, and last the point nearest to the rule's."""
+        count = max(2, int(_COARSE_POINTS ** (1 / len(self.names))))
+        axes = np.linspace(self.lower, self.upper, count).T
+        rule = self.rule(delays, betas) or {}
+        middle = np.exp((self.lower + self.upper) / 2)
+        own = [np.mean(rule.get(k, default)) for k, default in zip(self.names, middle, strict=True)]
+        nearest = np.log(np.clip(own, *self._ends.T))
+        return self.project(np.array([*itertools.product(*axes), nearest]), delays.min())
+
+    def _least_eta(self, chosen: dict[str, Any], delay: Any) -> Any:
+        values = field_defaults(self._kind) | self._defaults(chosen, delay, self._beta) | chosen
+        return (values["gamma"] * self._beta) ** 2
+
+    def _defaults(self, chosen: dict[str, Any], delay: Any, beta: Any) -> dict[str, Any]:
+        return self._kind.defaults(chosen, self._setting(delay, beta))
+
+    def _setting(self, delay: Any, beta: Any) -> Setting:
+        return Setting(self._horizon, delay, beta, self._algorithm.rule, self._algorithm.delta)
