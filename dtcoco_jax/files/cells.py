@@ -5,6 +5,8 @@ import re
 MISSING = frozenset({"", "-", "–", "—", "?", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"})
 
 _NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,'’\s]*(e[-+]?\d+)?|[-+]?inf(inity)?", re.IGNORECASE)
+_FAILED_FORMULA = re.compile(r"#[A-Z/0]+[!?]$|#{3,}$")
+COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(\d{4}|\d{6})?")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _TIME = re.compile(
     r"\d:\d\d|\d{8}T\d{4}|^\d{4}-\d\d$|(?<![\d.])\d{1,4}([-/]|\. ?)\d\d?\1\d{1,4}(?![\d]|\.\d)"
@@ -42,7 +44,7 @@ def is_value(cell: str) -> bool:
 
 
 def is_word(cell: str) -> bool:
-    return cell.lower() not in MISSING and not is_value(cell)
+    return cell.lower() not in MISSING and not is_value(cell) and not _FAILED_FORMULA.match(cell)
 
 
 def plain_name(name: str) -> str:

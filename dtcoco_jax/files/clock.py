@@ -1,6 +1,5 @@
 """The time of each row, from timestamps, from numbers of seconds or from an index."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
@@ -8,7 +7,7 @@ from decimal import Decimal
 import numpy as np
 
 from ..errors import InputError
-from .cells import is_number, plain_name
+from .cells import COMPACT_DATE, is_number, plain_name
 from .numbers import decimal_mark, plain_numerals
 from .table import Table
 from .timestamps import DAY, SECOND, read_timestamps
@@ -37,7 +36,6 @@ UNIT_NAMES = {
     for plural in ("", "s")
 }
 _LARGEST = 2**62  # so that every difference fits in 64 bits
-_COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(\d{4}|\d{6})?")
 
 
 @dataclass(frozen=True)
@@ -66,15 +64,14 @@ def read_clock(
 ) -> Clock:
     """`columns` is one column, or a date and a time of day."""
     index = columns[0]
-    spelled = table.cells[:, index]
-    for other in columns[1:]:
-        spelled = np.strings.add(np.strings.add(spelled, " "), table.cells[:, other])
-    for column in columns:
-        if (empty := table.cells[:, column] == "").any():
-            place = table.place(int(empty.argmax()), column)
+    parts = [table.column(column) for column in columns]
+    for column, part in zip(columns, parts, strict=True):
+        if "" in part:
+            place = table.place(part.index(""), column)
             raise InputError(f"{place} has no time. Fill it in, or delete the row.")
-    cells = spelled.tolist()
-    compact_dates = time_unit is None and all(map(_COMPACT_DATE.fullmatch, cells))
+    cells = list(map(" ".join, zip(*parts, strict=True)))
+    spelled = np.array(cells, object)
+    compact_dates = time_unit is None and all(map(COMPACT_DATE.fullmatch, cells))
     if compact_dates or not is_number(cells[0]):
         ticks = read_timestamps(cells, lambda row: table.place(row, index), date_order)
         return Clock(ticks, True, table.lines, spelled)

@@ -1,4 +1,4 @@
-"""Replace empty and negative cells, where the user has said how."""
+"""Refuse empty and negative cells, or replace them where the user has said how."""
 
 from collections.abc import Sequence
 
@@ -9,7 +9,7 @@ from .table import Table
 from .trace_options import offer
 
 
-def fill(values: np.ndarray, holes: np.ndarray, how: str) -> None:
+def fill(values: np.ndarray, holes: np.ndarray, how: str, times: np.ndarray) -> None:
     """Overwrite `values[holes]` in one column, from its other entries that are not NaN."""
     wanted = np.flatnonzero(holes)
     known = np.flatnonzero(~holes & ~np.isnan(values))
@@ -18,7 +18,7 @@ def fill(values: np.ndarray, holes: np.ndarray, how: str) -> None:
     elif how == "previous":
         values[wanted] = values[known[np.searchsorted(known, wanted) - 1]]
     else:
-        values[wanted] = np.interp(wanted, known, values[known])
+        values[wanted] = np.interp(times[wanted], times[known], values[known])
 
 
 def refuse_faulty_cells(
@@ -35,17 +35,25 @@ def refuse_faulty_cells(
     ):
         if setting is None and faulty.any():
             row, column = map(int, np.unravel_index(faulty.argmax(), faulty.shape))
-            cell = table.cells[row, columns[column]]
+            cell = table.column(columns[column])[row]
             shown = f" ({cell})" if cell else ""
-            more = f", as are {faulty.sum() - 1:,} more cells" if faulty.sum() > 1 else ""
+            more = f", the first of {faulty.sum():,} such cells" if faulty.sum() > 1 else ""
             raise InputError(
                 f"{table.place(row, columns[column])} is {fault}{shown}{more}. "
                 f"Correct the file, or set {offer(option)}."
             )
 
 
+def refuse_totals_row(values: np.ndarray, table: Table) -> None:
+    """With no time or label beside it, a spreadsheet's sum would pass for a last, huge slot."""
+    above = values[:-1]
+    if np.count_nonzero(above.any(axis=1)) >= 9 and np.allclose(above.sum(0), values[-1], 1e-9, 0):
+        raise InputError(f"Row {table.lines[-1]} is the total of the rows above it. Delete it.")
+
+
 def fill_cells(
     values: np.ndarray,
+    times: np.ndarray,
     lines: np.ndarray,
     names: Sequence[str],
     *,
@@ -54,6 +62,8 @@ def fill_cells(
 ) -> None:
     """Fill in place. The rows must be in order of time, and only sound cells are drawn on."""
     for column, name in zip(values.T, names, strict=True):
+        if (column >= 0).all():
+            continue
         sound = np.where(column >= 0, column, np.nan)
         for holes, option, how in (
             (np.isnan(column), "blanks", blanks),
@@ -63,7 +73,7 @@ def fill_cells(
                 continue
             _require_neighbours(sound, holes, lines, f"column {name!r}", option, how)
             filled = sound.copy()
-            fill(filled, holes, how)
+            fill(filled, holes, how, times)
             column[holes] = filled[holes]
 
 

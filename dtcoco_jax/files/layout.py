@@ -1,22 +1,25 @@
 """Find a table's delimiter, its header and its first row of data, from its first lines."""
 
 import csv
+import io
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
-from itertools import islice
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
+from typing import TYPE_CHECKING, NamedTuple
 
 from ..errors import InputError
-from .cells import is_clock_name, is_number, is_value, is_word
+from .cells import is_number, is_value
+from .header import Row, find_start, trimmed
 from .trace_limits import MAX_COLUMNS
-from .trace_options import offer
+
+if TYPE_CHECKING:
+    from _csv import Reader
 
 _SAMPLE_LINES = 200
 _SPELLED = {"tab": "\t", "space": " ", "none": "\0"}
+_ONE_NUMBER = re.compile(r"\d+(,\d+)?|\d{1,3}(,\d{3})+(\.\d+)?")
 _SPACED_THOUSANDS = re.compile(r"\d{1,3}( \d{3})*([.,]\d+)?")
-
-Row = tuple[int, list[str]]  # the line it ends on, counted from 1, and its cells
 
 
 class Layout(NamedTuple):
@@ -26,22 +29,20 @@ class Layout(NamedTuple):
     lines_above: int  # titles and the header
 
 
-def split_rows(lines: Iterable[str], delimiter: str, lines_above: int = 0) -> Iterator[Row]:
-    if delimiter == " ":
-        lines = (line.strip() for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    line = lines_above
-    try:
-        for cells in reader:
-            line = lines_above + reader.line_num
-            yield line, cells
-    except csv.Error:
-        raise InputError(f"Row {line + 1} has a huge cell. Look for an unclosed quote.") from None
-
-
 def split_lines(text: str) -> Iterator[str]:
-    # io.StringIO would copy the text, at four bytes a character.
-    return (match[0] for match in re.finditer(".*\n|.+", text))
+    # In pieces, because io.StringIO copies its text at four bytes a character.
+    pieces = re.finditer(r"(?s:.{1,65536}).*\n?", text)
+    return chain.from_iterable(io.StringIO(piece[0]) for piece in pieces)
+
+
+def row_reader(lines: Iterable[str], delimiter: str) -> "Reader":
+    if delimiter == " ":
+        lines = (line.strip() + "\n" for line in lines)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def huge_cell(line: int) -> InputError:
+    return InputError(f"A huge cell reaches row {line}. Look for an unclosed quote above it.")
 
 
 def find_layout(
@@ -62,14 +63,17 @@ def find_layout(
     if not any(is_value(cell) for _, cells in rows for cell in cells):
         raise InputError("It has no rows of numbers or times. Give each slot a row.")
     saved_width = _usual_width(rows)
-    start, has_header = _start(rows, saved_width, header)
+    start, has_header = find_start(rows, saved_width, header)
     width = max(
-        (len(_trimmed(cells)) for _, cells in rows[start:] if len(cells) == saved_width), default=1
+        (len(trimmed(cells)) for _, cells in rows[start:] if len(cells) == saved_width), default=1
     )
     if not has_header:
-        if start and header is None:
-            _refuse_split_numbers(rows[start - 1], rows[start:], delimiter)
-        return Layout(delimiter, None, width, rows[start - 1][0] if start else int(bool(declared)))
+        if header is None and delimiter == ",":
+            _refuse_split_numbers(rows[:start], rows[start:])
+        if not start:
+            return Layout(delimiter, None, width, int(bool(declared)))
+        line, cells = rows[min(start, len(rows) - 1)]
+        return Layout(delimiter, None, width, line - 1 - "".join(cells).count("\n"))
     line, names = rows[start - 1]
     if len(names) > 1 and names[0] == "#" and delimiter == " ":
         names = names[1:]
@@ -79,17 +83,17 @@ def find_layout(
             "Name every column, and quote numbers that hold a comma. "
             'If that row is a title, set header = "none".'
         )
-    width = max(width, len(_trimmed(names)))
+    width = max(width, len(trimmed(names)))
     return Layout(delimiter, [names[0].removeprefix("# "), *names[1:width]], width, line)
 
 
 def _filled_rows(lines: list[str], delimiter: str) -> list[Row]:
-    rows = ((n, [cell.strip() for cell in cells]) for n, cells in split_rows(lines, delimiter))
+    reader = row_reader(lines, delimiter)
+    try:
+        rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+    except csv.Error:
+        raise huge_cell(reader.line_num) from None
     return [(line, cells) for line, cells in rows if any(cells)]
-
-
-def _trimmed(cells: list[str]) -> list[str]:
-    return cells[: max((i + 1 for i, cell in enumerate(cells) if cell), default=0)]
 
 
 def _usual_width(rows: list[Row]) -> int:
@@ -124,54 +128,16 @@ def _space_or_none(later: list[str]) -> str:
     return " "
 
 
-def _start(rows: list[Row], width: int, header: str | None) -> tuple[int, bool]:
-    """The position in `rows` where the data begin, and whether the row before is a header."""
-    full = [cells for _, cells in rows if len(cells) == width]
-    later = full[len(full) // 2 :]
-    numeric = [i for i in range(width) if 2 * sum(is_value(r[i]) for r in later) >= len(later)]
-
-    def count(test: Callable[[str], bool], cells: list[str]) -> int:
-        return sum(test(cells[i]) for i in numeric if i < len(cells))
-
-    def is_data(cells: list[str]) -> bool:
-        return len(cells) >= width and count(is_value, cells) > 0 and not count(is_word, cells)
-
-    def is_title(cells: list[str]) -> bool:
-        return width > 1 and len(_trimmed(cells)) == 1 and is_word(cells[0])
-
-    def is_names(cells: list[str]) -> bool:
-        return count(is_word, cells) > 0 and not count(is_value, cells)
-
-    first = next((i for i, (_, cells) in enumerate(rows) if is_data(cells)), len(rows))
-    above = [cells for _, cells in rows[:first]]
-    # Whatever lies between the last line of words and the first sound row is faulty data.
-    start = max((i + 1 for i, row in enumerate(above) if is_names(row) or is_title(row)), default=0)
-    start = max([start, *(i + 1 for i, row in enumerate(above) if row[0].startswith("# "))])
-    named = start > 0 and is_names(above[start - 1]) and not is_title(above[start - 1])
-    if header == "none" or named or start == len(rows):
-        return start, named and header != "none"
-    line, cells = rows[start]
-    if header == "first_row" or (cells[0] and is_clock_name(cells[0])):
-        return start + 1, True
-    labels = cells if cells[0] else cells[1:]
-    if any(labels == [str(base + i) for i in range(len(labels))] for base in (0, 1)):
-        if not cells[0] and labels[0] == "0":  # as pandas saves an array with its index
-            return start + 1, True
-        if len(labels) > 2 or labels == ["0", "1"]:
-            raise InputError(
-                f"Row {line} counts {', '.join(labels[:3])}…, so it could be a header or data. "
-                f"Set {offer('header')}."
-            )
-    return start, False
-
-
-def _refuse_split_numbers(title: Row, rows: list[Row], delimiter: str) -> None:
-    """`value` above `1,5` is either a header and a number, or a title and two numbers."""
-    if delimiter != "," or len(title[1]) > 1 or not rows:
+def _refuse_split_numbers(titles: list[Row], rows: list[Row]) -> None:
+    """`1,5` is two numbers, unless a lone name above it or zeros after the comma raise doubt."""
+    joined = [",".join(cells) for _, cells in rows]
+    if not any("," in row for row in joined) or not all(map(_ONE_NUMBER.fullmatch, joined)):
         return
-    numbers = [",".join(cells) for _, cells in rows]
-    if all(re.fullmatch(r"\d+(,\d+)?|\d{1,3}(,\d{3})+(\.\d+)?", number) for number in numbers):
+    lone_name = bool(titles) and len(titles[-1][1]) == 1
+    padded = any(re.search(r",0\d", row) for row in joined)
+    if lone_name or padded or (len(joined) > 2 and all(row.endswith(",0") for row in joined)):
+        line, row = next((n, row) for (n, _), row in zip(rows, joined, strict=True) if "," in row)
         raise InputError(
-            f"Row {rows[0][0]}, {numbers[0]!r}, could be one number or several. For one column, "
-            f'set delimiter = "none". If row {title[0]} is a title, set header = "none".'
+            f'Row {line}, {row!r}, could be one number or several. Set delimiter = "none" for '
+            'one column, or header = "none" for several columns without names.'
         )

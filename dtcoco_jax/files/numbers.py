@@ -22,12 +22,11 @@ def _number(mark: str, other: str) -> str:
 
 _NUMBER = {".": _number(".", ","), ",": _number(",", ".")}
 _ABSENT = f"(?i:{'|'.join(map(re.escape, sorted(MISSING)))})"
-# Each pattern runs once over a column joined by line breaks, which is far faster than by cell.
 _FAULT = {mark: re.compile(rf"^(?!(?:{n}|{_ABSENT})$).*", re.M) for mark, n in _NUMBER.items()}
 _TELLING = re.compile(rf"^(?!{_EITHER_WAY}$)(?=.*[.,])(?:({_NUMBER['.']})|{_NUMBER[',']})$", re.M)
 _DOUBTFUL = re.compile(rf"^{_EITHER_WAY}$", re.M)
 _WHOLE_HUNDREDS = re.compile(r"^\d{3}$", re.M)
-_NOT_PLAIN = re.compile(r"[^0-9.\n]")
+_NOT_PLAIN = {mark: re.compile(rf"[^-+0-9eE{mark}\n]") for mark in ".,"}
 
 
 def decimal_mark(table: Table, columns: Sequence[int]) -> str:
@@ -35,7 +34,7 @@ def decimal_mark(table: Table, columns: Sequence[int]) -> str:
     doubt: tuple[str, str] | None = None
     hundreds = False
     for index in columns:
-        text = _joined(table, index)
+        text = table.texts[index]
         if "." not in text and "," not in text:
             continue
         if telling := _TELLING.search(text):
@@ -57,7 +56,7 @@ def decimal_mark(table: Table, columns: Sequence[int]) -> str:
 
 def plain_numerals(table: Table, index: int, mark: str) -> list[str]:
     """The column as Python spells numbers, with "nan" for a missing value."""
-    text = _joined(table, index)
+    text = table.texts[index]
     if fault := _FAULT[mark].search(text):
         raise InputError(
             f"{_place(table, index, fault)}: {fault[0][:40]!r} is not a number with the decimal "
@@ -72,7 +71,7 @@ def plain_numerals(table: Table, index: int, mark: str) -> list[str]:
 
 def read_numbers(table: Table, index: int, mark: str) -> np.ndarray:
     """The column's values, NaN where one is missing."""
-    values = _read_plain(table.column(index)) if mark == "." else None
+    values = _read_plain(table.texts[index], mark)
     if values is None:
         values = np.array(plain_numerals(table, index, mark), float)
     if np.isinf(values).any():
@@ -81,21 +80,13 @@ def read_numbers(table: Table, index: int, mark: str) -> np.ndarray:
     return values
 
 
-def _read_plain(cells: list[str]) -> np.ndarray | None:
-    if _NOT_PLAIN.search("\n".join(cells)):
+def _read_plain(text: str, mark: str) -> np.ndarray | None:
+    if not text or _NOT_PLAIN[mark].search(text):
         return None
     try:
-        return np.array(cells, float)
+        return np.loadtxt([text.replace(mark, ".").replace("\n", ";")], delimiter=";", ndmin=1)
     except ValueError:
         return None
-
-
-def _joined(table: Table, index: int) -> str:
-    cells = table.column(index)
-    text = "\n".join(cells)
-    if text.count("\n") >= len(cells):  # a quoted line break would shift every later row
-        return "\n".join(cell.replace("\n", "↵") for cell in cells)
-    return text
 
 
 def _place(table: Table, index: int, match: re.Match[str]) -> str:

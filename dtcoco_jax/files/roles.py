@@ -2,12 +2,13 @@
 
 import json
 import re
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import InputError
-from .cells import is_clock_name, is_number, is_time, plain_name
+from .cells import COMPACT_DATE, is_clock_name, is_number, is_time, plain_name
 from .table import Table
 
 _SAMPLE_ROWS = 1000
@@ -58,10 +59,7 @@ def assign_roles(
 
 
 def _sample(table: Table, index: int) -> list[str]:
-    column = table.cells[:, index]
-    return list(filter(None, column[:_SAMPLE_ROWS].tolist())) or (
-        column[column != ""][:_SAMPLE_ROWS].tolist()
-    )
+    return [cell[0] for cell in islice(re.finditer(".+", table.texts[index]), _SAMPLE_ROWS)]
 
 
 def _mostly(flags: list[bool] | np.ndarray) -> bool:
@@ -88,16 +86,18 @@ def _is_counter(table: Table, index: int, sample: list[str]) -> bool:
     if _is_steady(steps):
         return True
     if _is_time_name(table, index):
-        return bool(np.all(steps >= 0) and steps.any()) or _is_unix_time(sample)
-    return not steps.size or (_mostly(np.abs(steps) == 1) and _mostly(steps == steps[0]))
+        return bool(np.all(steps >= 0) and steps.any()) or _is_absolute_time(sample)
+    return sample in (["0"], ["1"]) or _mostly(steps == 1)
 
 
 def _is_time_name(table: Table, index: int) -> bool:
     return bool(_TIME_NAME.search(plain_name(table.name(index))))
 
 
-def _is_unix_time(sample: list[str]) -> bool:
-    """Ten, thirteen, sixteen or nineteen digits, whose first two hardly change."""
+def _is_absolute_time(sample: list[str]) -> bool:
+    """Dates like 20240131, or Unix times: 10, 13, 16 or 19 digits whose first two hardly change."""
+    if all(map(COMPACT_DATE.fullmatch, sample)):
+        return True
     pattern = re.compile(r"[12]\d{9}(\d{3}){0,3}([.,]\d+)?")
     return all(map(pattern.fullmatch, sample)) and len({cell[:2] for cell in sample}) <= 2
 
@@ -142,8 +142,14 @@ def _refuse_doubtful(table: Table, index: int, sample: list[str], data: list[int
         )
     if table.width == 1:
         return
-    steady = _is_steady(_steps(sample)) or (len(sample) > 1 and _is_unix_time(sample))
-    if steady or (others and _has_clock_name(table, index)):
+    steps = _steps(sample)
+    from_zero = index == 0 and len(steps) > 1 and sample[0] == "0" and steps[0] > 0
+    if (
+        _is_steady(steps)
+        or (from_zero and np.all(steps == steps[0]))
+        or (len(sample) > 1 and _is_absolute_time(sample))
+        or (others and _has_clock_name(table, index))
+    ):
         leave_out = f"leave it out with columns = {listed}, or " if others else ""
         raise InputError(
             f"Column {name!r} ({', '.join(sample[:3])}, …) could be an index or a time. If it is, "

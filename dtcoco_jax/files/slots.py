@@ -70,7 +70,7 @@ def fill_gaps(values: np.ndarray, clock: Clock, how: str | None) -> tuple[np.nda
     filled = np.full((slots, values.shape[1]), np.nan)
     filled[positions] = values
     for column in filled.T:
-        fill(column, np.isnan(column), how)
+        fill(column, np.isnan(column), how, np.arange(slots))
     # In whole numbers, because a float cannot hold a timestamp to the nanosecond.
     before = np.searchsorted(positions, np.arange(slots), side="right") - 1
     steps = np.append(np.diff(clock.ticks) // np.diff(positions), 0)

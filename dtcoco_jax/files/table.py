@@ -1,31 +1,35 @@
 """A delimited text as columns of cells, each row with its line number."""
 
-from dataclasses import dataclass
-from itertools import islice
+import csv
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import chain, compress, islice
 
 import numpy as np
-from numpy.dtypes import StringDType
 
 from ..errors import InputError, unknown
-from .layout import Layout, split_lines, split_rows
+from .layout import Layout, huge_cell, row_reader, split_lines
 from .trace_limits import require_size
 
-_CELLS_AT_ONCE = 20_000  # Python's lists of strings take ten times the room of NumPy's arrays
+_ROWS_AT_ONCE = 500
+_LINE_BREAK = "↵"  # stands for one inside a quoted cell
 
 
 @dataclass(frozen=True)
 class Table:
     names: list[str] | None
-    cells: np.ndarray  # (rows, columns) of strings
-    lines: np.ndarray  # (rows,), as an editor numbers them
+    # A column is one string with a line for each cell. That is a tenth the size of a list, and
+    # one regular expression can check all of it.
+    texts: list[str]
+    lines: np.ndarray  # of each row, as an editor numbers them
     delimiter: str
 
     @property
     def width(self) -> int:
-        return self.cells.shape[1]
+        return len(self.texts)
 
     def column(self, index: int) -> list[str]:
-        return self.cells[:, index].tolist()
+        return self.texts[index].split("\n")
 
     def name(self, index: int) -> str:
         """What a user types to choose the column: its header, or else its position."""
@@ -39,47 +43,75 @@ class Table:
                 f"Several columns are named {name!r}. Choose one by its position, as in "
                 f'"{self.names.index(name) + 1}".'
             )
-        if name.strip() not in names:
-            raise unknown("column", name, names)
-        return names.index(name.strip())
+        for spelling in (str, str.casefold):
+            found = [
+                i for i, known in enumerate(names) if spelling(known) == spelling(name.strip())
+            ]
+            if len(found) == 1:
+                return found[0]
+        raise unknown("column", name, names)
 
     def place(self, row: int, index: int) -> str:
         return f"Row {self.lines[row]}, column {self.name(index)!r}"
 
-    def empty_rows(self) -> np.ndarray:
-        return (self.cells == "").all(axis=1)
-
-    def without(self, rows: np.ndarray) -> "Table":
-        if not rows.any():
-            return self
-        return Table(self.names, self.cells[~rows], self.lines[~rows], self.delimiter)
+    def without_empty_rows(self) -> "Table":
+        filled = np.zeros(len(self.lines), bool)
+        for index in range(self.width):
+            filled |= np.fromiter(map(bool, self.column(index)), bool)
+            if filled.all():
+                return self
+        kept = filled.tolist()
+        texts = ["\n".join(compress(self.column(index), kept)) for index in range(self.width)]
+        return replace(self, texts=texts, lines=self.lines[filled])
 
 
 def read_table(text: str, layout: Layout) -> Table:
-    """Rows of empty cells between the data are kept, because each might be a slot."""
-    width = layout.width
+    """Rows of empty cells are kept unless they end the file, because each might be a slot."""
     most_rows = text.count("\n") + 1 - text.endswith("\n") - layout.lines_above
-    require_size(most_rows, width, subject="It has", fix="Keep only the part you need.")
-    cells = np.empty((most_rows, width), StringDType())
-    lines = np.empty(most_rows, np.int64)
-    below = islice(split_lines(text), layout.lines_above, None)
-    rows = split_rows(below, layout.delimiter, layout.lines_above)
-    count = 0
-    while batch := list(islice(rows, _CELLS_AT_ONCE // width)):
-        if any(len(row) != width for _, row in batch):
-            # A bare line cannot be a slot of several columns.
-            batch = [(line, _fit(row, width, line)) for line, row in batch if row or width == 1]
-        if batch:
-            end = count + len(batch)
-            lines[count:end] = [line for line, _ in batch]
-            cells[count:end] = np.strings.strip(np.array([row for _, row in batch], cells.dtype))
-            count = end
-    _refuse_open_quote(cells[:count], lines)
-    filled = np.flatnonzero((cells[:count] != "").any(axis=1))
-    if not filled.size:
+    require_size(most_rows, layout.width, subject="It has", fix="Keep only the part you need.")
+    pieces: list[list[str]] = [[] for _ in range(layout.width)]
+    lines = []
+    for batch_lines, rows in _batches(text, layout):
+        lines.append(batch_lines)
+        for piece, cells in zip(pieces, zip(*rows, strict=True), strict=True):
+            piece.append("\n".join(map(str.strip, cells)))
+    texts = ["\n".join(pieces.pop(0)) for _ in range(layout.width)]
+    if not any(column.strip() for column in texts):
         raise InputError("It has a header but no rows. Give each slot a row.")
-    kept = slice(filled[0], filled[-1] + 1)
-    return Table(layout.names, cells[kept], lines[kept], layout.delimiter)
+    empty = min(len(column) - len(column.rstrip("\n")) for column in texts)
+    texts = [column[: len(column) - empty] for column in texts]
+    return Table(layout.names, texts, np.concatenate(lines)[: -empty or None], layout.delimiter)
+
+
+def _batches(text: str, layout: Layout) -> Iterator[tuple[np.ndarray, list[list[str]]]]:
+    """Rows of the table's width, with the line on which each begins."""
+    width, above = layout.width, layout.lines_above
+    # The added line comes back as an empty row, unless an open quote swallows it.
+    reader = row_reader(chain(islice(split_lines(text), above, None), ["\n"]), layout.delimiter)
+    last_line, last_row = 0, [""]
+    while True:
+        first = above + reader.line_num + 1
+        try:
+            rows = list(islice(reader, _ROWS_AT_ONCE))
+        except csv.Error:
+            raise huge_cell(above + reader.line_num) from None
+        if not rows:
+            break
+        lines = first + np.arange(len(rows))
+        if lines[-1] != above + reader.line_num:
+            lines[1:] += np.cumsum(["".join(row).count("\n") for row in rows[:-1]], dtype=int)
+            rows = [[cell.replace("\n", _LINE_BREAK) for cell in row] for row in rows]
+        last_line, last_row = lines[-1], rows[-1]
+        if set(map(len, rows)) != {width}:
+            # A bare line cannot be a slot of several columns.
+            kept = [width == 1 or len(row) > 1 or bool("".join(row).strip()) for row in rows]
+            lines = lines[kept]
+            pairs = zip(compress(rows, kept), lines.tolist(), strict=True)
+            rows = [_fit(row, width, line) for row, line in pairs]
+        if rows:
+            yield lines, rows
+    if last_row:
+        raise InputError(f"Row {last_line} opens a quote that is never closed. Close it.")
 
 
 def _fit(row: list[str], width: int, line: int) -> list[str]:
@@ -87,19 +119,7 @@ def _fit(row: list[str], width: int, line: int) -> list[str]:
         return [""] * width
     if len(row) < width or "".join(row[width:]).strip():
         raise InputError(
-            f"Row {line} has {len(row)} cells, but the table has {width} columns. It begins "
+            f"Row {line} has {len(row)} cell(s), but the table has {width} column(s). It begins "
             f"{row[0][:30]!r}. Complete or delete the row, and quote cells that hold the delimiter."
         )
     return row[:width]
-
-
-def _refuse_open_quote(cells: np.ndarray, lines: np.ndarray) -> None:
-    """An unclosed quote in a column that is not read would swallow the rows below it."""
-    if not len(cells):
-        return
-    inside = max(cell.count("\n") for cell in cells[-1].tolist())
-    if inside:
-        raise InputError(
-            f"Row {lines[len(cells) - 1] - inside} opens a quote that runs to the end of the "
-            "file. Close it, or remove the line breaks from that cell."
-        )

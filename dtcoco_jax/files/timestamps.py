@@ -20,7 +20,7 @@ _NOT_ISO = re.compile(
     r"^(?!(?:19|20)\d\d-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d{1,9})?)?)?$)", re.MULTILINE
 )
 _TIME_OF_DAY = re.compile(
-    r"(?<![\d:])(\d\d?):([0-5]\d)(?::([0-5]\d)(?:[.,](\d+))?)?(?![\d:])"
+    r"(?:(?<![\d:])|(?<=/\d{4}:))(\d\d?):([0-5]\d)(?::([0-5]\d)(?:[.,](\d+))?)?(?![\d:])"
     r"(?:\s*([ap])\.?m\b\.?)?(?:\s*(z|[a-z]{1,3}t|utc)(?![a-z]))?"
     r"(?:\s*([-+])(\d\d?):?([0-5]\d)?(?![\d:]))?",
     re.IGNORECASE,
@@ -97,7 +97,7 @@ def _split(cell: str) -> tuple[str, int, int | str] | None:
     zone: int | str = 0 if name.upper() in ("Z", "UTC", "GMT") else name
     if sign:
         zone = int(sign + "1") * (int(east) * 60 + int(east_minutes or 0)) * 60 * SECOND
-    day = cell[: match.start()].rstrip("T_, ").removesuffix(" at") + cell[match.end() :]
+    day = cell[: match.start()].rstrip("T_,: ").removesuffix(" at") + cell[match.end() :]
     return day.strip(), time, zone
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from ..errors import InputError, require_choice
 from .binning import bin_width, sum_bins
 from .clock import Clock, read_clock
-from .filling import fill_cells, refuse_faulty_cells
+from .filling import fill_cells, refuse_faulty_cells, refuse_totals_row
 from .layout import find_layout
 from .numbers import decimal_mark, read_numbers
 from .roles import assign_roles
@@ -18,6 +18,7 @@ from .trace_limits import MAX_BYTES
 from .trace_options import TRACE_OPTIONS, offer
 
 
+@np.errstate(over="ignore", invalid="ignore")  # the result is checked at the end
 def read_trace(
     path: Path,
     *,
@@ -52,7 +53,7 @@ def read_trace(
         clock = None
         if roles.clock:
             # If an empty row stood for a slot, the clock shows the gap.
-            table = table.without(table.empty_rows())
+            table = table.without_empty_rows()
             clock = read_clock(
                 table, roles.clock, date_order=date_order, time_unit=time_unit, decimal=decimal
             )
@@ -60,6 +61,8 @@ def read_trace(
             _require_real_time(clock)
         values = _read_values(table, roles.data, decimal)
         refuse_faulty_cells(values, table, roles.data, blanks=blanks, negatives=negatives)
+        if clock is None:
+            refuse_totals_row(values, table)
 
         rows = np.arange(len(values)) if clock is None else time_order(clock, reversals)
         if blanks == "skip":
@@ -69,7 +72,8 @@ def read_trace(
         values = values[rows]
         if roles.data:
             names = [table.name(index) for index in roles.data]
-            fill_cells(values, table.lines[rows], names, blanks=blanks, negatives=negatives)
+            times = rows if clock is None else clock.ticks[rows] - clock.ticks.min()
+            fill_cells(values, times, table.lines[rows], names, blanks=blanks, negatives=negatives)
         if clock is not None:
             values = _to_slots(values, clock.take(rows), width, bool(roles.data), gaps, repeats)
         if not np.isfinite(values).all():
