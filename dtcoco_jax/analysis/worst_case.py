@@ -89,7 +89,7 @@ def worst_case(
     given = {name: float(value) for name, value in chosen.items() if value is not None}
 
     def step_sizes(beta: float) -> dict[str, Any]:
-        return rule_step_sizes(given, Setting(horizon, delay, lambda: beta, "known-delay"))
+        return rule_step_sizes(given, Setting(horizon, delay, beta, "known-delay"))
 
     fixed = {name: value for name, value in step_sizes(0.0).items() if name != "eta"} | given
     slots, history = search(measure, horizon, delay, fixed, starts, steps, seed, progress)
