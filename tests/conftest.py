@@ -1,0 +1,48 @@
+import logging
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture
+def float64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def environment(tmp_path_factory):
+    """For commands that a test starts, which must leave the user's own cache alone."""
+    return os.environ | {"XDG_CACHE_HOME": str(tmp_path_factory.mktemp("cache"))}
+
+
+@pytest.fixture
+def dtcoco(environment, tmp_path):
+    def run(*arguments):
+        command = [sys.executable, "-m", "dtcoco_jax", *map(str, arguments)]
+        return subprocess.run(
+            command, capture_output=True, text=True, env=environment, cwd=tmp_path
+        )
+
+    return run
+
+
+@pytest.fixture
+def shared_data():
+    folder = ROOT.parent / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the real traces are not beside this checkout")
+    return folder
+
+
+@pytest.fixture
+def kernel_compilations(caplog):
+    """Counts how often the sweep's kernel has been compiled since the test began."""
+    caplog.set_level(logging.DEBUG, "jax._src.dispatch")
+    return lambda: sum("XLA compilation of jit(run_batch)" in m for m in caplog.messages)
