@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from ..problem import Problem
-from .interior_point import FAST
 from .margin import least_margin
 from .oracle import Oracle, require_memory
-from .verdicts import Verdicts, slot_batch
+from .starts import compiled_batch, numpy_batch
+from .verdicts import Verdicts
 from .working_set import WorkingSet
 
 
@@ -53,6 +53,12 @@ def slater_margin(problem: Problem) -> float:
         return least_margin(oracle)
 
 
+def all_benchmarks(problem: Problem) -> tuple[Benchmark, Benchmark, float]:
+    """The dynamic benchmark, the static one and the Slater margin, tracing the problem once."""
+    with _in_float64(problem) as oracle:
+        return _dynamic(oracle), _static(oracle), least_margin(oracle)
+
+
 @contextmanager
 def _in_float64(problem: Problem) -> Iterator[Oracle]:
     oracle = Oracle(problem)
@@ -72,25 +78,28 @@ def _dynamic(oracle: Oracle) -> Benchmark:
     losses, gap = np.empty(horizon), np.empty(horizon)
     feasible, certified = np.zeros(horizon, bool), np.zeros(horizon, bool)
 
-    def solve(indices: np.ndarray, persist: bool) -> None:
-        for batch, slots in oracle.batches(indices):
-            verdicts = Verdicts(slot_batch(oracle, slots))
-            verdicts.minimise(FAST)
-            if persist:
-                verdicts.persist()
-            used = slice(len(batch))
-            decisions[batch] = verdicts.points.T[used]
-            constraints[batch] = verdicts.constraints.T[used]
-            losses[batch], gap[batch] = verdicts.losses[used], verdicts.gaps[used]
-            feasible[batch], certified[batch] = verdicts.solved[used], verdicts.certified[used]
+    def record(batch: np.ndarray, verdicts: Verdicts) -> None:
+        used = slice(len(batch))
+        decisions[batch] = verdicts.points.T[used]
+        constraints[batch] = verdicts.constraints.T[used]
+        losses[batch], gap[batch] = verdicts.losses[used], verdicts.gaps[used]
+        feasible[batch], certified[batch] = verdicts.solved[used], verdicts.certified[used]
 
     _detect_coupling(oracle)
-    solve(np.arange(horizon), persist=False)
+    warm = None
+    for batch, slots in oracle.batches(np.arange(horizon)):
+        verdicts = Verdicts(compiled_batch(oracle, slots))
+        warm = verdicts.try_once(warm)
+        record(batch, verdicts)
+
     # The few hard slots are gathered, so that they do not hold up every batch.
     still_open = np.flatnonzero(~certified)
     oracle.detect_coupling(still_open)
     oracle.detect_coupling(still_open, decisions[still_open])
-    solve(still_open, persist=True)
+    for batch, slots in oracle.batches(still_open):
+        verdicts = Verdicts(numpy_batch(oracle, slots, len(batch)))
+        verdicts.persist()
+        record(batch, verdicts)
     for numbers in (decisions, constraints, losses, gap):
         numbers[~feasible] = np.nan
     return Benchmark(decisions, losses, constraints, feasible, gap, certified)

@@ -10,7 +10,9 @@ The first bounds the optimum from below. Where the second fails, there is no fea
 
 from typing import NamedTuple
 
-from .lanes import Array, namespace, times, total, transposed_times
+import numpy as np
+
+from .lanes import Array, times, total, transposed_times
 from .oracle import Model
 
 GAP_TOLERANCE = 1e-7
@@ -27,12 +29,23 @@ class Ranges(NamedTuple):
     constraints: Array
 
 
-class Certificate(NamedTuple):
-    gap: Array  # f(x) is at most this far above the optimum
-    error: Array  # the gap or the violation, whichever is worse, over its tolerance
-    least_margin: Array  # max_y min_c -g^c(y) is at least this
-    most_margin: Array  # and at most this; below 0, it proves that no point is feasible
-    margin_rounding: Array
+class Candidate(NamedTuple):
+    """A point and multipliers in each lane, with the model there. All are NumPy arrays."""
+
+    point: Array
+    multipliers: Array
+    model: Model
+    lower: Array
+    upper: Array
+    ranges: Ranges
+
+
+class Margin(NamedTuple):
+    """Bounds on max_y min_c -g^c(y). If `most` is below 0, no point is feasible."""
+
+    least: Array
+    most: Array
+    rounding: Array
 
 
 def term_sizes(model: Model, point: Array) -> Array:
@@ -41,44 +54,47 @@ def term_sizes(model: Model, point: Array) -> Array:
 
 
 def allowed_violation(sizes: Array, ranges: Array) -> Array:
-    return FEASIBILITY_TOLERANCE * sizes + ABSOLUTE_TOLERANCE * namespace(sizes).minimum(ranges, 1)
+    return FEASIBILITY_TOLERANCE * sizes + ABSOLUTE_TOLERANCE * np.minimum(ranges, 1)
 
 
-def certify(
-    model: Model, point: Array, multipliers: Array, lower: Array, upper: Array, ranges: Ranges
-) -> Certificate:
-    xp = namespace(point)
-    width, values = upper - lower, model.constraints
-
-    def fall(slope: Array) -> Array:
-        return total(xp.maximum(slope * (point - lower), slope * (point - upper)))
-
-    pull = transposed_times(model.jacobian, multipliers)
+def optimality(candidate: Candidate) -> tuple[Array, Array]:
+    """The duality gap; and the gap or the violation, whichever is worse, over its tolerance."""
+    point, multipliers, model, lower, upper, ranges = candidate
+    slope = model.gradient + transposed_times(model.jacobian, multipliers)
     # |g| in place of -g also charges for what a violation within tolerance could have saved.
-    gap = total(multipliers * abs(values)) + fall(model.gradient + pull)
-    curvature = model.hessian if model.hessian.ndim == 2 else xp.diagonal(model.hessian).T
+    gap = total(multipliers * abs(model.constraints)) + _fall(slope, candidate)
+
+    width, steepness = upper - lower, abs(model.gradient)
+    curvature = model.hessian if model.hessian.ndim == 2 else np.diagonal(model.hessian).T
     # A constant added to the loss must not loosen the test.
-    size = xp.minimum(abs(model.loss), ranges.loss + total(abs(model.gradient) * width))
-    last_digits = total(abs(point) * (1e3 * abs(model.gradient) + abs(curvature) * width))
+    size = np.minimum(abs(model.loss), ranges.loss + width[:, 0] @ steepness)
+    # What the gap can be at the floating-point number nearest to the optimum.
+    last_digits = ROUNDING * total(abs(point) * (1e3 * steepness + abs(curvature) * width))
     allowed_gap = (
         GAP_TOLERANCE * size
-        + ABSOLUTE_TOLERANCE * xp.minimum(ranges.loss, 1)
-        + xp.minimum(ROUNDING * last_digits, ABSOLUTE_TOLERANCE * ranges.loss)
+        + ABSOLUTE_TOLERANCE * np.minimum(ranges.loss, 1)
+        + np.minimum(last_digits, ABSOLUTE_TOLERANCE * ranges.loss)
     )
-    sizes = term_sizes(model, point)
-    violation = (values / allowed_violation(sizes, ranges.constraints)).max(0)
-    error = xp.maximum(gap / allowed_gap, violation)
+    allowed = allowed_violation(term_sizes(model, point), ranges.constraints)
+    error = np.maximum(gap / allowed_gap, (model.constraints / allowed).max(0))
+    return gap, np.where(np.isfinite(error + allowed_gap + model.loss), error, np.inf)
 
-    weight = total(multipliers)
-    rounding = ROUNDING * total(multipliers * (sizes + times(abs(model.jacobian), width))) / weight
-    most = (fall(pull) - total(multipliers * values)) / weight + rounding
-    least = -(values + ROUNDING * sizes).max(0)
-    # Maxima on XLA's CPU backend can drop a NaN; a sum cannot.
-    defined = xp.isfinite(total(sizes))
-    return Certificate(
-        gap,
-        xp.where(defined & xp.isfinite(model.loss + gap + allowed_gap), error, xp.inf),
-        xp.where(defined, least, -xp.inf),
-        xp.where(defined & xp.isfinite(most), most, xp.inf),
+
+def margin(candidate: Candidate) -> Margin:
+    point, multipliers, model, lower, upper, _ = candidate
+    weights = multipliers / total(multipliers)
+    sizes = term_sizes(model, point)
+    rounding = ROUNDING * total(weights * (sizes + times(abs(model.jacobian), upper - lower)))
+    fall = _fall(transposed_times(model.jacobian, weights), candidate)
+    most = fall - total(weights * model.constraints) + rounding
+    least = -(model.constraints + ROUNDING * sizes).max(0)
+    return Margin(
+        np.where(np.isfinite(least), least, -np.inf),
+        np.where(np.isfinite(most), most, np.inf),
         rounding,
     )
+
+
+def _fall(slope: Array, candidate: Candidate) -> Array:
+    point, lower, upper = candidate.point, candidate.lower, candidate.upper
+    return total(np.maximum(slope * (point - lower), slope * (point - upper)))

@@ -1,4 +1,4 @@
-"""The interior-point loop: where it starts, which steps it accepts, and what it keeps.
+"""The interior-point loop: which steps it accepts, and when it asks for a certificate.
 
 Every problem gets one more variable, t, and the constraints g(x) ≤ t. Minimising the loss holds
 t at 0, and seeking the margin minimises t, so one compiled step serves both.
@@ -11,173 +11,96 @@ import jax
 import numpy as np
 
 from ..errors import InputError
-from .certificates import Certificate, Ranges, certify
+from .certificates import Candidate
 from .lanes import Array, namespace, times, total
-from .newton import Iterate, Step, moved, newton_step
-from .oracle import Model, Oracle
+from .newton import Iterate, newton_step
+from .oracle import Model, without_fixed
+from .starts import Attempt, Batch, Setting, cold_start, typical
 
-# evaluate(points, multipliers, weights), as in Oracle.evaluate.
-Evaluate = Callable[[Array, Array, Array], Model]
-# observe(point, model, certificate) says which lanes are finished.
-Observe = Callable[[np.ndarray, Model, Certificate], np.ndarray]
+# Says which lanes are finished.
+Observe = Callable[[Candidate], np.ndarray]
 
 _HALVINGS = 40
-
-
-class Attempt(NamedTuple):
-    inwards: float  # the start's place between the initial point, 0, and the box's centre, 1
-    pressure: float  # scales the first multipliers
-    cautious: bool
-    iterations: int
-
-
-FAST = Attempt(inwards=0.7, pressure=1.0, cautious=False, iterations=50)
-CAREFUL = (
-    Attempt(inwards=0.9, pressure=1e3, cautious=True, iterations=250),
-    # For functions that overflow in the middle of a wide box.
-    Attempt(inwards=1e-6, pressure=1.0, cautious=True, iterations=250),
-)
-
-
-class _Setting(NamedTuple):
-    box: tuple[Array, Array]  # with t
-    ranges: Ranges
-    seeks_margin: Array
-    cautious: Array
+_SHARED_STEPS = {False: 3, True: 4}
+# Certificates cost about a third of a step, so none is tried until all lanes look this close to
+# their optimum, or this many steps have passed.
+_RIPE = 3e-9
+_UNOBSERVED_STEPS = 16
 
 
 class _Progress(NamedTuple):
-    certificate: Certificate
-    arrival_slopes: tuple[Array, Array]  # of f and g, along the step that led here
-    departure_slopes: tuple[Array, Array]  # and along the next one
-    step: Step
     trial: Iterate
+    ripe: Array  # the trial is worth a certificate
+    allowed_bend: Array  # on the way to the trial
+    bends: tuple[Array, Array]  # how much the slopes of f and g rose on the way here
 
 
-class Batch(NamedTuple):
-    """Problems to solve side by side. One without `compiled` runs in NumPy, and may be any size."""
+def follow_path(
+    batch: Batch,
+    attempt: Attempt,
+    seeks_margin: bool,
+    observe: Observe,
+    warm: Iterate | None = None,
+) -> Iterate | None:
+    """Show `observe` the iterates, until every lane is finished, has failed or is out of steps.
 
-    oracle: Oracle
-    evaluate: Evaluate
-    rows: int
-    lanes: int
-    compiled: bool
-
-
-def follow_path(batch: Batch, attempt: Attempt, seeks_margin: bool, observe: Observe) -> None:
-    """Show `observe` each iterate, until every lane is finished, has failed or is out of steps."""
+    The first steps are much alike for all slots. The result, passed as `warm` for the next batch,
+    skips them.
+    """
     advance = _compiled_advance if batch.compiled else _advance
+    lower, upper = batch.oracle.lower, batch.oracle.upper
     weights = np.full(batch.lanes, float(not seeks_margin))
-
-    def visit(iterate: Iterate, arrival: Array) -> tuple[Model, _Progress]:
-        model = batch.evaluate(iterate.point, iterate.multipliers[2], weights)
-        return model, advance(model, iterate, arrival, setting)
-
-    with np.errstate(all="ignore"):
-        iterate, setting = _start(batch, attempt, seeks_margin, weights)
-        box, ranges = setting.box, setting.ranges
-        if batch.compiled:
-            setting = jax.device_put(setting)
-        model, progress = visit(iterate, np.zeros_like(iterate.point))
-        active = np.ones(batch.lanes, bool)
-        for _ in range(attempt.iterations):
-            point = np.asarray(iterate.point)[:-1]
-            active &= ~observe(point, model, Certificate(*map(np.asarray, progress.certificate)))
-            step, trial, before = progress.step, progress.trial, progress.departure_slopes
-            length = np.asarray(step.length)
-            active &= np.isfinite(length + np.asarray(step.curvature))
-            if not active.any():
-                return
-            for _ in range(_HALVINGS):
-                model, progress = visit(trial, step.direction.point)
-                bends = _bends(before, progress.arrival_slopes, length, ranges, active)
-                bend = bends[0] + total(np.asarray(trial.multipliers[2]) * bends[1])
-                # A quadratic would bend by length² · curvature. Far more means an overshoot.
-                allowed = 1.5 * np.asarray(step.curvature) + 0.1 * np.asarray(step.complementarity)
-                overshot = active & ~(bend <= length * allowed)
-                if not overshot.any():
-                    break
-                length = np.where(overshot, length / 2, length)
-                old, direction = jax.tree.map(np.asarray, (iterate, step.direction))
-                trial = moved(old, direction, length, box)
-            active &= ~overshot
-            iterate = trial
-
-
-def _bends(
-    before: tuple[Array, ...],
-    after: tuple[Array, ...],
-    length: np.ndarray,
-    ranges: Ranges,
-    active: np.ndarray,
-) -> list[np.ndarray]:
-    """How much the slopes of f and g rose over a step. Convex functions' slopes never fall."""
-    bends = []
-    for name, old, new, span in zip(("loss", "constraint"), before, after, ranges, strict=True):
-        old, new = length * np.asarray(old), length * np.asarray(new)
-        if np.any(active & (new - old < -1e-6 * (abs(old) + abs(new) + span))):
-            raise InputError(
-                f"The {name} is not convex in x: its slope falls along a line in the box, so no "
-                "benchmark can be certified. Make it convex, or set regret = false."
-            )
-        bends.append(new - old)
-    return bends
-
-
-def start_point(oracle: Oracle, attempt: Attempt) -> np.ndarray:
-    # Off the centre, where symmetric functions are flat and would show no scale.
-    shares = 0.45 + 0.1 * (0.618034 * np.arange(1, oracle.size + 1)[:, None] % 1)
-    centre = oracle.lower + shares * (oracle.upper - oracle.lower)
-    return oracle.initial + attempt.inwards * (centre - oracle.initial)
-
-
-def constraint_ranges(model: Model, width: np.ndarray) -> np.ndarray:
-    spans = abs(model.constraints) + times(abs(model.jacobian), width)
-    return np.where(spans > 0, spans, 1)
-
-
-def _start(
-    batch: Batch, attempt: Attempt, seeks_margin: bool, weights: np.ndarray
-) -> tuple[Iterate, _Setting]:
-    """A point on the scale of the problem, with every slack · multiplier equal."""
-    oracle = batch.oracle
-    point, lower, upper = np.zeros((3, oracle.size + 1, batch.lanes))
-    point[:-1], lower[:-1], upper[:-1] = start_point(oracle, attempt), oracle.lower, oracle.upper
-    width = oracle.upper - oracle.lower
-    model = batch.evaluate(point, np.zeros((batch.rows, batch.lanes)), weights)
-    model = without_fixed(Model(*map(np.asarray, model)), width > 0)
-    spans = constraint_ranges(model, width)
-    span = total(abs(model.gradient) * width)
-    if seeks_margin:
-        # No y brings max_c g^c(y) below `floor`, by convexity.
-        worst, floor = model.constraints.max(0), (model.constraints - spans).max(0)
-        span = worst - floor
-        point[-1], lower[-1], upper[-1] = worst + 0.1 * span, floor - 0.1 * span, worst + span
-        slack = point[-1] - model.constraints
+    iterate, model, setting = cold_start(batch, attempt, seeks_margin, weights)
+    ranges, (floor, ceiling) = setting.ranges, setting.box
+    if warm is not None and floor[-1, 0] <= warm.point[-1, 0] <= ceiling[-1, 0]:
+        iterate = warm
     else:
-        slack = np.maximum(abs(model.constraints), 0.1 * spans)
-    span = np.where(span > 0, span, 1)
-    free = upper > lower
-    slacks = (np.where(free, point - lower, 1), np.where(free, upper - point, 1), slack)
-    level = attempt.pressure * span / (2 * total(free) + batch.rows)
-    multipliers = (free * level / slacks[0], free * level / slacks[1], level / slack)
-    flags = np.asarray(seeks_margin), np.asarray(attempt.cautious)
-    return Iterate(point, slacks, multipliers), _Setting(
-        (lower, upper), Ranges(span, spans), *flags
-    )
+        warm = None
+    if batch.compiled:
+        setting = jax.device_put(setting)
+    trial, length, allowed_bend = iterate, np.ones(batch.lanes), np.full(batch.lanes, np.inf)
+    active, steps, observing = np.ones(batch.lanes, bool), 0, seeks_margin
+    while True:
+        reached = batch.evaluate(trial.point, trial.multipliers, weights)
+        multipliers = np.asarray(trial.multipliers)
+        if observing:
+            seen = without_fixed(Model(*map(np.asarray, reached)), upper > lower)
+            point = np.asarray(trial.point)[:-1]
+            active &= ~observe(Candidate(point, multipliers, seen, lower, upper, ranges))
+        if not active.any() or steps == attempt.iterations:
+            return warm
+        progress = advance(trial, reached, iterate.point, model, setting, np.asarray(observing))
+        of_loss, of_constraints = map(np.asarray, progress.bends)
+        _require_convex("loss", of_loss, ranges.loss, reached.loss, active)
+        _require_convex("constraint", of_constraints, ranges[1], reached.constraints, active)
+        overshot = active & ~(
+            of_loss + total(multipliers * of_constraints) <= length * allowed_bend
+        )
+        active &= ~overshot | ((length > 2.0**-_HALVINGS) & (steps > 0))
+        if (overshot & active).any():
+            length = np.where(overshot, length / 2, length)
+            trial = _halfway(iterate, trial, overshot)
+            continue
+        iterate, model, trial = trial, reached, progress.trial
+        length, allowed_bend = np.ones(batch.lanes), np.asarray(progress.allowed_bend)
+        active &= np.isfinite(allowed_bend)
+        steps += 1
+        if batch.compiled and warm is None and steps == _SHARED_STEPS[seeks_margin]:
+            warm = typical(trial)
+        observing |= steps >= _UNOBSERVED_STEPS or bool(np.asarray(progress.ripe)[active].all())
 
 
-def without_fixed(model: Model, free: Array) -> Model:
-    """Derivatives in a coordinate with lower == upper do not matter, and may be infinite."""
-    xp = namespace(model.gradient)
-    free = free[:, :1]
-    return model._replace(
-        gradient=xp.where(free, model.gradient, 0),
-        jacobian=xp.where(free.T if model.jacobian.ndim == 2 else free, model.jacobian, 0),
-        hessian=xp.where(
-            free if model.hessian.ndim == 2 else free[:, None] & free, model.hessian, 0
-        ),
-    )
+def _halfway(start: Iterate, end: Iterate, lanes: np.ndarray) -> Iterate:
+    pairs = zip(map(np.asarray, start), map(np.asarray, end), strict=True)
+    return Iterate(*(np.where(lanes, (old + new) / 2, new) for old, new in pairs))
+
+
+def _require_convex(name: str, bend: Array, span: Array, value: Array, active: Array) -> None:
+    if np.any(active & (bend < -1e-6 * (span + abs(np.asarray(value))))):
+        raise InputError(
+            f"The {name} is not convex in x: its slope falls along a line in the box, so no "
+            "benchmark can be certified. Make it convex, or set regret = false."
+        )
 
 
 def _with_t(model: Model, t: Array, seeks_margin: Array) -> Model:
@@ -196,20 +119,37 @@ def _with_t(model: Model, t: Array, seeks_margin: Array) -> Model:
     )
 
 
-def _advance(model: Model, iterate: Iterate, arrival: Array, setting: _Setting) -> _Progress:
+def _advance(
+    iterate: Iterate,
+    model: Model,
+    last_point: Array,
+    last_model: Model,
+    setting: Setting,
+    observed: Array,
+) -> _Progress:
+    xp = namespace(iterate.point)
     lower, upper = setting.box
-    free = upper > lower
-    model = without_fixed(model, free[:-1])
-    point, multipliers = iterate.point[:-1], iterate.multipliers[2]
-    certificate = certify(model, point, multipliers, lower[:-1], upper[:-1], setting.ranges)
-    model = _with_t(model, iterate.point[-1], setting.seeks_margin)
-    step = newton_step(model, iterate, free.astype(float), setting.cautious)
+    model, last_model = (without_fixed(m, (upper > lower)[:-1]) for m in (model, last_model))
+    arrival = (iterate.point - last_point)[:-1]
+    bends = (
+        total((model.gradient - last_model.gradient) * arrival),
+        times(model.jacobian - last_model.jacobian, arrival)
+        if model.jacobian.ndim == 3
+        else xp.zeros_like(model.constraints),
+    )
+    lifted = _with_t(model, iterate.point[-1], setting.seeks_margin)
+    step = newton_step(lifted, iterate, setting.box, setting.cautious)
 
-    def slopes(move: Array) -> tuple[Array, Array]:
-        return total(model.gradient * move), times(model.jacobian, move)
-
-    trial = moved(iterate, step.direction, step.length, setting.box)
-    return _Progress(certificate, slopes(arrival), slopes(step.direction.point), step, trial)
+    close = _RIPE * xp.minimum(abs(model.loss), setting.ranges.loss)
+    # Multipliers grow without end on an infeasible problem.
+    diverges = total(iterate.multipliers * model.constraints) > 1e3 * setting.ranges.loss
+    # A finished lane waits to be observed, since further steps could ruin it.
+    waits = ~observed & ((step.distance <= close) | diverges)
+    length = xp.where(waits, 0, step.length)
+    trial = Iterate(*(a + length * b for a, b in zip(iterate, step.direction, strict=True)))
+    allowed_bend = length * step.allowed_bend
+    trial = trial._replace(point=xp.clip(trial.point, lower, upper))
+    return _Progress(trial, waits | (step.next_distance <= close), allowed_bend, bends)
 
 
 _compiled_advance = jax.jit(_advance)

@@ -16,7 +16,7 @@ Array = Any
 Solve = Callable[[Array], Array]
 
 # Above this order, one LAPACK call for each lane beats elimination across the lanes.
-_LARGEST_ELIMINATED = 32
+_LARGEST_INVERTED = 32
 _LARGEST_PAIR_TABLE = 2**21
 # Keeps a matrix definite where rounding, or constraints that repeat each other, would not.
 _RIDGE = 2e-15
@@ -27,8 +27,8 @@ def namespace(array: Array) -> Any:
 
 
 def total(array: Array) -> Array:
-    """The sum over the first axis. On XLA's CPU backend a product is faster than a reduction."""
-    return namespace(array).ones(len(array)) @ array
+    """The sum over the first axis."""
+    return array.sum(0)
 
 
 def times(matrix: Array, vectors: Array) -> Array:
@@ -36,7 +36,10 @@ def times(matrix: Array, vectors: Array) -> Array:
 
 
 def transposed_times(matrix: Array, vectors: Array) -> Array:
-    return matrix.T @ vectors if matrix.ndim == 2 else (matrix * vectors[:, None]).sum(0)
+    if matrix.ndim == 3:
+        return (matrix * vectors[:, None]).sum(0)
+    # XLA would fold the transpose into the product, and then pick a slower routine.
+    return _stored(matrix.T) @ vectors
 
 
 def products(left: Array, right: Array) -> Array:
@@ -51,31 +54,48 @@ def transposed(matrix: Array) -> Array:
     return matrix.T[..., None] if matrix.ndim == 2 else matrix.swapaxes(0, 1)
 
 
+def packed(matrix: Array) -> Array:
+    """The upper triangle of a symmetric matrix, row by row."""
+    return _rows(matrix.reshape(-1, matrix.shape[-1]), np.flatnonzero(np.tri(len(matrix)).T))
+
+
 def weighted_gram(matrix: Array, weights: Array) -> Array:
-    """matrix @ diag(weights) @ matrixᵀ in each lane."""
+    """matrix @ diag(weights) @ matrixᵀ in each lane, packed."""
     rows, columns = matrix.shape[:2]
-    if matrix.ndim == 2 and weights.shape[-1] > 1 and rows**2 * columns <= _LARGEST_PAIR_TABLE:
-        pairs = (matrix[:, None] * matrix).reshape(rows**2, columns)
-        return (pairs @ weights).reshape(rows, rows, -1)
-    return products(matrix, transposed(matrix) * weights[:, None])
+    if matrix.ndim == 2 and rows**2 * columns <= _LARGEST_PAIR_TABLE:
+        first, second = np.triu_indices(rows)
+        return _stored(_rows(matrix, first) * _rows(matrix, second)) @ weights
+    return packed(products(matrix, transposed(matrix) * weights[:, None]))
 
 
-def factorise(matrix: Array, diagonal: Array) -> Solve:
-    """The solver of matrix + diag(diagonal), positive definite, for shapes (m, …, lanes)."""
-    xp = namespace(matrix)
-    order = len(matrix)
-    on_diagonal = xp.eye(order, dtype=bool)[..., None]
-    matrix = xp.where(on_diagonal, matrix * (1 + _RIDGE * order**0.5) + diagonal, matrix)
-    if xp is np:
-        factors = [lapack.dgetrf(lane)[:2] for lane in np.moveaxis(matrix, -1, 0)]
+def factorise(triangle: Array, diagonal: Array) -> Solve:
+    """The solver of a packed matrix + diag(diagonal), for right sides of shape (m, …, lanes)."""
+    order = len(diagonal)
+    first, second = np.triu_indices(order)
+    places = np.empty((order, order), np.int32)
+    places[first, second] = places[second, first] = np.arange(len(first))
+    raised = triangle * (1 + _RIDGE * order**0.5) + _rows(diagonal, first)
+    triangle = namespace(triangle).where((first == second)[:, None], raised, triangle)
+    if isinstance(triangle, np.ndarray):
+        factors = [lapack.dgetrf(lane[places])[:2] for lane in triangle.T]
         return lambda right: np.stack(
             [lapack.dgetrs(*factor, right[..., i])[0] for i, factor in enumerate(factors)], -1
         )
-    return _eliminate(matrix) if order <= _LARGEST_ELIMINATED else _factorise_in_turn(matrix)
+    return (_invert if order <= _LARGEST_INVERTED else _factorise_in_turn)(triangle, places)
 
 
-def _factorise_in_turn(matrix: Array) -> Solve:
-    factors = jax.lax.map(jax.scipy.linalg.lu_factor, jnp.moveaxis(matrix, -1, 0))
+def _stored(array: Array) -> Array:
+    return array if isinstance(array, np.ndarray) else jax.lax.optimization_barrier(array)
+
+
+def _rows(array: Array, indices: Array) -> Array:
+    if isinstance(array, np.ndarray):
+        return array[indices]
+    return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _factorise_in_turn(triangle: Array, places: np.ndarray) -> Solve:
+    factors = jax.lax.map(lambda lane: jax.scipy.linalg.lu_factor(lane[places]), triangle.T)
 
     def solve(right: Array) -> Array:
         pairs = (factors, jnp.moveaxis(right, -1, 0))
@@ -84,29 +104,24 @@ def _factorise_in_turn(matrix: Array) -> Solve:
     return solve
 
 
-def _eliminate(matrix: Array) -> Solve:
-    """L D Lᵀ, a column at a time. An equation whose pivot is lost to rounding is dropped."""
-    indices = jnp.arange(len(matrix))
+def _invert(triangle: Array, places: np.ndarray) -> Solve:
+    """Gauss-Jordan sweeps. Fast, but less accurate than LU for a nearly singular matrix."""
+    order = len(places)
+    first, second = np.triu_indices(order)
 
-    def eliminate(rest: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
-        row = rest[j]
-        inverse = jnp.where(row[j] > 0.1 * _RIDGE * matrix[j, j], 1 / row[j], 0)
-        column = jnp.where(indices[:, None] > j, row * inverse, 0)
-        return rest - column[:, None] * row, (column, inverse)
+    def pivot_row(rest: Array, j: Array) -> tuple[Array, Array]:
+        row = _rows(rest, jnp.asarray(places)[j])
+        swept = jnp.where(np.arange(order)[:, None] == j, -1, row)
+        # An equation whose pivot is lost to rounding repeats others, and is dropped.
+        return swept, swept * jnp.where(row[j] > 0, 1 / row[j], 0)
 
-    _, (columns, inverses) = jax.lax.scan(eliminate, matrix, indices)
-    rows = columns.swapaxes(0, 1)
+    # The pivot row is carried: if it were read here, XLA would redo its division for each entry.
+    def sweep(j: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        rest, row, shares = state
+        rest = jnp.where(((first == j) | (second == j))[:, None], 0, rest)
+        rest -= _rows(shares, first) * _rows(row, second)
+        return (rest, *pivot_row(rest, jnp.minimum(j + 1, order - 1)))
 
-    def solve(right: Array) -> Array:
-        def spread(vector: Array) -> Array:
-            return vector if right.ndim == 2 else vector[:, None]
-
-        def substitute(lines: Array, start: Array, reverse: bool) -> Array:
-            def subtract(rest: Array, j: Array) -> tuple[Array, None]:
-                return rest - spread(lines[j]) * rest[j], None
-
-            return jax.lax.scan(subtract, start, indices, reverse=reverse)[0]
-
-        return substitute(rows, spread(inverses) * substitute(columns, right, False), True)
-
-    return solve
+    inverse = -jax.lax.fori_loop(0, order, sweep, (triangle, *pivot_row(triangle, 0)))[0]
+    inverse = _rows(inverse, places)
+    return lambda right: (transposed_times if right.ndim == 2 else products)(inverse, right)

@@ -1,11 +1,13 @@
 """The Slater margin, ε = min_t max_x min_c -g_t^c(x)."""
 
+from functools import partial
+
 import numpy as np
 
-from .certificates import Certificate
-from .interior_point import CAREFUL, FAST, Attempt, follow_path
-from .oracle import Model, Oracle
-from .verdicts import slot_batch
+from .certificates import Candidate, margin
+from .interior_point import follow_path
+from .oracle import Oracle
+from .starts import FAST, RETRIES, compiled_batch, numpy_batch
 
 _TOLERANCE = 1e-7
 
@@ -18,29 +20,26 @@ def least_margin(oracle: Oracle) -> float:
     floors = np.full(oracle.horizon, -np.inf)
     ceiling = enough = np.inf
 
-    def raise_floors(indices: np.ndarray, attempt: Attempt) -> None:
-        for batch, slots in oracle.batches(indices):
-
-            def observe(
-                _: np.ndarray, __: Model, proof: Certificate, batch: np.ndarray = batch
-            ) -> np.ndarray:
-                nonlocal ceiling, enough
-                floors[batch] = np.maximum(floors[batch], proof.least_margin[: len(batch)])
-                worst = proof.most_margin.argmin()
-                if proof.most_margin[worst] < ceiling:
-                    ceiling = proof.most_margin[worst]
-                    allowance = _TOLERANCE * abs(ceiling) + 100 * proof.margin_rounding[worst]
-                    enough = ceiling - allowance
-                return np.resize(floors[batch] >= enough, len(proof.gap))
-
-            follow_path(slot_batch(oracle, slots), attempt, True, observe)
+    def observe(batch: np.ndarray, candidate: Candidate) -> np.ndarray:
+        nonlocal ceiling, enough
+        least, most, rounding = margin(candidate)
+        floors[batch] = np.maximum(floors[batch], least[: len(batch)])
+        worst = most.argmin()
+        if most[worst] < ceiling:
+            ceiling = most[worst]
+            enough = ceiling - _TOLERANCE * abs(ceiling) - 100 * rounding[worst]
+        return np.resize(floors[batch] >= enough, len(least))
 
     # Shuffled, so that a trend in the input does not make every batch the worst so far.
     order = np.random.default_rng(0).permutation(oracle.horizon)
     oracle.detect_coupling(order[: oracle.lanes])
-    raise_floors(order, FAST)
-    for attempt in CAREFUL:
+    warm = None
+    for batch, slots in oracle.batches(order):
+        warm = follow_path(compiled_batch(oracle, slots), FAST, True, partial(observe, batch), warm)
+    for attempt in RETRIES:
         still_open = np.flatnonzero(floors < enough)
         oracle.detect_coupling(still_open)
-        raise_floors(still_open, attempt)
+        for batch, slots in oracle.batches(still_open):
+            retry = numpy_batch(oracle, slots, len(batch))
+            follow_path(retry, attempt, True, partial(observe, batch))
     return float(floors.min())

@@ -7,12 +7,11 @@ box, but need not be feasible, so the feasible set needs no interior.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-
 from .lanes import (
     Array,
     factorise,
     namespace,
+    packed,
     products,
     times,
     total,
@@ -22,88 +21,85 @@ from .lanes import (
 )
 from .oracle import Model
 
-_TO_BOUNDARY = 0.995
-
 
 class Iterate(NamedTuple):
-    """Slacks and their multipliers come in threes: lower bounds, upper bounds and constraints."""
-
     point: Array
-    slacks: tuple[Array, ...]
-    multipliers: tuple[Array, ...]
+    lower_multipliers: Array
+    upper_multipliers: Array
+    slacks: Array
+    multipliers: Array
 
 
 class Step(NamedTuple):
     direction: Iterate
     length: Array
-    curvature: Array  # along the direction, barrier included
-    complementarity: Array
+    allowed_bend: Array  # how far the Lagrangian's slope may rise along a whole step
+    distance: Array  # from the optimum, in units of the loss: complementarity plus residuals
+    next_distance: Array  # a forecast
 
 
-def moved(iterate: Iterate, direction: Iterate, length: Array, box: tuple[Array, Array]) -> Iterate:
-    xp = namespace(iterate.point)
-    new = jax.tree.map(lambda old, change: old + length * change, iterate, direction)
-    (lower, upper), (above, below, _) = box, new.slacks
-    # Near a bound the slack has digits that the point has lost.
-    near = 1e-3 * (upper - lower)
-    point = xp.where(above < near, lower + above, xp.where(below < near, upper - below, new.point))
-    return new._replace(point=xp.clip(point, lower, upper))
-
-
-def newton_step(model: Model, iterate: Iterate, free: Array, cautious: Array) -> Step:
+def newton_step(model: Model, iterate: Iterate, box: tuple[Array, Array], cautious: Array) -> Step:
     """Mehrotra's step or, if `cautious`, a short one without his second-order term."""
     xp = namespace(iterate.point)
-    slacks, multipliers = iterate.slacks, iterate.multipliers
-    inverse_slacks = [1 / slack for slack in slacks]
-    barrier = multipliers[0] * inverse_slacks[0] + multipliers[1] * inverse_slacks[1]
-    solve = _kkt_solver(model, barrier, slacks[2] * (1 / multipliers[2]), free)
-    slope = model.gradient + transposed_times(model.jacobian, multipliers[2])
+    point, low, high, slacks, multipliers = iterate
+    lower, upper = box
+    free = xp.where(upper > lower, 1.0, 0.0)
+    # Rounding can put the point on a bound. The multipliers of a fixed coordinate stay 0.
+    resolution = 1e-17 * abs(point) + 1e-150
+    above, below = point - lower + resolution, upper - point + resolution
+    per_above, per_below = free / above, free / below
+    looseness = slacks / multipliers
+    solve = _kkt_solver(model, low * per_above + high * per_below, looseness, free)
+    slope = model.gradient + transposed_times(model.jacobian, multipliers)
+    complementarity = total(low * above + high * below) + total(slacks * multipliers)
+    residuals = total(abs(slope - low + high) * xp.minimum(above, below)) + total(
+        multipliers * abs(model.constraints + slacks)
+    )
 
-    def towards(targets: list[Array]) -> tuple[Iterate, Array]:
-        """The Newton direction to slack · multiplier = target, and its curvature."""
-        low, high = (free * targets[i] * inverse_slacks[i] for i in (0, 1))
-        shortfall = targets[2] / multipliers[2]
-        move, change, force = solve(low - high - slope, model.constraints + shortfall)
-        changes = (
-            low - multipliers[0] * (1 + move * inverse_slacks[0]),
-            high - multipliers[1] * (1 - move * inverse_slacks[1]),
-            change,
-        )
-        loosening = shortfall - slacks[2] * (1 + change / multipliers[2])
-        return Iterate(move, (move, -move, loosening), changes), total(move * force)
-
-    def reach(direction: Iterate) -> Array:
-        """1 / the length at which a slack or a multiplier would reach 0."""
-        rates = [
-            xp.maximum(
-                -direction.slacks[i] * inverse_slacks[i],
-                -direction.multipliers[i] / xp.where(multipliers[i] > 0, multipliers[i], 1),
-            )
-            for i in range(3)
-        ]
-        return xp.maximum(xp.maximum(rates[0], rates[1]).max(0), rates[2].max(0))
-
-    def paired(left: tuple[Array, ...], right: tuple[Array, ...]) -> Array:
-        return total(left[0] * right[0] + left[1] * right[1]) + total(left[2] * right[2])
-
-    complementarity = paired(slacks, multipliers)
-    predictor, _ = towards([0.0, 0.0, 0.0])
-    length = 1 / xp.maximum(reach(predictor), 1)
-    second_order = paired(predictor.slacks, predictor.multipliers)
-    share = xp.clip(1 - length + length**2 * second_order / complementarity, 0, 1) ** 3
+    # The predictor aims at complementarity 0. Where it changes a slack by a share r of its value,
+    # it changes the multiplier by a share -(1 + r).
+    move, change, _ = solve(-slope, model.constraints)
+    rates = (move * per_above, -move * per_below, change / multipliers)
+    spread = xp.maximum(abs(rates[0] + 0.5), abs(rates[1] + 0.5)).max(0)
+    length = 1 / xp.maximum(xp.maximum(spread, abs(rates[2] + 0.5).max(0)) + 0.5, 1)
+    missed_low = low * move * (1 + rates[0])
+    missed_high = -high * move * (1 + rates[1])
+    missed = slacks * change * (1 + rates[2])
+    second_order = (total(missed_low + missed_high) + total(missed)) / complementarity
+    share = xp.clip(1 - length - length**2 * second_order, 0, 1) ** 3
 
     # If complementarity fell far below the residuals, iterates would jam against the boundary.
-    residuals = total(multipliers[2] * abs(model.constraints + slacks[2])) + total(
-        free * abs(slope - multipliers[0] + multipliers[1]) * xp.minimum(slacks[0], slacks[1])
-    )
     least = xp.where(cautious, 0.3, 1e-2) * xp.minimum(residuals / complementarity, 2)
     share = xp.maximum(share, xp.maximum(least, xp.where(cautious, 0.2, 1e-4)))
-    target = share * complementarity / (2 * total(free) + len(slacks[2]))
+    target = share * complementarity / (2 * free.sum() + len(slacks))
     trust = xp.where(cautious, 0, xp.minimum(1, 2 * length) ** 2)
-    pairs = zip(predictor.slacks, predictor.multipliers, strict=True)
-    direction, curvature = towards([target - trust * slack * dual for slack, dual in pairs])
-    length = 1 / xp.maximum(reach(direction) / xp.where(cautious, 0.9, _TO_BOUNDARY), 1)
-    return Step(direction, length, curvature, complementarity)
+    aim_low = (target + trust * missed_low) * per_above
+    aim_high = (target + trust * missed_high) * per_below
+    aim = (target + trust * missed) / multipliers
+    move, change, force = solve(aim_low - aim_high - slope, model.constraints + aim)
+    direction = Iterate(
+        move,
+        aim_low - low * (1 + move * per_above),
+        aim_high - high * (1 - move * per_below),
+        aim - slacks - looseness * change,
+        change,
+    )
+
+    in_box = xp.maximum(
+        xp.maximum(-move * per_above, move * per_below),
+        -xp.minimum(
+            direction.lower_multipliers / (low + (1 - free)),
+            direction.upper_multipliers / (high + (1 - free)),
+        ),
+    )
+    in_rows = -xp.minimum(direction.slacks / slacks, change / multipliers)
+    to_boundary = xp.where(cautious, 0.9, xp.clip(1 - share, 0.99, 0.9999))
+    length = 1 / xp.maximum(xp.maximum(in_box.max(0), in_rows.max(0)) / to_boundary, 1)
+    distance = complementarity + residuals
+    forecast = (1 - length) * distance + length * share * complementarity
+    # A quadratic would bend by move · force. Far more means an overshoot.
+    allowed_bend = 1.5 * total(move * force) + 0.1 * complementarity
+    return Step(direction, length, allowed_bend, distance, forecast)
 
 
 def _kkt_solver(
@@ -122,8 +118,9 @@ def _kkt_solver(
         def divide(force: Array) -> Array:
             return inverse * force
     else:
-        solve_free = factorise(model.hessian, barrier + (1 - free))
-        schur = products(jacobian, solve_free(transposed(jacobian) * free[:, None]))
+        solve_free = factorise(packed(model.hessian), barrier + (1 - free))
+        columns = transposed(jacobian) * xp.broadcast_to(free, barrier.shape)[:, None]
+        schur = packed(products(jacobian, solve_free(columns)))
 
         def divide(force: Array) -> Array:
             return solve_free(free * force)

@@ -12,11 +12,11 @@ import numpy as np
 from ..errors import InputError
 from ..problem import Problem
 from ..tracing import depends_on, is_traced, shapes_of, stage
-from .lanes import Array
+from .lanes import Array, namespace
 
 MEMORY_LIMIT = 2**32
 _CACHED_FLOATS = 2**17
-_SMALLEST_FAST_BATCH, _LARGEST_BATCH = 64, 1024
+_SMALLEST_FAST_BATCH, _LARGEST_BATCH = 128, 1024
 _BATCH_FLOATS = 2**23
 # About how many copies of a lane's matrices and vectors are alive during a Newton step.
 _COPIES = 6
@@ -30,6 +30,20 @@ class Model(NamedTuple):
     constraints: Array
     jacobian: Array  # (C, n, lanes), or (C, n) if it depends on neither x nor the slot
     hessian: Array  # of the Lagrangian: (n, n, lanes), or its diagonal, (n, lanes)
+
+
+def without_fixed(model: Model, free: Array) -> Model:
+    """Derivatives in a coordinate with lower == upper do not matter, and may be infinite."""
+    xp = namespace(model.gradient)
+    if xp is np and free.all():
+        return model
+    return model._replace(
+        gradient=xp.where(free, model.gradient, 0),
+        jacobian=xp.where(free.T if model.jacobian.ndim == 2 else free, model.jacobian, 0),
+        hessian=xp.where(
+            free if model.hessian.ndim == 2 else free[:, None] & free, model.hessian, 0
+        ),
+    )
 
 
 def require_memory(floats: int, what: str) -> None:
@@ -124,7 +138,8 @@ class Oracle:
                 np.asarray(probe(np.ones(self.lanes), direction).hessian) / direction[:, None]
                 for direction in (np.ones(self.size), signs)
             )
-            if np.any(np.abs(mixed - row_sums) > 1e-12 * np.abs(row_sums)):
+            differs = np.abs(mixed - row_sums) > 1e-12 * np.abs(row_sums) + 1e-200
+            if np.any(differs & np.isfinite(mixed) & (self.upper > self.lower)):
                 self._choose_lanes(dense=True)
 
 

@@ -1,22 +1,15 @@
 """The best certified answer in each lane of a batch, over several attempts."""
 
-from functools import partial
-from typing import Any
-
 import numpy as np
 
-from .certificates import Certificate
-from .interior_point import CAREFUL, Attempt, Batch, follow_path
-from .oracle import Model, Oracle
+from .certificates import Candidate, margin, optimality
+from .interior_point import follow_path
+from .newton import Iterate
+from .starts import FAST, RETRIES, Batch
 
-# Solves aim well below the tolerance, and settle for it once they stop improving.
-_AIM = 1e-2
+# Solves aim below the tolerance, and settle for it once they stop improving.
+_AIM = 0.1
 _PATIENCE = 4
-
-
-def slot_batch(oracle: Oracle, slots: Any) -> Batch:
-    evaluate = partial(oracle.evaluate, slots)
-    return Batch(oracle, evaluate, oracle.constraint_count, oracle.lanes, compiled=True)
 
 
 class Verdicts:
@@ -39,30 +32,32 @@ class Verdicts:
     def certified(self) -> np.ndarray:
         return self.solved | self.infeasible
 
-    def minimise(self, attempt: Attempt) -> None:
-        follow_path(self.batch, attempt, False, self._keep_best)
+    def try_once(self, warm: Iterate | None = None) -> Iterate | None:
+        """Returns a warm start for the next batch."""
+        return follow_path(self.batch, FAST, False, self._keep_best, warm)
 
     def persist(self) -> None:
-        """Slower attempts, for lanes that are still open."""
-        for attempt in CAREFUL:
+        """Alternate between seeking a proof of infeasibility and an optimum, ever more slowly."""
+        for attempt in RETRIES:
             if not self.certified.all():
                 follow_path(self.batch, attempt, True, self._test_feasibility)
             if not self.certified.all():
-                self.minimise(attempt)
+                follow_path(self.batch, attempt, False, self._keep_best)
 
-    def _keep_best(self, point: np.ndarray, model: Model, certificate: Certificate) -> np.ndarray:
-        self.infeasible |= certificate.most_margin < 0
-        self._idle = np.where(certificate.error < 0.9 * self._errors, 0, self._idle + 1)
-        better = certificate.error < self._errors
-        self._errors = np.where(better, certificate.error, self._errors)
-        np.copyto(self.points, point, where=better)
-        np.copyto(self.constraints, np.asarray(model.constraints), where=better)
-        np.copyto(self.losses, np.asarray(model.loss), where=better)
-        np.copyto(self.gaps, certificate.gap, where=better)
+    def _keep_best(self, candidate: Candidate) -> np.ndarray:
+        gap, error = optimality(candidate)
+        self._idle = np.where(error < 0.9 * self._errors, 0, self._idle + 1)
+        better = error < self._errors
+        np.copyto(self._errors, error, where=better)
+        np.copyto(self.points, candidate.point, where=better)
+        np.copyto(self.constraints, candidate.model.constraints, where=better)
+        np.copyto(self.losses, candidate.model.loss, where=better)
+        np.copyto(self.gaps, gap, where=better)
+        if not self.certified.all():
+            self.infeasible |= margin(candidate).most < 0
         return self.infeasible | (self._errors <= _AIM) | (self.solved & (self._idle >= _PATIENCE))
 
-    def _test_feasibility(self, _: np.ndarray, __: Model, certificate: Certificate) -> np.ndarray:
-        self.infeasible |= certificate.most_margin < 0
-        bracket = certificate.most_margin - certificate.least_margin
-        is_feasible = certificate.least_margin >= 0
-        return self.certified | is_feasible | (bracket <= 4 * certificate.margin_rounding)
+    def _test_feasibility(self, candidate: Candidate) -> np.ndarray:
+        least, most, rounding = margin(candidate)
+        self.infeasible |= most < 0
+        return self.certified | (least >= 0) | (most - least <= 4 * rounding)

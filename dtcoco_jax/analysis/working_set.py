@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from .certificates import allowed_violation, term_sizes
-from .interior_point import FAST, Batch, constraint_ranges, start_point, without_fixed
-from .oracle import Model, Oracle, require_memory
+from .oracle import Model, Oracle, require_memory, without_fixed
+from .starts import FAST, Batch, constraint_ranges, start_point
 from .verdicts import Verdicts
 
 _KEPT_FLOATS = 2**25
@@ -46,7 +46,7 @@ class WorkingSet:
     def _solve_relaxation(self) -> Verdicts:
         oracle = self.oracle
         verdicts = Verdicts(Batch(oracle, self._evaluate, len(self.rows), 1, compiled=False))
-        verdicts.minimise(FAST)
+        verdicts.try_once()
         if not verdicts.certified[0]:
             everywhere = np.arange(oracle.horizon)
             oracle.detect_coupling(everywhere)
@@ -108,7 +108,7 @@ class WorkingSet:
             values[members, 0] = model.constraints[rows, lanes]
             shared = model.jacobian.ndim == 2
             jacobian[members] = model.jacobian[rows] if shared else model.jacobian[rows, :, lanes]
-        return Model(loss, gradient, values, jacobian, hessian)
+        return Model(loss, gradient, values, jacobian[..., None], hessian)
 
     def _survey(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Every slot's loss and constraints at one point, and which constraints it violates."""
