@@ -1,5 +1,6 @@
 """Means over seeds, and the best step sizes of a sweep."""
 
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -79,8 +80,16 @@ def limit_of(results: xr.DataTree, violation_limit: float | None = None) -> floa
 
 def sound_mean(group: xr.Dataset, measure: str) -> xr.DataArray:
     """The mean over seeds in float64. NaN unless every seed is sound: survivors would flatter."""
-    values = group[measure].astype(np.float64).where(group["status"] == Status.SOUND)
-    return values.mean("seed", skipna=False)
+    like = group[measure].isel(seed=0, drop=True)
+    return like.copy(data=_sound_mean(group, measure, like.dims))
+
+
+def _sound_mean(group: xr.Dataset, measure: str, dims: Sequence[Hashable]) -> np.ndarray:
+    values, status = (
+        group.variables[n].transpose("seed", *dims).values for n in (measure, "status")
+    )
+    with np.errstate(invalid="ignore"):
+        return np.where((status == Status.SOUND).all(0), values.mean(0, dtype=np.float64), np.nan)
 
 
 def choose(group: xr.Dataset, limit: float) -> Choice:
@@ -88,7 +97,7 @@ def choose(group: xr.Dataset, limit: float) -> Choice:
     settings, steps = setting_dims(group), step_size_dims(group)
     shape = [group.sizes[name] for name in settings]
     cost, violation = (
-        sound_mean(group, name).transpose(*settings, *steps).values.reshape(*shape, -1)
+        _sound_mean(group, name, settings + steps).reshape(*shape, -1)
         for name in ("mean_cost", "worst_violation")
     )
     sound = np.isfinite(cost) & ~np.isnan(violation)

@@ -1,0 +1,167 @@
+"""Running the experiment, as sweeps that each resume from their own folder."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..analysis.summary import MEASURES, groups, sound_mean
+from ..engine.sweeping import sweep
+from ..errors import InputError
+from ..progress import progress_bar
+from . import design
+from .design import BASELINE, DTC_OCO, ONLY_DELAYED, ONLY_PREVIOUS, PER_MILLIWATT, Run
+from .outcome import Reproduction
+from .page import write_page
+from .search import FAMILIES, Goal, best_for, search
+from .verdicts import judge
+
+_KEPT = ("status", *MEASURES, "cost_curve", "violation_curve")
+_BENCHMARK_COSTS = ("dynamic_benchmark_cost", "dynamic_benchmark_cost_curve")
+_METHODS = tuple(dict.fromkeys(family.method for family in FAMILIES.values()))
+
+
+def reproduce(
+    out: Path, *, seeds: int = 32, horizon: int = 2000, progress: bool = False
+) -> Reproduction:
+    """Runs the paper's experiment under `out`, and writes report.html and its figures there."""
+    if seeds < 2:
+        raise InputError(f"The verdicts need intervals, so at least 2 seeds; got {seeds}.")
+    if horizon < 2 * max(design.DELAYS):
+        raise InputError(
+            f"The horizon must be at least {2 * max(design.DELAYS)}, twice the longest delay; "
+            f"got {horizon}."
+        )
+    patterns, delays = list(design.PATTERNS), list(design.DELAYS)
+    sweeps = 3 + len(patterns) * (len(delays) * design.ZOOMS + len(PER_MILLIWATT))
+    with progress_bar("Sweeps", sweeps, progress) as advance:
+
+        def run(
+            folder: str,
+            algorithms: Mapping[str, Any],
+            pattern: Any = patterns,
+            cost_unit: Any = "mW",
+            **keys: Any,
+        ) -> dict[str, xr.Dataset]:
+            spec = {
+                "horizon": horizon,
+                "seeds": seeds,
+                "delay": delays,
+                "regret": False,
+                "curve_points": min(design.CURVE_POINTS, horizon),
+                "scenario": {"name": "network", "pattern": pattern, "cost_unit": cost_unit},
+                "algorithm": dict(algorithms),
+            }
+            results = sweep(spec | keys, Path(out) / "sweeps" / folder)
+            advance(1)
+            return groups(results)
+
+        reproduction = _experiment(run, list(range(seeds, seeds + design.SEARCH_SEEDS)))
+    write_page(reproduction, Path(out))
+    return reproduction
+
+
+def _experiment(run: Run, search_seeds: list[int]) -> Reproduction:
+    by_rule = run("benchmark", {"dtc_oco": {"name": "dtc_oco"}}, regret=True)["dtc_oco"]
+    paper = _with_the_papers_step_sizes(run, by_rule)
+    targets = sound_mean(paper[DTC_OCO], "mean_violation")
+    goals = {
+        (pattern, delay): _goals(targets.sel(pattern=pattern, delay=delay))
+        for pattern in design.PATTERNS
+        for delay in design.DELAYS
+    }
+    tried = search(run, search_seeds, goals)
+    chosen = {
+        (name, *cell): best_for(tried[cell], goal)["fields"]
+        for cell, wanted in goals.items()
+        for name, goal in wanted.items()
+    }
+    for unit in PER_MILLIWATT:
+        for cell in goals:
+            chosen[unit, *cell] = design.baseline_in_unit(chosen[unit, *cell], unit)
+
+    in_milliwatts = _evaluate(run, chosen, ["mW", *_METHODS], "mW")
+    matched = [in_milliwatts["mW"], _evaluate(run, chosen, ["W"], "W")["W"]]
+    baseline = _stack(matched, "cost_unit", ["mW", "W"])
+    compared = {DTC_OCO: paper[DTC_OCO], BASELINE: baseline} | paper
+    benchmark = _benchmark(by_rule)
+    compared_tree = _tree(
+        {name: group.assign(benchmark) for name, group in compared.items()}, np.inf
+    )
+    best_tree = _tree(
+        {name: in_milliwatts[name] for name in (DTC_OCO, BASELINE, *_METHODS)},
+        design.TOLERANCE["worst_violation"],
+    )
+    verdicts = judge(compared_tree, best_tree)
+    return Reproduction(verdicts, compared_tree, best_tree, chosen, tried, search_seeds)
+
+
+def _with_the_papers_step_sizes(run: Run, by_rule: xr.Dataset) -> dict[str, xr.Dataset]:
+    tables = design.as_in_the_paper(float(by_rule["alpha"]), float(by_rule["eta"]))
+    labels = {name: f"method_{index}" for index, name in enumerate(tables)}
+    algorithms = {labels[name]: table for name, table in tables.items()}
+    results = run("paper", algorithms, cost_unit=list(PER_MILLIWATT))
+    return {name: _measures(results[label]) for name, label in labels.items()}
+
+
+def _benchmark(group: xr.Dataset) -> dict[str, xr.DataArray]:
+    """From mW to every unit: a unit scales the benchmark's cost, and changes no decision."""
+    scale = xr.DataArray(list(PER_MILLIWATT.values()), {"cost_unit": list(PER_MILLIWATT)})
+    violation = "dynamic_benchmark_violation_curve"
+    return {name: scale * group[name].reset_coords(drop=True) for name in _BENCHMARK_COSTS} | {
+        violation: group[violation].reset_coords(drop=True)
+    }
+
+
+def _goals(targets: xr.DataArray) -> dict[str, Goal]:
+    """By unit, the baseline at DTC-OCO's violation; by method, that method at its own best."""
+    goals = {
+        unit: Goal((BASELINE,), "mean_violation", float(targets.sel(cost_unit=unit)))
+        for unit in PER_MILLIWATT
+    }
+    for method in _METHODS:
+        # DTC-OCO may set either weight to 0, so the variants' step sizes are open to it too.
+        methods = (method, ONLY_DELAYED, ONLY_PREVIOUS) if method == DTC_OCO else (method,)
+        goals[method] = Goal(methods, "worst_violation", design.SEARCH_LIMIT)
+    return goals
+
+
+def _evaluate(
+    run: Run, chosen: Mapping[tuple[str, str, int], Any], names: list[str], unit: str
+) -> dict[str, xr.Dataset]:
+    """Each goal's choices on the experiment's seeds, every one at the delay it was chosen for."""
+    by_pattern: dict[str, list[xr.Dataset]] = {name: [] for name in names}
+    for pattern in design.PATTERNS:
+        labels = {
+            (name, delay): f"choice_{index}_delay_{delay}"
+            for index, name in enumerate(names)
+            for delay in design.DELAYS
+        }
+        tables = {label: chosen[name, pattern, delay] for (name, delay), label in labels.items()}
+        results = run(f"chosen-{pattern}-{unit}", tables, pattern=pattern, cost_unit=unit)
+        for name in names:
+            parts = [_measures(results[labels[name, d]].sel(delay=d)) for d in design.DELAYS]
+            by_pattern[name].append(_stack(parts, "delay", list(design.DELAYS)))
+    return {
+        name: _stack(parts, "pattern", list(design.PATTERNS)) for name, parts in by_pattern.items()
+    }
+
+
+def _measures(group: xr.Dataset) -> xr.Dataset:
+    kept = group[list(_KEPT)]
+    others = set(kept.coords) - {*kept.dims, "slot", "horizon"}
+    return kept.drop_vars(others).drop_attrs(deep=False).assign_attrs(step_sizes="")
+
+
+def _stack(parts: list[xr.Dataset], name: str, values: list[Any]) -> xr.Dataset:
+    along = pd.Index(values, name=name, dtype=object if isinstance(values[0], str) else int)
+    return xr.concat(parts, along, data_vars="all", coords="minimal", compat="equals", join="exact")
+
+
+def _tree(by_method: Mapping[str, xr.Dataset], violation_limit: float) -> xr.DataTree:
+    return xr.DataTree.from_dict(
+        {"/": xr.Dataset(attrs={"violation_limit": violation_limit}), **by_method}
+    )

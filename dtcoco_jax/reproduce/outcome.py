@@ -1,0 +1,37 @@
+"""What the experiment gives back."""
+
+from typing import Any, NamedTuple
+
+import pandas as pd
+import xarray as xr
+
+
+class Verdict(NamedTuple):
+    claim: str
+    condition: str
+    """The step sizes and the unit of cost that it was judged with."""
+    cases: dict[str, bool | None]
+    """For each pattern and delay, whether the claim holds. None where the numbers cannot say."""
+    evidence: str
+
+    @property
+    def verdict(self) -> str:
+        outcomes = set(self.cases.values())
+        if outcomes == {True}:
+            return "holds"
+        if True in outcomes:
+            return "holds in part"
+        return "does not hold" if False in outcomes else "undecided"
+
+
+class Reproduction(NamedTuple):
+    verdicts: list[Verdict]
+    compared: xr.DataTree
+    """Figure 2's data: the paper's step sizes and the matched baseline, in each unit of cost."""
+    own_best: xr.DataTree
+    """Each method at its own best step sizes, in mW."""
+    chosen: dict[tuple[str, str, int], dict[str, Any]]
+    """Algorithm tables by (method, pattern, delay); the matched baseline's by (unit, ...)."""
+    tried: dict[tuple[str, int], pd.DataFrame]
+    """By (pattern, delay), every step size searched, with its means over the search seeds."""
+    search_seeds: list[int]
