@@ -89,7 +89,6 @@ def test_p2_is_solved_where_the_constraint_is_far_more_curved_than_the_regularis
         return scale * xp.sum((inner - 0.2) ** 2 if shape == "coupled" else xp.exp(2 * inner))
 
     box = (-np.ones(6), np.ones(6))
-    found, converged = solve_p2(1.0, jnp.asarray(pull), penalty, box, jnp.full(6, 0.5))
     expected = minimize(
         lambda x: x @ x - 2 * pull @ x + penalty(x, np),
         np.zeros(6),
@@ -97,9 +96,22 @@ def test_p2_is_solved_where_the_constraint_is_far_more_curved_than_the_regularis
         bounds=list(zip(*box, strict=True)),
         options={"ftol": 0, "gtol": 1e-10},
     )
+
+    def solve():
+        return solve_p2(1.0, jnp.asarray(pull), penalty, box, jnp.full(6, 0.5))
+
+    with jax.enable_x64(True):
+        found, converged = solve()
+        hessian = np.asarray(jax.hessian(penalty)(found))
     assert converged
-    # Float32 resolves the flat directions only to the condition number times its rounding.
-    np.testing.assert_allclose(found, expected.x, atol=1e-5 * max(1, scale / 10))
+    np.testing.assert_allclose(found, expected.x, atol=1e-6)
+    # Float32 promises four roundings times the condition number, and past 1,300 may flag the run.
+    condition = 1 + np.linalg.norm(hessian, 2) / 2
+    found, converged = solve()
+    assert converged or condition > 1300
+    assert not converged or np.abs(found - expected.x).max() < 1e-6 + 4 * 2**-23 * min(
+        condition, 1300
+    )
 
 
 def test_faulty_runs_are_flagged_and_leave_their_neighbours_alone():
