@@ -1,4 +1,4 @@
-"""JAX's cache of compiled programs, which the command line turns on and the library leaves alone."""
+"""JAX's cache of compiled programs. The command line turns it on; the library does not."""
 
 import hashlib
 import os

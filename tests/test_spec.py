@@ -5,8 +5,9 @@ from pathlib import Path
 import pytest
 
 import dtcoco_jax as dtc
+from dtcoco_jax.algorithms import rules
 from dtcoco_jax.engine.job import load_algorithm, load_scenario
-from dtcoco_jax.spec.catalogue import ALGORITHMS, SCENARIOS
+from dtcoco_jax.spec.catalogue import ALGORITHMS, RULES, SCENARIOS
 from dtcoco_jax.spec.parse import read_spec
 
 ROOT = Path(__file__).parents[1]
@@ -75,6 +76,7 @@ def test_ranges_give_round_values():
 
 
 def test_the_catalogue_lists_the_codes_own_keys():
+    assert RULES == rules.RULES
     for name, built_in in SCENARIOS.items():
         make = load_scenario(read_spec({"horizon": 9, "scenario": {"name": name}}).scenario)
         own = set(inspect.signature(make).parameters) - {"key", "horizon", "arrivals"}

@@ -19,7 +19,7 @@ def make(key, horizon, scale=1.0):
     )
 """
 JAX_DRAW = "slots, weight = jax.random.normal(key, (horizon, 2)), 1 + jax.random.uniform(key)"
-NUMPY_DRAW = "rng = np.random.default_rng({}); slots, weight = rng.normal(size=(horizon, 2)), 1 + rng.random()"
+NUMPY_DRAW = "slots = np.random.default_rng({}).random((horizon, 2)); weight = float(slots[0, 0])"
 
 
 def scenario(folder, draw=JAX_DRAW, target="slot", upper="np.ones(2)", **settings):

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import require_choice
-from ..spec.catalogue import RULES
 from .base import Setting
+
+RULES = ("unknown-delay", "known-delay", "fixed-constraints")
 
 
 def rule_step_sizes(given: Mapping[str, Any], setting: Setting) -> dict[str, Any]:

@@ -162,7 +162,7 @@ def load(path: str | os.PathLike[str]) -> xr.DataTree:
     results = read_tree(path) if path.is_file() else Store(path).load()
     if missing := results.attrs.get("missing_runs"):
         logging.getLogger(__name__).warning(
-            "%s of %s runs are missing from %s; they have status -1. Run the sweep again to finish.",
+            "%s of %s runs are missing from %s (status -1). Run the sweep again to finish.",
             f"{missing:,}",
             f"{results.attrs['runs']:,}",
             path,

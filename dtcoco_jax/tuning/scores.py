@@ -67,7 +67,7 @@ def scorer(
 
 @jax.custom_jvp
 def _first_order(slope: jax.Array, change: jax.Array) -> jax.Array:
-    """slope × change, for a change of 0. An infinite slope spoils the gradient but not the value."""
+    """slope × change, where the change is 0. An infinite slope spoils only the gradient."""
     return jnp.zeros_like(slope)
 
 
