@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.benchmarks import dynamic_benchmark, slater_margin, static_benchmark
+from ..analysis.benchmarks import all_benchmarks
 from ..analysis.constants import instance_constants
 from ..problem import Problem
 from .curves import curve_slots
@@ -13,7 +13,7 @@ from .curves import curve_slots
 def solve_hindsight(problem: Problem, curve_points: int) -> dict[str, Any]:
     horizon = problem.horizon
     slots = curve_slots(horizon, curve_points)
-    dynamic, static = dynamic_benchmark(problem), static_benchmark(problem)
+    dynamic, static, margin = all_benchmarks(problem)
     infeasible = int(np.sum(dynamic.certified & ~dynamic.feasible))
     unsolved = int(np.sum(~dynamic.certified))
     served = dynamic.feasible & dynamic.certified
@@ -36,7 +36,7 @@ def solve_hindsight(problem: Problem, curve_points: int) -> dict[str, Any]:
         return np.asarray(np.cumsum(values)[slots - 1] / slots)
 
     decisions = np.where(served[:, None], dynamic.decisions, np.nan)
-    constants = instance_constants(problem, decisions, slater_margin(problem))
+    constants = instance_constants(problem, decisions, margin)
     return {
         "feasible": served,
         "feasible_benchmark_total": np.nan if unsolved else dynamic_losses[served].sum(),
