@@ -80,6 +80,19 @@ def optimality(candidate: Candidate) -> tuple[Array, Array]:
     return gap, np.where(np.isfinite(error + allowed_gap + model.loss), error, np.inf)
 
 
+def rescaled(candidate: Candidate) -> Candidate:
+    """With the multiple of λ that best cancels ∇f.
+
+    If curved constraints leave no interior, λ grows without end, and is always a step behind.
+    """
+    model, width = candidate.model, candidate.upper - candidate.lower
+    inside = np.minimum(candidate.point - candidate.lower, candidate.upper - candidate.point)
+    pull = transposed_times(model.jacobian, candidate.multipliers)
+    weighted = pull * np.where(inside > 1e-6 * width, width**2, 0)
+    factor = np.fmax(-total(weighted * model.gradient) / total(weighted * pull), 0)
+    return candidate._replace(multipliers=factor * candidate.multipliers)
+
+
 def margin(candidate: Candidate) -> Margin:
     point, multipliers, model, lower, upper, _ = candidate
     weights = multipliers / total(multipliers)

@@ -20,7 +20,7 @@ from .starts import Attempt, Batch, Setting, cold_start, typical
 # Says which lanes are finished.
 Observe = Callable[[Candidate], np.ndarray]
 
-_HALVINGS = 40
+_SHORTEST_STEP = 1e-12
 _SHARED_STEPS = {False: 3, True: 4}
 # Certificates cost about a third of a step, so none is tried until all lanes look this close to
 # their optimum, or this many steps have passed.
@@ -73,13 +73,12 @@ def follow_path(
         of_loss, of_constraints = map(np.asarray, progress.bends)
         _require_convex("loss", of_loss, ranges.loss, reached.loss, active)
         _require_convex("constraint", of_constraints, ranges[1], reached.constraints, active)
-        overshot = active & ~(
-            of_loss + total(multipliers * of_constraints) <= length * allowed_bend
-        )
-        active &= ~overshot | ((length > 2.0**-_HALVINGS) & (steps > 0))
+        bend = of_loss + total(multipliers * of_constraints)
+        overshot = active & ~(bend <= length * allowed_bend)
+        active &= ~overshot | ((length > _SHORTEST_STEP) & (steps > 0))
         if (overshot & active).any():
-            length = np.where(overshot, length / 2, length)
-            trial = _halfway(iterate, trial, overshot)
+            shares = np.where(overshot, np.fmin(np.fmax(length * allowed_bend / bend, 0.2), 0.5), 1)
+            length, trial = length * shares, _part_way(iterate, trial, shares)
             continue
         iterate, model, trial = trial, reached, progress.trial
         length, allowed_bend = np.ones(batch.lanes), np.asarray(progress.allowed_bend)
@@ -90,9 +89,9 @@ def follow_path(
         observing |= steps >= _UNOBSERVED_STEPS or bool(np.asarray(progress.ripe)[active].all())
 
 
-def _halfway(start: Iterate, end: Iterate, lanes: np.ndarray) -> Iterate:
+def _part_way(start: Iterate, end: Iterate, shares: np.ndarray) -> Iterate:
     pairs = zip(map(np.asarray, start), map(np.asarray, end), strict=True)
-    return Iterate(*(np.where(lanes, (old + new) / 2, new) for old, new in pairs))
+    return Iterate(*(np.where(shares < 1, old + shares * (new - old), new) for old, new in pairs))
 
 
 def _require_convex(name: str, bend: Array, span: Array, value: Array, active: Array) -> None:

@@ -5,18 +5,19 @@ single problem whose size changes. A matrix with two axes is shared by all lanes
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.linalg import lapack
 
 Array = Any
 Solve = Callable[[Array], Array]
 
 # Above this order, one LAPACK call for each lane beats elimination across the lanes.
 _LARGEST_INVERTED = 32
+_LONGEST_SUMMED = 12
 _LARGEST_PAIR_TABLE = 2**21
 # Keeps a matrix definite where rounding, or constraints that repeat each other, would not.
 _RIDGE = 2e-15
@@ -47,6 +48,8 @@ def products(left: Array, right: Array) -> Array:
     xp = namespace(right)
     if left.ndim == 2:
         return xp.tensordot(left, right, 1)
+    if xp is jnp and left.shape[1] <= _LONGEST_SUMMED:
+        return (left[:, :, None] * right).sum(1)
     return xp.moveaxis(xp.moveaxis(left, -1, 0) @ xp.moveaxis(right, -1, 0), 0, -1)
 
 
@@ -77,10 +80,7 @@ def factorise(triangle: Array, diagonal: Array) -> Solve:
     raised = triangle * (1 + _RIDGE * order**0.5) + _rows(diagonal, first)
     triangle = namespace(triangle).where((first == second)[:, None], raised, triangle)
     if isinstance(triangle, np.ndarray):
-        factors = [lapack.dgetrf(lane[places])[:2] for lane in triangle.T]
-        return lambda right: np.stack(
-            [lapack.dgetrs(*factor, right[..., i])[0] for i, factor in enumerate(factors)], -1
-        )
+        return partial(_solve_in_numpy, triangle.T[:, places])
     return (_invert if order <= _LARGEST_INVERTED else _factorise_in_turn)(triangle, places)
 
 
@@ -92,6 +92,18 @@ def _rows(array: Array, indices: Array) -> Array:
     if isinstance(array, np.ndarray):
         return array[indices]
     return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _solve_in_numpy(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
+    # Keeping SciPy's factors would save work, but its solves start threads that stall a busy CPU.
+    sides = np.moveaxis(right, -1, 0).reshape(len(matrices), len(right), -1)
+    try:
+        solutions = np.linalg.solve(matrices, sides)
+    except np.linalg.LinAlgError:
+        regular = np.linalg.slogdet(matrices).sign != 0
+        solutions = np.full(sides.shape, np.nan)
+        solutions[regular] = np.linalg.solve(matrices[regular], sides[regular])
+    return np.moveaxis(solutions, 0, -1).reshape(right.shape)
 
 
 def _factorise_in_turn(triangle: Array, places: np.ndarray) -> Solve:

@@ -16,7 +16,7 @@ from .lanes import Array, namespace
 
 MEMORY_LIMIT = 2**32
 _CACHED_FLOATS = 2**17
-_SMALLEST_FAST_BATCH, _LARGEST_BATCH = 128, 1024
+_SMALLEST_FAST_BATCH, _LARGEST_BATCH = 128, 256
 _BATCH_FLOATS = 2**23
 # About how many copies of a lane's matrices and vectors are alive during a Newton step.
 _COPIES = 6

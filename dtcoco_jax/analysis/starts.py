@@ -24,7 +24,7 @@ class Attempt(NamedTuple):
 
 FAST = Attempt(inwards=0.35, pressure=1.0, cautious=False, iterations=50)
 RETRIES = (
-    FAST,
+    FAST._replace(iterations=150),
     Attempt(inwards=0.9, pressure=1e3, cautious=True, iterations=250),
     # For functions that overflow in the middle of a wide box.
     Attempt(inwards=1e-6, pressure=1.0, cautious=True, iterations=250),

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .certificates import Candidate, margin, optimality
+from .certificates import Candidate, margin, optimality, rescaled
 from .interior_point import follow_path
 from .newton import Iterate
 from .starts import FAST, RETRIES, Batch
@@ -46,6 +46,9 @@ class Verdicts:
 
     def _keep_best(self, candidate: Candidate) -> np.ndarray:
         gap, error = optimality(candidate)
+        if not self.batch.compiled:
+            other_gap, other_error = optimality(rescaled(candidate))
+            gap, error = np.where(other_error < error, other_gap, gap), np.fmin(other_error, error)
         self._idle = np.where(error < 0.9 * self._errors, 0, self._idle + 1)
         better = error < self._errors
         np.copyto(self._errors, error, where=better)
