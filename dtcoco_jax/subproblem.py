@@ -23,7 +23,7 @@ with warnings.catch_warnings():
 _MAX_ITERATIONS = 1000
 _ROUNDINGS = 4
 """The tolerance, in units of the rounding error of P2's gradient."""
-_MEMORY = 0.85
+_MEMORY = 0.95
 """The share of the objective's past decrease that a later step may give back."""
 
 
@@ -48,6 +48,7 @@ class _Iterate(NamedTuple):
     step: jax.Array
     credit: jax.Array
     steepest: jax.Array
+    """The largest curvature among the last few moves."""
     iterations: jax.Array
     finished: jax.Array
 
@@ -93,7 +94,7 @@ def _is_solved(p2: _Subproblem, at: _Iterate, start_size: jax.Array) -> jax.Arra
 
 
 def _iterate(p2: _Subproblem, start_size: jax.Array, at: _Iterate) -> _Iterate:
-    """One step, sized by the curvature along the last move (Barzilai-Borwein).
+    """One step, sized by the curvature along the last move (adaptive Barzilai-Borwein).
 
     A step that would raise the objective above its recent level is taken back and shortened.
     The change comes from the trapezoid rule, since float32 values of the objective would cancel.
@@ -101,19 +102,24 @@ def _iterate(p2: _Subproblem, start_size: jax.Array, at: _Iterate) -> _Iterate:
     trial = _projected_step(p2, at)
     gradient = p2.gradient(trial)
     move = trial - at.point
-    length = jnp.sum(move * move)
-    bend = jnp.sum((gradient - at.gradient) * move)
+    turn = jnp.where(move == 0, 0, gradient - at.gradient)
+    bend = jnp.sum(turn * move)
     change = jnp.sum(at.gradient * move) + bend / 2
     accepted = change <= at.credit
-    measured = jnp.isfinite(bend) & (length > 0)
-    curvature = jnp.maximum(jnp.where(measured, bend / length, 0), 2 * p2.weight)
-    step = jnp.where(accepted, 1 / curvature, jnp.minimum(1 / curvature, at.step / 2))
+    measured = jnp.isfinite(bend) & (bend > 0)
+    along, steep = (
+        jnp.maximum(jnp.where(measured, quotient, 0), 2 * p2.weight)
+        for quotient in (bend / jnp.sum(move * move), jnp.sum(turn * turn) / bend)
+    )
+    # Where the two estimates disagree, a short step first clears the steep directions.
+    proposed = 1 / jnp.where(2 * along < steep, steep, along)
+    step = jnp.where(accepted, proposed, jnp.minimum(1 / along, at.step / 2))
     at = _Iterate(
         point=jnp.where(accepted, trial, at.point),
         gradient=jnp.where(accepted, gradient, at.gradient),
         step=step,
         credit=jnp.where(accepted, _MEMORY * (at.credit - change), at.credit),
-        steepest=jnp.where(accepted, jnp.maximum(at.steepest, curvature), at.steepest),
+        steepest=jnp.where(accepted, jnp.maximum(at.steepest / 2, steep), at.steepest),
         iterations=at.iterations + 1,
         finished=at.finished,
     )

@@ -51,7 +51,7 @@ def test_each_seed_gets_its_own_problem(seeds, parts, tmp_path):
     results = dtc.sweep(spec)["dtc_oco"].sel(scale=2.0, seed=seeds - 1)
     problem = run_user_code(read_spec(spec).scenario.code)(jax.random.key(seeds - 1), 30, 2.0)
     run = dtc.simulate(problem, dtc.DTCOCO(30**0.5, float(results["beta"]) ** 2), 2)
-    assert results["mean_cost"] == pytest.approx(run.losses.mean(), rel=1e-5)
+    assert float(results["mean_cost"]) == pytest.approx(float(run.losses.mean()), rel=1e-5)
     assert results["beta"].attrs["source"] == "estimated"
 
 
