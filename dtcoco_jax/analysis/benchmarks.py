@@ -10,7 +10,7 @@ import numpy as np
 from ..problem import Problem
 from .margin import least_margin
 from .oracle import Oracle, require_memory
-from .starts import compiled_batch, numpy_batch
+from .starts import fast_batch, numpy_batch
 from .verdicts import Verdicts
 from .working_set import WorkingSet
 
@@ -88,7 +88,7 @@ def _dynamic(oracle: Oracle) -> Benchmark:
     _detect_coupling(oracle)
     warm = None
     for batch, slots in oracle.batches(np.arange(horizon)):
-        verdicts = Verdicts(compiled_batch(oracle, slots))
+        verdicts = Verdicts(fast_batch(oracle, slots, len(batch)))
         warm = verdicts.try_once(warm)
         record(batch, verdicts)
 

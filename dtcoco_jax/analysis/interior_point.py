@@ -53,7 +53,7 @@ def follow_path(
     iterate, model, setting = cold_start(batch, attempt, seeks_margin, weights)
     ranges, (floor, ceiling) = setting.ranges, setting.box
     if warm is not None and floor[-1, 0] <= warm.point[-1, 0] <= ceiling[-1, 0]:
-        iterate = warm
+        iterate = Iterate(*(np.repeat(part, batch.lanes, 1) for part in warm))
     else:
         warm = None
     if batch.compiled:
@@ -84,7 +84,7 @@ def follow_path(
         length, allowed_bend = np.ones(batch.lanes), np.asarray(progress.allowed_bend)
         active &= np.isfinite(allowed_bend)
         steps += 1
-        if batch.compiled and warm is None and steps == _SHARED_STEPS[seeks_margin]:
+        if warm is None and steps == _SHARED_STEPS[seeks_margin]:
             warm = typical(trial)
         observing |= steps >= _UNOBSERVED_STEPS or bool(np.asarray(progress.ripe)[active].all())
 

@@ -15,8 +15,6 @@ import numpy as np
 Array = Any
 Solve = Callable[[Array], Array]
 
-# Above this order, one LAPACK call for each lane beats elimination across the lanes.
-_LARGEST_INVERTED = 32
 _LONGEST_SUMMED = 12
 _LARGEST_PAIR_TABLE = 2**21
 # Keeps a matrix definite where rounding, or constraints that repeat each other, would not.
@@ -81,7 +79,7 @@ def factorise(triangle: Array, diagonal: Array) -> Solve:
     triangle = namespace(triangle).where((first == second)[:, None], raised, triangle)
     if isinstance(triangle, np.ndarray):
         return partial(_solve_in_numpy, triangle.T[:, places])
-    return (_invert if order <= _LARGEST_INVERTED else _factorise_in_turn)(triangle, places)
+    return _invert(triangle, places)
 
 
 def _stored(array: Array) -> Array:
@@ -104,16 +102,6 @@ def _solve_in_numpy(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
         solutions = np.full(sides.shape, np.nan)
         solutions[regular] = np.linalg.solve(matrices[regular], sides[regular])
     return np.moveaxis(solutions, 0, -1).reshape(right.shape)
-
-
-def _factorise_in_turn(triangle: Array, places: np.ndarray) -> Solve:
-    factors = jax.lax.map(lambda lane: jax.scipy.linalg.lu_factor(lane[places]), triangle.T)
-
-    def solve(right: Array) -> Array:
-        pairs = (factors, jnp.moveaxis(right, -1, 0))
-        return jnp.moveaxis(jax.lax.map(lambda p: jax.scipy.linalg.lu_solve(*p), pairs), 0, -1)
-
-    return solve
 
 
 def _invert(triangle: Array, places: np.ndarray) -> Solve:

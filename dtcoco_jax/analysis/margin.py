@@ -7,7 +7,7 @@ import numpy as np
 from .certificates import Candidate, margin
 from .interior_point import follow_path
 from .oracle import Oracle
-from .starts import FAST, RETRIES, compiled_batch, numpy_batch
+from .starts import FAST, RETRIES, fast_batch, numpy_batch
 
 _TOLERANCE = 1e-7
 
@@ -35,7 +35,8 @@ def least_margin(oracle: Oracle) -> float:
     oracle.detect_coupling(order[: oracle.lanes])
     warm = None
     for batch, slots in oracle.batches(order):
-        warm = follow_path(compiled_batch(oracle, slots), FAST, True, partial(observe, batch), warm)
+        problems = fast_batch(oracle, slots, len(batch))
+        warm = follow_path(problems, FAST, True, partial(observe, batch), warm)
     for attempt in RETRIES:
         still_open = np.flatnonzero(floors < enough)
         oracle.detect_coupling(still_open)

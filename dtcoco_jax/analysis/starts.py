@@ -11,6 +11,9 @@ from .lanes import Array, times
 from .newton import Iterate
 from .oracle import Model, Oracle, without_fixed
 
+# Above this order of matrix, LAPACK on each lane beats elimination across the lanes.
+_LARGEST_COMPILED = 64
+
 # evaluate(points, multipliers, weights), as in Oracle.evaluate.
 Evaluate = Callable[[Array, Array, Array], Model]
 
@@ -48,13 +51,16 @@ class Batch(NamedTuple):
     compiled: bool
 
 
-def compiled_batch(oracle: Oracle, slots: Any) -> Batch:
+def fast_batch(oracle: Oracle, slots: Any, count: int) -> Batch:
+    """The first `count` of the slots, and perhaps repeats of them, for the fastest steps."""
+    if max(oracle.constraint_count, oracle.dense * oracle.size) > _LARGEST_COMPILED:
+        return numpy_batch(oracle, slots, count)
     evaluate = partial(oracle.evaluate, slots)
     return Batch(oracle, evaluate, oracle.constraint_count, oracle.lanes, compiled=True)
 
 
 def numpy_batch(oracle: Oracle, slots: Any, count: int) -> Batch:
-    """The first `count` of the slots, for the slower and more accurate steps in NumPy."""
+    """The first `count` of the slots, for the more accurate steps in NumPy."""
     padding = np.arange(oracle.lanes) % count
 
     def evaluate(*arguments: Array) -> Model:
@@ -112,10 +118,9 @@ def cold_start(
 
 
 def typical(iterate: Iterate) -> Iterate | None:
-    """The median lane's values in every lane: a start for similar slots."""
+    """The median over the lanes: a start for similar slots."""
     parts = [np.asarray(part) for part in iterate]
     defined = np.isfinite(np.vstack(parts)).all(0)
     if not defined.any():
         return None
-    medians = (np.median(part[:, defined], 1, keepdims=True) for part in parts)
-    return Iterate(*(np.repeat(median, len(defined), 1) for median in medians))
+    return Iterate(*(np.median(part[:, defined], 1, keepdims=True) for part in parts))
