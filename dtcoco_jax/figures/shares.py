@@ -12,10 +12,11 @@ from .style import COLOURS, Legend, label_ticks
 
 # There are more terms than colours, so these are hatched.
 _VIOLATION_TERMS = ("queue_offset", "slater", "drift", "wait", "final_queue")
+_VISIBLE_SHARE = 0.002
 
 
 def draw_shares(ax: Axes, bars: Sequence[Mapping[str, float]], names: Sequence[str]) -> Legend:
-    """One stacked bar for each set of terms. A term keeps its colour in every figure."""
+    """One stacked bar for each set of terms. The legend leaves out terms too thin to see."""
     totals = np.array([sum(terms.values()) for terms in bars], float)
     usable = np.isfinite(totals) & (totals > 0)
     bottom = np.zeros(len(bars))
@@ -31,7 +32,8 @@ def draw_shares(ax: Axes, bars: Sequence[Mapping[str, float]], names: Sequence[s
         outline = np.array([(x, bottom[at] + top * share) for x, top in corners])
         ax.add_collection(PolyCollection(list(outline.transpose(2, 0, 1)), **style))
         bottom[at] += share
-        legend.append((Patch(**style), formula))
+        if share.max() >= _VISIBLE_SHARE:
+            legend.append((Patch(**style), formula))
     for bar in np.flatnonzero(~usable):
         ax.text(float(bar), 0.5, "not applicable", rotation=90, ha="center", va="center")
     label_ticks(ax.xaxis, np.arange(len(bars)), names)

@@ -63,13 +63,17 @@ def plain_ticks(axis: Axis) -> None:
         axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if narrow else (1,), numticks=7))
     elif axis.get_scale() == "linear":
         axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
-    axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: _tick(value, high - low)))
+    powers = axis.get_scale() != "linear" and high >= 1e6
+    axis.set_major_formatter(
+        ticker.FuncFormatter(lambda value, _: _tick(value, high - low, powers))
+    )
     axis.set_minor_locator(ticker.NullLocator())
 
 
-def _tick(value: float, span: float) -> str:
+def _tick(value: float, span: float, powers: bool) -> str:
     digits = 6 if abs(value) < 1e4 * span else 9
-    return number(value, digits).replace("e+0", "e").replace("e+", "e").replace("e-0", "e-")
+    text = f"{value:.3g}" if powers else number(value, digits)
+    return text.replace("e+0", "e").replace("e+", "e").replace("e-0", "e-")
 
 
 def label_ticks(axis: Axis, positions: Any, values: Any, most: int = 8) -> None:

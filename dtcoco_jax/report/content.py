@@ -10,6 +10,11 @@ class Table(NamedTuple):
     marked: Sequence[int] = ()
     """The rows that a reader must not take at face value."""
 
+    def without_empty_notes(self) -> "Table":
+        if self.headers[-1] != "note" or any(row[-1] for row in self.rows):
+            return self
+        return Table(self.headers[:-1], [row[:-1] for row in self.rows], self.marked)
+
 
 class Panel(NamedTuple):
     name: str

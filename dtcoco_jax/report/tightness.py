@@ -24,6 +24,8 @@ def tightness_sections(results: xr.DataTree) -> list[Section]:
 def _tightness(results: xr.DataTree, by_label: dict[str, xr.Dataset]) -> list[Section]:
     overview, along_axes = Plan(results), Plan(results, 24)
     for label, group in by_label.items():
+        if not (group["status"] == Status.SOUND).any():
+            continue
         settings = axes_of(group, setting_dims(group))
         scenarios = without(settings, "horizon", "delay", "constraint_delay")
         overview.add(
@@ -52,12 +54,13 @@ def _tightness(results: xr.DataTree, by_label: dict[str, xr.Dataset]) -> list[Se
     headers += ["largest term (mean share)", "note"]
     rows = [_row(label, group, bound) for label, group in by_label.items() for bound in BOUNDS]
     marked = [index for index, row in enumerate(rows) if "exceed" in row[-1]]
-    (section,) = overview.section(
+    with_figures = overview.section(
         "Tightness",
         "A ratio is measured / bound for one run, and is negative where the measure is. "
         "Theorems 4 and 5 need α > 0 and η ≥ γ²β², and Theorem 7 needs ε > 0. The tightest step "
         "sizes are those of the largest mean ratio.",
     )
+    section = with_figures[0] if with_figures else Section("Tightness")
     return [
         section._replace(tables=[Table(headers, rows, marked)]),
         *along_axes.section("Growth of the bounds", "Means over seeds, with 95% intervals."),
