@@ -84,6 +84,13 @@ def test_no_prediction_outside_the_corollaries(group, spec, reason):
     assert rows.note.str.contains(reason).all()
 
 
+def test_a_mean_near_zero_is_called_unreliable():
+    group = power_laws()
+    group["static_regret"].loc[{"horizon": 100, "seed": 1}] *= -1
+    notes = along(table(group), "horizon").note
+    assert notes.str.contains("Unreliable").tolist() == [False, True, False]
+
+
 def test_notes_explain_what_is_missing():
     group = power_laws()
     group["static_regret"].loc[{"horizon": 100}] *= -1

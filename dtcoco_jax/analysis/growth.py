@@ -102,7 +102,7 @@ def _fit(points: np.ndarray, values: np.ndarray, measure: str) -> tuple[float, f
     # The delta method on whole seeds, since one seed's points share their input.
     reach = stdtrit(seeds - 1, 0.975) / np.sqrt(seeds)
     half_width = reach * np.std((complete / means) @ weights, ddof=1)
-    if (means <= reach * complete.std(axis=0, ddof=1)).any():
+    if ((means <= reach * complete.std(axis=0, ddof=1)) & (complete <= 0).any(axis=0)).any():
         remark += f"Unreliable: a mean {noun} is within noise of zero."
     return exponent, exponent - half_width, exponent + half_width, remark.strip()
 
