@@ -7,6 +7,7 @@ drawing its input; CVXPY is handed its input.
 
 import math
 import time
+import warnings
 
 import cvxpy as cp
 import jax
@@ -41,7 +42,9 @@ def peer_solver(problem):
         arrivals.value = slot["arrivals"] / 100
         link_cost.value = slot["link_cost"] / PEER_UNIT
         server_cost.value = slot["server_cost"] * 100**2 / PEER_UNIT
-        return program.solve(solver=cp.CLARABEL, enforce_dpp=True) * PEER_UNIT
+        # Clarabel calls a few slots inaccurate; `measure` checks every value.
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            return program.solve(solver=cp.CLARABEL, enforce_dpp=True) * PEER_UNIT
 
     return solve
 

@@ -174,17 +174,17 @@ def test_coupled_loss_and_curved_constraints():
     assert static_benchmark(problem).losses.sum() == pytest.approx(optimum(range(8)), rel=1e-6)
 
 
-def test_a_large_coupled_problem_with_shared_constraints():
+def test_a_large_singular_hessian_with_many_binding_constraints():
     random = np.random.default_rng(12)
-    mixes, rows = random.normal(size=(3, 30, 70)), random.normal(size=(10, 70))
+    mixes, rows = random.normal(size=(6, 20, 70)), random.normal(size=(60, 70))
     problem = Problem(
         lambda x, s: jnp.sum((s @ x - 3) ** 2) + x.sum(),
         lambda x, s: rows @ x - 1,
-        0,
+        -1,
         np.ones(70),
         mixes,
     )
-    x = cp.Variable(70, bounds=[0, 1])
+    x = cp.Variable(70, bounds=[-1, 1])
     losses = [cp.sum_squares(mix @ x - 3) + cp.sum(x) for mix in mixes]
     optima = [cp.Problem(cp.Minimize(f), [rows @ x <= 1]).solve(cp.CLARABEL) for f in losses]
     np.testing.assert_allclose(dynamic_benchmark(problem).losses, optima, rtol=1e-6)

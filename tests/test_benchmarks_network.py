@@ -31,14 +31,14 @@ def flows(problem):
 def optimum(problem, arrivals, link_cost, server_cost):
     x, unsent, unserved = flows(problem)
     cost = link_cost @ (cp.exp(10 * math.log(2) * x[:100]) - 1) + 1e4 * server_cost @ x[100:] ** 2
-    # Clarabel is accurate on costs near 1.
+    # Clarabel is accurate on costs near 1. Its default tolerances miss a quiet slot's by 2e-6.
     unit = 1e4 * server_cost.mean()
     program = cp.Problem(cp.Minimize(cost / unit), [arrivals + unsent <= 0, unserved <= 0])
-    return unit * program.solve(cp.CLARABEL)
+    return unit * program.solve(cp.CLARABEL, tol_gap_abs=1e-9, tol_gap_rel=1e-9, tol_feas=1e-9)
 
 
 def margins(problem, arrivals):
-    x, unsent, unserved = flows(problem)
+    _, unsent, unserved = flows(problem)
     margin, demand = cp.Variable(), cp.Parameter(10)
     program = cp.Problem(cp.Maximize(margin), [demand + unsent <= -margin, unserved <= -margin])
     for demand.value in arrivals:

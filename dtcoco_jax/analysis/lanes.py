@@ -78,7 +78,7 @@ def factorise(triangle: Array, diagonal: Array) -> Solve:
     raised = triangle * (1 + _RIDGE * order**0.5) + _rows(diagonal, first)
     triangle = namespace(triangle).where((first == second)[:, None], raised, triangle)
     if isinstance(triangle, np.ndarray):
-        return partial(_solve_in_numpy, triangle.T[:, places])
+        return partial(solve_in_numpy, triangle.T[:, places])
     return _invert(triangle, places)
 
 
@@ -92,7 +92,8 @@ def _rows(array: Array, indices: Array) -> Array:
     return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _solve_in_numpy(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
+def solve_in_numpy(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Unlike everything else here, `matrices` has the lanes first. A singular lane gives NaN."""
     # Keeping SciPy's factors would save work, but its solves start threads that stall a busy CPU.
     sides = np.moveaxis(right, -1, 0).reshape(len(matrices), len(right), -1)
     try:

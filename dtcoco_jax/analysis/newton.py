@@ -7,12 +7,15 @@ box, but need not be feasible, so the feasible set needs no interior.
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from .lanes import (
     Array,
     factorise,
     namespace,
     packed,
     products,
+    solve_in_numpy,
     times,
     total,
     transposed,
@@ -20,6 +23,8 @@ from .lanes import (
     weighted_gram,
 )
 from .oracle import Model
+
+_KKTSolve = Callable[[Array, Array], tuple[Array, Array, Array]]
 
 
 class Iterate(NamedTuple):
@@ -102,15 +107,15 @@ def newton_step(model: Model, iterate: Iterate, box: tuple[Array, Array], cautio
     return Step(direction, length, allowed_bend, distance, forecast)
 
 
-def _kkt_solver(
-    model: Model, barrier: Array, looseness: Array, free: Array
-) -> Callable[[Array, Array], tuple[Array, Array, Array]]:
+def _kkt_solver(model: Model, barrier: Array, looseness: Array, free: Array) -> _KKTSolve:
     """Solves  M dx + Jᵀ dλ = a,  J dx - looseness · dλ = -b,  where M = H + diag(barrier).
 
     The solver returns dx, dλ and M dx. It works through the C×C Schur complement.
     """
     xp = namespace(barrier)
     jacobian = model.jacobian
+    if model.hessian.ndim == 3 and xp is np:
+        return _whole_solver(model, barrier, looseness, free)
     if model.hessian.ndim == 2:
         inverse = free / (xp.maximum(model.hessian, 0) + barrier + (1 - free))
         schur = weighted_gram(jacobian, inverse)
@@ -131,5 +136,24 @@ def _kkt_solver(
         change = solve_schur(times(jacobian, divide(force)) + excess)
         force = force - transposed_times(jacobian, change)
         return divide(force), change, force
+
+    return solve
+
+
+def _whole_solver(model: Model, barrier: Array, looseness: Array, free: Array) -> _KKTSolve:
+    """The same system in one piece, which stays accurate where a dense H is singular."""
+    size = len(barrier)
+    jacobian = model.jacobian if model.jacobian.ndim == 2 else np.moveaxis(model.jacobian, -1, 0)
+    jacobian = jacobian * free.T
+    diagonal = np.vstack([barrier + (1 - free), -looseness]).T
+    matrices = diagonal[..., None] * np.eye(diagonal.shape[1])
+    matrices[:, :size, :size] += np.moveaxis(model.hessian, -1, 0)
+    matrices[:, size:, :size], matrices[:, :size, size:] = jacobian, jacobian.swapaxes(-1, -2)
+
+    def solve(force: Array, excess: Array) -> tuple[Array, Array, Array]:
+        move, change = np.split(
+            solve_in_numpy(matrices, np.vstack([free * force, -excess])), [size]
+        )
+        return move, change, force - transposed_times(model.jacobian, change)
 
     return solve

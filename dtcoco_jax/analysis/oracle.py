@@ -69,7 +69,7 @@ class Oracle:
             for point in (problem.lower, problem.upper, problem.initial)
         )
         self.size = len(self.lower)
-        self._caller_x64 = bool(jax.config.jax_enable_x64)
+        self._caller_x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
         if callable(problem.slots):
             self._source = stage(problem.slots, shapes_of(np.int32(0)))
             slot = _draw.eval_shape(self._source, np.zeros(1, np.int32))
