@@ -57,7 +57,7 @@ def test_nearness_is_judged_for_each_delay():
 )
 def test_cheaper_needs_a_clear_margin_at_a_fair_violation(baseline, expected):
     found = judged(verdicts.CHEAPER, runs([100, 100]), baseline)
-    assert [one.verdict for one in found] == [expected] * 2
+    assert [one.verdict for one in found] == [expected] * 3
 
 
 @pytest.mark.parametrize(
@@ -70,6 +70,13 @@ def test_cheaper_needs_a_clear_margin_at_a_fair_violation(baseline, expected):
 )
 def test_tolerance_compares_the_rise_in_cost(baseline, expected):
     assert judged(verdicts.TOLERANT, runs([100, 110]), baseline)[0].verdict == expected
+
+
+def test_violation_that_the_signed_sum_hides_is_named():
+    baseline = runs([90, 90]).assign(worst_violation=runs([0, 0], 7)["worst_violation"])
+    matched, strict, _ = judged(verdicts.CHEAPER, runs([100, 100]), baseline)
+    assert (matched.verdict, strict.verdict) == ("does not hold", "undecided")
+    assert "violates a constraint, by up to 7.0 MB/s" in matched.evidence
 
 
 def test_essential_leaves_out_delay_one_and_a_win_bought_with_violation():
@@ -162,11 +169,11 @@ def test_the_experiment_finds_the_baselines_best_and_reports_it(tmp_path, monkey
             assert BASELINE in [text.get_text() for text in ax.get_legend().get_texts()]
 
 
-@pytest.mark.parametrize(("violation", "note"), [(5, ""), (6, "more"), (-6, "less")])
+@pytest.mark.parametrize(("violation", "note"), [(5, ""), (6, "higher"), (-6, "lower")])
 def test_a_baseline_that_does_not_match_is_named(violation, note):
     ours, baseline = (runs([1, 1], each).assign(status=0) for each in (0, violation))
     found = page.match_note(ours, baseline)
-    assert f"violates {note}" in found if note else not found
+    assert f"violation is {note}" in found if note else not found
 
 
 @pytest.mark.parametrize("size", [{"seeds": 1}, {"horizon": 30}])

@@ -2,8 +2,8 @@
 
 import hashlib
 from collections.abc import Callable
-from functools import cached_property, lru_cache
-from typing import Any
+from functools import cached_property, lru_cache, partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +12,35 @@ import numpy as np
 from ..analysis.constants import lipschitz
 from ..errors import InputError
 from ..problem import Problem, check_box, replaced, staged
+from ..spec.model import UserCode
 from ..spec.user_code import user_error
-from ..tracing import depends_on, hoist
+from ..tracing import depends_on, is_traced, stage
 from .derived import least_certain
 from .job import Case, Job
 
 _CHUNK_SEEDS = 128
 _CHUNK_BYTES = 32e6
+
+
+class Seeds(NamedTuple):
+    first: int
+    at_once: int
+
+
+def instances_of(job: Job, case: Case, make: Callable[..., Any]) -> "Instances":
+    seeds = Seeds(job.spec.seeds[0], min(len(job.spec.seeds), _CHUNK_SEEDS))
+    if job.traces:
+        recorded = case.settings | {"arrivals": job.traces[case.settings["arrivals"]]}
+        return Instances(make, case._replace(settings=recorded), seeds)
+    if job.spec.scenario.code:
+        return Instances(make, case, seeds, job.spec.scenario.code)
+    return _built_in(make, tuple(case.settings.items()), case.horizon, seeds, job.spec.dtype)
+
+
+@lru_cache(maxsize=16)
+def _built_in(make: Any, settings: Any, horizon: int, seeds: Seeds, _dtype: str) -> "Instances":
+    """These depend on no file, so a later sweep need not trace them again."""
+    return Instances(make, Case(dict(settings), horizon), seeds)
 
 
 class Instances:
@@ -28,22 +50,21 @@ class Instances:
     batch. Otherwise (it uses NumPy on the key, say) it is called once for each seed.
     """
 
-    def __init__(self, job: Job, case: Case, make: Callable[..., Any]) -> None:
-        self._make, self._code = make, job.spec.scenario.code
-        self._settings = dict(case.settings)
-        if job.traces:
-            self._settings["arrivals"] = job.traces[case.settings["arrivals"]]
-        self.horizon = case.horizon
-        self._first_seed = job.spec.seeds[0]
+    def __init__(
+        self, make: Callable[..., Any], case: Case, seeds: Seeds, code: UserCode | None = None
+    ) -> None:
+        self._make, self._code = make, code
+        self._settings, self.horizon = case
+        self._first_seed, self._wanted = seeds
         self.example = self.problem(self._first_seed)
         self._staged = lru_cache(maxsize=4)(lambda seed: staged(self.problem(seed)))
         self._chunk = lru_cache(maxsize=4)(self._draw_chunk)
         self._traced = self._trace()
-        self._wanted = min(len(job.spec.seeds), _CHUNK_SEEDS)
 
     def problem(self, seed: Any) -> Problem:
+        key = jax.random.key(seed if is_traced(seed) else np.uint32(seed))
         try:
-            problem = self._make(jax.random.key(jnp.uint32(seed)), self.horizon, **self._settings)
+            problem = self._make(key, self.horizon, **self._settings)
         except Exception as error:
             if self._code is None:
                 raise
@@ -134,18 +155,12 @@ class Instances:
     def _trace(self) -> tuple[Any, Any, list[bool]] | None:
         seed = jax.ShapeDtypeStruct((), jnp.uint32)
         try:
-            build = hoist(lambda seed: staged(self.problem(seed)), seed)
+            build = stage(lambda seed: staged(self.problem(seed)), seed)
         except (InputError, jax.errors.JAXTypeError):
             return None
         shapes = jax.eval_shape(lambda seed: build(seed), seed)
         varies = depends_on(build, seed)
-
-        def arrays(build: Any, seed: jax.Array) -> list[jax.Array]:
-            return [_key_data(leaf) for leaf in jax.tree.leaves(build(seed))]
-
-        axes = [0 if flag else None for flag in varies]
-        draw = jax.jit(jax.vmap(arrays, (None, 0), axes))
-        return (lambda seeds: draw(build, seeds)), shapes, varies
+        return build, shapes, varies
 
     @cached_property
     def _width(self) -> int:
@@ -154,7 +169,10 @@ class Instances:
     def _draw(self, seeds: np.ndarray) -> list[np.ndarray]:
         assert self._traced is not None
         padded = np.pad(seeds, (0, self._width - len(seeds)), "edge").astype(np.uint32)
-        return [np.asarray(leaf) for leaf in self._traced[0](padded)]
+        build, _, varies = self._traced
+        # One device for every thread, since each device would compile this again.
+        with jax.default_device(None):
+            return [np.asarray(leaf) for leaf in _arrays(build, padded, tuple(varies))]
 
     def _draw_chunk(self, number: int) -> list[np.ndarray]:
         return self._draw(np.arange(number * self._width, (number + 1) * self._width))
@@ -171,6 +189,14 @@ class Instances:
             for leaf, form in zip(picked, forms, strict=True)
         )
         return problem
+
+
+@partial(jax.jit, static_argnums=2)
+def _arrays(build: Any, seeds: jax.Array, varies: tuple[bool, ...]) -> list[jax.Array]:
+    def arrays(seed: jax.Array) -> list[jax.Array]:
+        return [_key_data(leaf) for leaf in jax.tree.leaves(build(seed))]
+
+    return jax.vmap(arrays, out_axes=[0 if flag else None for flag in varies])(seeds)
 
 
 def _is_key(leaf: Any) -> bool:

@@ -1,7 +1,6 @@
 """Carrying out a job's tasks in this process."""
 
 import threading
-from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -14,13 +13,14 @@ from ..errors import InputError
 from ..lanes import CPU_COMPILER_OPTIONS
 from ..simulation import Timing
 from .hindsight import solve_hindsight
-from .instances import Instances
+from .instances import Instances, instances_of
 from .job import Job, load_algorithm, load_scenario
 from .kernel import Form, Inputs, run_batch
 from .plan import Batching, batch_ranges
 from .tasks import HINDSIGHT, HindsightTask, Piece, RunTask, Task
 
-_COMPILING: dict[Any, threading.Lock] = defaultdict(threading.Lock)
+_COMPILING: dict[Any, threading.Lock] = {}
+_COMPILED: set[Any] = set()
 
 
 class Worker:
@@ -45,10 +45,12 @@ class Worker:
     def instances(self, case: int) -> Instances:
         with self._building, self.precision():
             if case not in self._instances:
-                self._instances[case] = Instances(self.job, self._cases[case], self._make)
+                self._instances[case] = instances_of(self.job, self._cases[case], self._make)
             return self._instances[case]
 
     def run(self, task: Task, device: Any = None) -> Piece:
+        # Naming the only device would make JAX compile its small helpers a second time.
+        device = device if jax.local_device_count() > 1 else None
         with self.precision(), jax.default_device(device):
             if isinstance(task, HindsightTask):
                 problem = self.instances(task.case).problem(task.seed)
@@ -113,12 +115,21 @@ class Worker:
         parts = []
         for runs in batch_ranges(batching, task.start, task.start + len(task.index)):
             form, inputs = self.batch(task, batching, runs)
-            # A thread that meets a new shape compiles it once, while the others wait.
-            with _COMPILING[form, jax.tree.structure(inputs), device]:
-                kernel = jitted_kernel(form.cpu_lanes)
-                pending = kernel(form, inputs)
+            pending = _launch(form, inputs, device)
             parts.append({name: np.asarray(value)[: len(runs)] for name, value in pending.items()})
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def _launch(form: Form, inputs: Inputs, device: Any) -> Any:
+    """A thread that meets a new shape compiles it once, while the others wait."""
+    kernel = jitted_kernel(form.cpu_lanes)
+    key = hash((form, jax.tree.structure(inputs), device))
+    with _COMPILING.setdefault(key, threading.Lock()):
+        if key not in _COMPILED:
+            pending = kernel(form, inputs)
+            _COMPILED.add(key)
+            return pending
+    return kernel(form, inputs)
 
 
 @cache

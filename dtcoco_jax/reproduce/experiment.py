@@ -1,4 +1,4 @@
-"""Running the experiment, as sweeps that each resume from their own folder."""
+"""Running the experiment, as sweeps that resume from their own folders."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -40,7 +40,7 @@ def reproduce(
     with progress_bar("Sweeps", sweeps, progress) as advance:
 
         def run(
-            folder: str,
+            folder: str | None,
             algorithms: Mapping[str, Any],
             pattern: Any = patterns,
             cost_unit: Any = "mW",
@@ -55,7 +55,7 @@ def reproduce(
                 "scenario": {"name": "network", "pattern": pattern, "cost_unit": cost_unit},
                 "algorithm": dict(algorithms),
             }
-            results = sweep(spec | keys, Path(out) / "sweeps" / folder)
+            results = sweep(spec | keys, Path(out) / "sweeps" / folder if folder else None)
             advance(1)
             return groups(results)
 

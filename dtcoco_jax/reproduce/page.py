@@ -25,7 +25,7 @@ _CAVEAT = (
     "The baseline is a reconstruction of Cao, Zhang and Poor's method from its abstract. The "
     "paper's own figure values are not available, so no numerical match is claimed."
 )
-_NO_MATCH = "no match: it violates more"
+_NO_MATCH = "no match: its summed violation is higher"
 
 
 def print_verdicts(reproduction: Reproduction, console: Console) -> None:
@@ -60,7 +60,7 @@ def match_note(ours: xr.Dataset, baseline: xr.Dataset) -> str:
     if violates_more(baseline, ours, "mean_violation"):
         return _NO_MATCH
     if violates_more(ours, baseline, "mean_violation"):
-        return "no match: it violates less, yet is the cheapest found"
+        return "no match: its summed violation is lower, yet it is the cheapest found"
     return ""
 
 
@@ -123,6 +123,8 @@ def _figure_2(reproduction: Reproduction, unit: str) -> Section:
             if method == BASELINE:
                 steps = _fields_text(reproduction.chosen[unit, cell["pattern"], cell["delay"]])
                 note = match_note(runs[DTC_OCO].sel(cell), group.sel(cell))
+                if violates_more(group.sel(cell), runs[DTC_OCO].sel(cell), "worst_violation"):
+                    note = "; ".join(filter(None, [note, "violates a constraint"]))
             rows.append([name, method, *_numbers(group.sel(cell)), steps, note])
         cost = mean_interval(runs[DTC_OCO].sel(cell)["dynamic_benchmark_cost"].values)
         rows.append([name, "dynamic benchmark", with_interval(*cost), "", "", "", ""])

@@ -82,11 +82,11 @@ def search(
         tried = pd.concat([_rows(name, group.sel(cell)) for name, group in groups.items()])
         for zoom in range(1, design.ZOOMS + 1):
             grids = _finer_grids(tried, wanted, zoom)
-            folder = f"search-{pattern}-delay-{delay}-zoom-{zoom}"
             tables = {label: FAMILIES[name].fixed | grid for label, (name, grid) in grids.items()}
             # The longest delay sizes the compiled program. Running it costs less than compiling.
             delays = sorted({delay, max(design.DELAYS)})
-            finer = run(folder, tables, seeds=seeds, curve_points=0, pattern=pattern, delay=delays)
+            # Not stored: writing these small grids takes about as long as running them.
+            finer = run(None, tables, seeds=seeds, curve_points=0, pattern=pattern, delay=delays)
             found = (_rows(grids[k][0], group.sel(delay=delay)) for k, group in finer.items())
             tried = pd.concat([tried, *found])
         everything[pattern, delay] = tried.reset_index(drop=True)

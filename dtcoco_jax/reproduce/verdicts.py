@@ -25,6 +25,7 @@ CHEAPER = "Cheaper than the baseline"
 TOLERANT = "More tolerant of delay than the baseline"
 ESSENTIAL = "Double regularisation is essential"
 OWN_BEST = "each at its own best"
+STRICT = "paper's step sizes, mW, against the baseline's best within every constraint"
 
 RULES = {
     NEAR_BENCHMARK: f"DTC-OCO's mean cost is at most {NEAR:.0%} above the benchmark's.",
@@ -41,7 +42,7 @@ RULES = {
 def judge(compared: xr.DataTree, own_best: xr.DataTree) -> list[Verdict]:
     verdicts = []
     singles = [ONLY_DELAYED, ONLY_PREVIOUS]
-    for unit in compared[DTC_OCO]["cost_unit"].values.tolist():
+    for unit in groups(compared)[DTC_OCO]["cost_unit"].values.tolist():
         runs = {name: group.sel(cost_unit=unit) for name, group in groups(compared).items()}
         ours, condition = runs[DTC_OCO], f"paper's step sizes, {unit}"
         verdicts += [
@@ -54,6 +55,7 @@ def judge(compared: xr.DataTree, own_best: xr.DataTree) -> list[Verdict]:
             verdicts.append(_cheaper(ESSENTIAL, f"{condition}, {words}", ours, rivals))
     runs = groups(own_best)
     verdicts += [
+        _cheaper(CHEAPER, STRICT, groups(compared)[DTC_OCO].sel(cost_unit="mW"), [runs[BASELINE]]),
         _cheaper(CHEAPER, OWN_BEST, runs[DTC_OCO], [runs[BASELINE]]),
         _tolerant(OWN_BEST, runs[DTC_OCO], runs[BASELINE], "worst_violation"),
         _cheaper(ESSENTIAL, OWN_BEST, runs[DTC_OCO], [runs[name] for name in singles]),
@@ -127,7 +129,25 @@ def _cheaper(
         cheapest = np.min([_mean(rival.sel(cell)) for rival in rivals])
         ratios.setdefault(cell["pattern"], []).append(_mean(ours.sel(cell)) / cheapest)
     rival = "cheaper variant" if claim == ESSENTIAL else BASELINE
-    return Verdict(claim, condition, cases, f"cost / {rival}: {_ranges(ratios)}")
+    evidence = f"cost / {rival}: {_ranges(ratios)}"
+    if measure == "mean_violation":
+        evidence += _hidden_violation(ours, rivals[0])
+    return Verdict(claim, condition, cases, evidence)
+
+
+def _hidden_violation(ours: xr.Dataset, baseline: xr.Dataset) -> str:
+    """ḡ is a signed sum, so a baseline that matches it can still break single constraints."""
+    hidden = [
+        _mean(baseline.sel(cell), "worst_violation")
+        for _, cell in cells(ours)
+        if violates_more(baseline.sel(cell), ours.sel(cell), "worst_violation")
+    ]
+    if not hidden:
+        return ""
+    return (
+        f". In {len(hidden)} cases, the matched sum hides that the baseline violates a "
+        f"constraint, by up to {max(hidden):.1f} MB/s"
+    )
 
 
 def _tolerant(condition: str, ours: xr.Dataset, baseline: xr.Dataset, measure: str) -> Verdict:
