@@ -6,17 +6,17 @@ drawing its input; CVXPY is handed its input.
 """
 
 import math
-import time
 import warnings
 
 import cvxpy as cp
 import jax
 import numpy as np
+from timing import race, row
 
-from dtcoco_jax.analysis.benchmarks import dynamic_benchmark
-from dtcoco_jax.scenarios.network import network
+import dtcoco_jax as dtc
+from dtcoco_jax.scenarios import network
 
-HORIZON, PEER_SLOTS, REPEATS, NODES = 2000, 200, 3, 10
+HORIZON, PEER_SLOTS, NODES = 2000, 200, 10
 # Clarabel is accurate on costs near 1, so it works in units of 100 W.
 PEER_UNIT = 1e5
 
@@ -42,54 +42,31 @@ def peer_solver(problem):
         arrivals.value = slot["arrivals"] / 100
         link_cost.value = slot["link_cost"] / PEER_UNIT
         server_cost.value = slot["server_cost"] * 100**2 / PEER_UNIT
-        # Clarabel calls a few slots inaccurate; `measure` checks every value.
+        # Clarabel calls a few slots inaccurate; `compare` checks every value.
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             return program.solve(solver=cp.CLARABEL, enforce_dpp=True) * PEER_UNIT
 
     return solve
 
 
-def timed(work):
-    start = time.perf_counter()
-    result = work()
-    return time.perf_counter() - start, result
+def compare(pattern):
+    problem = network(jax.random.key(1), HORIZON, pattern=pattern)
+    slots = [
+        jax.tree.map(lambda leaf: np.asarray(leaf, float), problem.slot(index))
+        for index in range(PEER_SLOTS)
+    ]
+    solve = peer_solver(problem)
+    losses, seconds = race(
+        {
+            "product": lambda: dtc.dynamic_benchmark(problem).losses[:PEER_SLOTS],
+            "peer": lambda: [solve(slot) for slot in slots],
+        }
+    )
+    np.testing.assert_allclose(*losses.values(), rtol=1e-6)
+    speeds = (HORIZON / seconds["product"], PEER_SLOTS / seconds["peer"])
+    work = f"Dynamic benchmark, {pattern}, against CVXPY with Clarabel"
+    return row(work, speeds[0], "slots/s", speeds[1], target="≥ 25")
 
 
-def measure() -> list[dict]:
-    rows = []
-    for pattern in ("iid", "periodic"):
-        dynamic_benchmark(network(jax.random.key(0), HORIZON, pattern=pattern))
-        problem = network(jax.random.key(1), HORIZON, pattern=pattern)
-        slots = [
-            jax.tree.map(lambda leaf: np.asarray(leaf, float), problem.slot(index))
-            for index in range(PEER_SLOTS)
-        ]
-        solve = peer_solver(problem)
-        solve(slots[0])
-        product = peer = math.inf
-        for _ in range(REPEATS):
-            seconds, benchmark = timed(lambda problem=problem: dynamic_benchmark(problem))
-            product = min(product, 1e3 * seconds / HORIZON)
-            seconds, losses = timed(lambda solve=solve, slots=slots: list(map(solve, slots)))
-            peer = min(peer, 1e3 * seconds / PEER_SLOTS)
-        assert benchmark.feasible.all()
-        np.testing.assert_allclose(benchmark.losses[:PEER_SLOTS], losses, rtol=1e-6)
-        rows.append(
-            {
-                "work": f"dynamic benchmark, {pattern} network, against CVXPY with Clarabel",
-                "product": product,
-                "peer": peer,
-                "unit": "ms a slot",
-                "ratio": peer / product,
-                "target": 25,
-            }
-        )
-    return rows
-
-
-if __name__ == "__main__":
-    for row in measure():
-        print(
-            "{work}: {product:.3f} against {peer:.3f} {unit}, {ratio:.1f} times as fast "
-            "(target {target})".format(**row)
-        )
+def measure():
+    return [compare(pattern) for pattern in ("iid", "periodic")]

@@ -152,7 +152,8 @@ def numba_shared(link, server, arrivals, upper, seeds, delays, alphas, etas, gam
 
 
 @numba.njit(inline="always", **_FAST)
-def _mix(left, right, rotation):
+def _mix(pair, rotation):
+    left, right = pair
     left = u32(left + right)
     return left, u32(u32(u32(right << u32(rotation)) | (right >> u32(32 - rotation))) ^ left)
 
@@ -166,11 +167,11 @@ def _draw(seed, stream, rows, columns, low, width):
     for t in range(rows):
         for i in range(columns):
             a, b = u32(t), u32(u32(i + (stream << 28)) + k1)
-            a, b = _mix(*_mix(*_mix(*_mix(a, b, 13), 15), 26), 6)
-            a, b = _mix(*_mix(*_mix(*_mix(u32(a + k1), u32(b + k2 + 1), 17), 29), 16), 24)
-            a, b = _mix(*_mix(*_mix(*_mix(u32(a + k2), u32(b + k0 + 2), 13), 15), 26), 6)
-            a, b = _mix(*_mix(*_mix(*_mix(u32(a + k0), u32(b + k1 + 3), 17), 29), 16), 24)
-            a, b = _mix(*_mix(*_mix(*_mix(u32(a + k1), u32(b + k2 + 4), 13), 15), 26), 6)
+            a, b = _mix(_mix(_mix(_mix((a, b), 13), 15), 26), 6)
+            a, b = _mix(_mix(_mix(_mix((u32(a + k1), u32(b + k2 + 1)), 17), 29), 16), 24)
+            a, b = _mix(_mix(_mix(_mix((u32(a + k2), u32(b + k0 + 2)), 13), 15), 26), 6)
+            a, b = _mix(_mix(_mix(_mix((u32(a + k0), u32(b + k1 + 3)), 17), 29), 16), 24)
+            a, b = _mix(_mix(_mix(_mix((u32(a + k1), u32(b + k2 + 4)), 13), 15), 26), 6)
             out[t, i] = f32(low) + f32(width * 2.0**-24) * f32(np.int32(u32(a + k2) >> u32(8)))
     return out
 

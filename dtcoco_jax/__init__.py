@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from .analysis.worst_case import worst_case
     from .engine.store import load
     from .engine.sweeping import sweep
-    from .engine.worst_case_file import load_worst_case
+    from .engine.worst_case_file import load_worst_case, save_worst_case
     from .errors import InputError
     from .problem import Problem
     from .simulation import simulate
@@ -45,6 +45,7 @@ _HOMES = {
     "sweep": "engine.sweeping",
     "load": "engine.store",
     "load_worst_case": "engine.worst_case_file",
+    "save_worst_case": "engine.worst_case_file",
     "tune": "tuning",
 }
 
@@ -63,6 +64,7 @@ __all__ = [
     "growth_exponents",
     "load",
     "load_worst_case",
+    "save_worst_case",
     "simulate",
     "static_benchmark",
     "sweep",
@@ -72,6 +74,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("figures", "scenarios"):
+        return import_module(f".{name}", __name__)
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f".{_HOMES[name]}", __name__), name)

@@ -1,5 +1,6 @@
 """The `dtcoco` command. Heavy imports wait until a command needs them, so errors come at once."""
 
+import gc
 import os
 import sys
 from importlib.resources import files
@@ -118,9 +119,10 @@ def worst_case(
     from .files.lock import writing_to
     from .report.worst_case import write_worst_case_report
 
-    options = {"alpha": alpha, "eta": eta, "gamma": gamma, "starts": starts, "steps": steps}
+    options: dict[str, Any] = {"alpha": alpha, "eta": eta, "gamma": gamma}
+    options |= {"starts": starts, "steps": steps, "seed": seed}
     with writing_to(out):
-        cases = search_worst_cases(measure, horizon, delay or [1], out, seed=seed, **options)
+        cases = search_worst_cases(measure, horizon, delay or [1], out, **options)
         for case in cases:
             print(
                 f"delay {case.delay}: {case.measure} {case.value:.6g}, bound {case.bound:.6g}, "
@@ -143,6 +145,10 @@ def reproduce(out: Out, seeds: int = 32, horizon: int = 2000) -> None:
 
 
 def main() -> None:
+    # Imports and tracing make millions of lasting objects, which the collector would keep rereading.
+    gc.set_threshold(100_000)
+    # A thread that comes back from XLA would wait 5 ms for one that is running Python.
+    sys.setswitchinterval(2e-4)
     try:
         app()
     except InputError as error:

@@ -5,7 +5,7 @@ P2 is   min over the box of   weight |x|² - 2 pull·x + penalty(x),   with a co
 
 import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,11 +14,6 @@ from jax.scipy.sparse.linalg import cg
 from jax.tree_util import Partial
 
 from .tracing import hoist
-
-with warnings.catch_warnings():
-    warnings.simplefilter("ignore", DeprecationWarning)  # jaxopt announces its retirement
-    from jaxopt import ProjectedGradient
-    from jaxopt.projection import projection_box
 
 _MAX_ITERATIONS = 1000
 _ROUNDINGS = 4
@@ -67,12 +62,21 @@ def solve_p2(
     return solution, converged > 0
 
 
+@cache
+def _jaxopt() -> Any:
+    """Imported on first use: it is slow to load, and the exact step does without it."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # jaxopt announces its retirement
+        import jaxopt
+    return jaxopt
+
+
 def _projected_step(p2: _Subproblem, at: _Iterate) -> jax.Array:
-    solver = ProjectedGradient(
+    solver = _jaxopt().ProjectedGradient(
         # The safeguard has computed this gradient already; the value is not used.
         fun=lambda _: (jnp.zeros_like(at.step), at.gradient),
         value_and_grad=True,
-        projection=projection_box,
+        projection=_jaxopt().projection.projection_box,
         stepsize=lambda _: at.step,  # jaxopt accepts a traced step only from a function
         acceleration=False,
         implicit_diff=False,

@@ -1,6 +1,5 @@
 """Questions about traced functions, and closures turned into data."""
 
-import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 from jax.tree_util import Partial
+
+from .fingerprint import fingerprint
 
 
 def is_traced(tree: Any) -> bool:
@@ -68,15 +69,6 @@ def stage(function: Callable[..., Any], *examples: Any) -> Partial:
     hoisted = hoist(function, *examples)
     program: Any = hoisted.func
 
-    def with_derivative(captured: list[Any], first: Any, *rest: Any) -> Any:
-        if not jnp.issubdtype(first.dtype, jnp.floating):
-            return program(captured, first, *rest)
-        value, pull_back = jax.vjp(lambda point: program(captured, point, *rest), first)
-        return value, pull_back(value)
-
-    # The lowered text also holds nested constants and custom derivatives; a printed jaxpr does not.
-    lowered = jax.jit(with_derivative, keep_unused=True).lower(
-        *shapes_of((hoisted.args[0], *examples))
-    )
-    fingerprint = (hashlib.sha256(lowered.as_text().encode()).hexdigest(), program.output)
-    return Partial(_Program(fingerprint, program.jaxpr, program.output), hoisted.args[0])
+    shapes = shapes_of((hoisted.args[0], *examples))
+    identity = (fingerprint(program.jaxpr, program, shapes), program.output)
+    return Partial(_Program(identity, program.jaxpr, program.output), hoisted.args[0])

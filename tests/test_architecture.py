@@ -10,6 +10,8 @@ LAYERS = [
     {"spec"},
     {
         "tracing",
+"fingerprint",
+"precision",
         "affinity",
         "problem",
         "subproblem",

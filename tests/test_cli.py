@@ -28,7 +28,7 @@ def test_sweep_report_and_export(dtcoco, tmp_path):
     (tmp_path / "spec.toml").write_text(SPEC)
     swept = dtcoco("sweep", "spec.toml", "--out", "out")
     assert swept.returncode == 0 and "16/16" in swept.stderr and "Warning" not in swept.stderr
-    assert "Best step sizes" in swept.stdout and "non-finite" in swept.stdout
+    assert "Best step sizes" in swept.stdout and "8 of 16" in swept.stdout
     assert (tmp_path / "out" / "report.html").stat().st_size > 10_000
     assert dtcoco("export", "out").returncode == 0
     table = pd.read_csv(tmp_path / "out" / "results.csv")

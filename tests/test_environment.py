@@ -5,6 +5,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+import dtcoco_jax as dtc
+
 
 def test_jax_reduces_large_batches_correctly(float64):
     """jax 0.10.2 fails this past row 16,384."""
@@ -12,6 +14,26 @@ def test_jax_reduces_large_batches_correctly(float64):
     matrix, rows = rng.normal(size=(3, 3)), rng.normal(size=(20_000, 3))
     computed = jax.jit(jax.vmap(lambda x: jnp.sum((matrix @ x) ** 2)))(rows)
     np.testing.assert_allclose(computed, ((rows @ matrix.T) ** 2).sum(axis=1), rtol=1e-10)
+
+
+def test_a_numpy_array_keeps_its_digits_after_a_float32_run():
+    """JAX itself reuses the float32 copy while a compiled function holds it."""
+    target = np.array([0.1, 0.7])
+    problem = dtc.Problem(
+        lambda x, _: 1 + jnp.sum((x - target) ** 2 + target),
+        lambda x, _: x - 2,
+        np.zeros(2),
+        np.ones(2),
+        np.zeros(4),
+        affine=True,
+    )
+    cost = jax.jit(lambda alpha: dtc.simulate(problem, dtc.DTCOCO(alpha, 1.0)).losses.mean())
+    before = cost(1.0)
+    # Rounding the target to float32 would move this by 1e-8.
+    at_optimum = dtc.static_benchmark(problem)
+    exact = 1 + np.sum((at_optimum.decisions - target) ** 2 + target)
+    np.testing.assert_allclose(at_optimum.losses, exact, rtol=1e-14)
+    assert dtc.simulate(problem, dtc.DTCOCO(1.0, 1.0)).losses.mean() == before
 
 
 def test_importing_starts_no_backend_and_changes_no_setting():

@@ -197,9 +197,8 @@ def test_the_kernel_lowers_for_cuda(name, tmp_path):
     spec = {"horizon": 100, "seeds": 8, "delay": [1, 5], "regret": False, "scenario": scenario}
     prepared = Prepared(read_spec(spec | grid(alpha={"log": [1, 9], "count": 50})))
     gpu = Hardware("gpu", "a GPU", 8e9, 1)
-    (task,) = prepared.run_tasks("dtc_oco", gpu, np.zeros(800, bool), {})
-    (runs,) = batch_ranges(task.batching, 0, 800)
-    form, inputs = prepared.worker.batch(task, task.batching, runs)
+    task, _ = prepared.run_tasks("dtc_oco", gpu, np.zeros(800, bool), {})
+    form, inputs = prepared.worker.batch(task, task.batching, range(400))
     kernel = jax.jit(lambda inputs: worker.run_batch(form, inputs))
     text = jax.export.export(kernel, platforms=["cuda"])(inputs).mlir_module()
     assert "callback" not in text

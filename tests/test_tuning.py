@@ -37,7 +37,7 @@ def test_tuning_matches_a_grid_and_its_specs_repeat_its_figures(tmp_path):
     tuned = dtc.tune(spec(), tmp_path)
     assert not set(tuned.tuning_seeds) & set(tuned.held_out_seeds)
     grid = spec(gamma={"log": [0.2, 3], "count": 6}) | {"seeds": tuned.held_out_seeds}
-    means = dtc.sweep(grid)["dtc_oco"][["mean_cost", "worst_violation"]].mean("seed")
+    means = dtc.sweep(grid)["dtc_oco"].dataset[["mean_cost", "worst_violation"]].mean("seed")
     best = (
         means["mean_cost"].where(means["worst_violation"] <= LIMIT).min(["alpha", "eta", "gamma"])
     )

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
+from ..precision import precision
 from ..problem import Problem
 from .margin import least_margin
 from .oracle import Oracle, require_memory
@@ -63,7 +63,7 @@ def all_benchmarks(problem: Problem) -> tuple[Benchmark, Benchmark, float]:
 def _in_float64(problem: Problem) -> Iterator[Oracle]:
     oracle = Oracle(problem)
     # Failed lanes hold NaN, and are flagged.
-    with jax.enable_x64(True), np.errstate(all="ignore"):
+    with precision(float64=True), np.errstate(all="ignore"):
         yield oracle
 
 

@@ -64,11 +64,7 @@ def instance_constants(
 
 def _shared(problem: Problem) -> Problem:
     """The problem in a form whose compilation all seeds and horizons share."""
-    functions = [f for f in (problem.loss, problem.constraint, problem.slots) if callable(f)]
-    # Staging takes longer than all the rest, so it is not repeated.
-    if not all(hasattr(getattr(f, "func", None), "fingerprint") for f in functions):
-        problem = staged(problem)
-    return jax.device_put(replaced(problem, horizon=1, constants={}))
+    return jax.device_put(replaced(staged(problem), horizon=1, constants={}))
 
 
 def _gradient_bound(problem: Problem, indices: np.ndarray) -> Constant:

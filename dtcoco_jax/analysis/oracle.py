@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..errors import InputError
+from ..precision import precision
 from ..problem import Problem
 from ..tracing import depends_on, is_traced, shapes_of, stage
 from .lanes import Array, namespace
@@ -56,7 +57,7 @@ def require_memory(floats: int, what: str) -> None:
 
 
 class Oracle:
-    """Build it in the caller's precision, and use it inside `jax.enable_x64(True)`."""
+    """Build it in the caller's precision, and use it inside `precision(float64=True)`."""
 
     def __init__(self, problem: Problem) -> None:
         if not isinstance(problem, Problem):
@@ -78,7 +79,7 @@ class Oracle:
         self.slot_floats = sum(int(np.prod(leaf.shape[1:])) for leaf in jax.tree.leaves(slot))
         self._choose_lanes(dense=False)
         narrow = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), slot)
-        with jax.enable_x64(True):
+        with precision(float64=True):
             wide = jax.tree.map(lambda s: jax.ShapeDtypeStruct(s.shape, _wide(s.dtype)), narrow)
             point = jax.ShapeDtypeStruct((self.size,), np.float64)
             self._functions = [stage(f, point, wide) for f in (problem.loss, problem.constraint)]
@@ -103,7 +104,7 @@ class Oracle:
             padded = np.resize(batch, lanes)
             if callable(self._source):
                 # Random numbers differ between precisions, and these must be the run's own.
-                with jax.enable_x64(self._caller_x64):
+                with precision(float64=self._caller_x64):
                     slots = jax.tree.map(_on_host, _draw(self._source, padded.astype(np.int32)))
             else:
                 slots = jax.tree.map(lambda leaf, rows=padded: leaf[rows], self._source)

@@ -184,10 +184,11 @@ class Instances:
         _, shapes, varies = self._traced
         forms, structure = jax.tree.flatten(shapes)
         picked = (pick(leaf) if flag else leaf for leaf, flag in zip(leaves, varies, strict=True))
-        problem: Problem = structure.unflatten(
-            jax.random.wrap_key_data(leaf) if _is_key(form) else np.asarray(leaf)
+        arrays = [
+            jax.random.wrap_key_data(jnp.asarray(leaf)) if _is_key(form) else np.asarray(leaf)
             for leaf, form in zip(picked, forms, strict=True)
-        )
+        ]
+        problem: Problem = jax.tree.unflatten(structure, arrays)
         return problem
 
 

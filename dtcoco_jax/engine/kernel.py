@@ -59,10 +59,11 @@ class _Carry(NamedTuple):
 def run_batch(form: Form, inputs: Inputs) -> dict[str, jax.Array]:
     """Every result of the batch, with runs on the first axis."""
     leaves, structure = jax.tree.flatten(inputs)
-    inputs = structure.unflatten(
+    runs_last = [
         jnp.moveaxis(leaf, 0, -1) if varies else leaf
         for leaf, varies in zip(leaves, form.varies, strict=True)
-    )
+    ]
+    inputs = jax.tree.unflatten(structure, runs_last)
 
     def each_run(function: Callable[..., Any], carry: Any, *shared: Any, fast: bool = False) -> Any:
         varies = form.varies + (True,) * len(jax.tree.leaves(carry)) + (False,) * len(shared)
@@ -70,7 +71,9 @@ def run_batch(form: Form, inputs: Inputs) -> dict[str, jax.Array]:
             return over_lanes(function, varies, form.lanes)(inputs, carry, *shared)
         flat, tree = jax.tree.flatten((inputs, carry, *shared))
         axes = [-1 if flag else None for flag in varies]
-        mapped = jax.vmap(lambda f: function(*tree.unflatten(f)), (axes,), -1, axis_size=form.lanes)
+        mapped = jax.vmap(
+            lambda f: function(*jax.tree.unflatten(tree, f)), (axes,), -1, axis_size=form.lanes
+        )
         return mapped(flat)
 
     def play_slot(index: jax.Array, carry: _Carry) -> _Carry:

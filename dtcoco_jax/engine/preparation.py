@@ -1,6 +1,7 @@
 """From a checked spec to tasks. Every remaining check happens here, before any run."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,7 +18,7 @@ from .grid import check_algorithm, make_grid
 from .instances import Instances
 from .job import make_job
 from .plan import Batching, Hardware, RunSize, choose_batching, task_ranges
-from .tasks import HindsightTask, RunTask
+from .tasks import CompileTask, HindsightTask, RunTask
 from .worker import Worker
 
 _WORKING_COPIES = 12
@@ -76,6 +77,14 @@ class Prepared:
             for index in pairs
             if index not in solved
         ]
+
+    def compile_task(self, hardware: Hardware) -> CompileTask:
+        """For the first algorithm's first batch, before any benchmark is known."""
+        label, grid = next(iter(self.grids.items()))
+        unknown = {"feasible": np.ones(self.cases[0].horizon, bool)}
+        nothing_done = np.zeros(math.prod(grid.counts), bool)
+        tasks = self.run_tasks(label, hardware, nothing_done, defaultdict(lambda: unknown))
+        return CompileTask(next(tasks))
 
     def run_tasks(
         self, label: str, hardware: Hardware, done: np.ndarray, hindsight: dict[int, Any]

@@ -82,13 +82,17 @@ def _complete(
     def run(tasks: Iterable[Task], description: str, total: int, missing: int) -> None:
         with progress_bar(description, total, progress, total - missing) as advance:
             for piece in executor.run(tasks):
+                if not len(piece.index):
+                    continue
                 if store:
                     store.save(piece)
                 assembly.add(piece)
                 advance(len(piece.index))
 
     unsolved = prepared.hindsight_tasks(assembly.hindsight)
-    run(unsolved, "Benchmarks", len(unsolved) + len(assembly.hindsight), len(unsolved))
+    # The benchmarks begin with compilations of their own, which leave the other cores idle.
+    ahead = [prepared.compile_task(executor.hardware)] if unsolved else []
+    run([*ahead, *unsolved], "Benchmarks", len(unsolved) + len(assembly.hindsight), len(unsolved))
     tasks = (
         task
         for label in prepared.grids

@@ -27,7 +27,7 @@ def push_forward(
 
     def on_floats(step_sizes: dict[str, Any], floats: list[jax.Array]) -> Any:
         supply = iter(floats)
-        whole = structure.unflatten(next(supply) if _is_float(leaf) else leaf for leaf in leaves)
+        whole = jax.tree.unflatten(structure, [next(supply) if _is_float(x) else x for x in leaves])
         result = function(replace(algorithm, **step_sizes), whole)
         return _floats(result[0]), result
 

@@ -1,7 +1,7 @@
 """Units of work, which can be sent to another machine, and what they give back."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +11,8 @@ HINDSIGHT = ""
 """The label of pieces that belong to a seed's problem and not to an algorithm."""
 
 
-class Piece(NamedTuple):
+@dataclass(frozen=True)
+class Piece:
     label: str
     index: np.ndarray
     """Which runs it holds; for hindsight, which (case, seed) pairs, in C order."""
@@ -46,4 +47,11 @@ class RunTask:
     differentiate: tuple[str, ...] = ()
 
 
-Task = HindsightTask | RunTask
+@dataclass(frozen=True)
+class CompileTask:
+    """Compiles a task's kernel ahead of time, and gives an empty piece."""
+
+    like: RunTask
+
+
+Task = HindsightTask | RunTask | CompileTask

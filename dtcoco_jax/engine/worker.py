@@ -1,8 +1,7 @@
 """Carrying out a job's tasks in this process."""
 
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, suppress
 from functools import cache
 from typing import Any
 
@@ -11,13 +10,14 @@ import numpy as np
 
 from ..errors import InputError
 from ..lanes import CPU_COMPILER_OPTIONS
+from ..precision import precision
 from ..simulation import Timing
 from .hindsight import solve_hindsight
 from .instances import Instances, instances_of
 from .job import Job, load_algorithm, load_scenario
 from .kernel import Form, Inputs, run_batch
 from .plan import Batching, batch_ranges
-from .tasks import HINDSIGHT, HindsightTask, Piece, RunTask, Task
+from .tasks import HINDSIGHT, CompileTask, HindsightTask, Piece, RunTask, Task
 
 _COMPILING: dict[Any, threading.Lock] = {}
 _COMPILED: set[Any] = set()
@@ -36,11 +36,9 @@ class Worker:
         self._building = threading.Lock()
         self._smaller: dict[Batching, Batching] = {}
 
-    @contextmanager
-    def precision(self) -> Iterator[None]:
+    def precision(self) -> AbstractContextManager[Any]:
         """The sweep's dtype, for this thread alone."""
-        with jax.enable_x64(self.job.spec.dtype == "float64"):
-            yield
+        return precision(float64=self.job.spec.dtype == "float64")
 
     def instances(self, case: int) -> Instances:
         with self._building, self.precision():
@@ -57,6 +55,9 @@ class Worker:
                 values = solve_hindsight(problem, self.job.spec.curve_points)
                 rows = {name: np.asarray(value)[None] for name, value in values.items()}
                 return Piece(HINDSIGHT, np.array([task.index]), rows)
+            if isinstance(task, CompileTask):
+                self._compile(task.like)
+                return Piece(task.like.label, np.empty(0, int), {})
             while True:
                 batching = self._smaller.get(task.batching, task.batching)
                 try:
@@ -110,6 +111,13 @@ class Worker:
             batching.cpu_lanes,
         )
         return form, Inputs(problem, algorithm, timing, feasible)
+
+    def _compile(self, task: RunTask) -> None:
+        runs = next(batch_ranges(task.batching, task.start, task.start + len(task.index)))
+        form, inputs = self.batch(task, task.batching, runs)
+        # If memory runs out, the task itself meets that again, and halves its batch.
+        with suppress(jax.errors.JaxRuntimeError, MemoryError):
+            jitted_kernel(form.cpu_lanes).lower(form, inputs).compile()
 
     def _play(self, task: RunTask, batching: Batching, device: Any) -> dict[str, np.ndarray]:
         parts = []

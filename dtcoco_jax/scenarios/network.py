@@ -13,7 +13,7 @@ from ..problem import Problem
 from .randomness import uniform
 
 # Each input is  U(low, high) + swing · sin(2πt / period).
-_PATTERNS = {
+_PATTERNS: dict[str, dict[str, tuple[float, ...]]] = {
     "iid": {"arrival": (10, 100, 0), "gain_db": (-126, -120, 0), "cycles": (1, 3, 0)},
     "periodic": {"arrival": (40, 70, 30), "gain_db": (-129, -126, -3), "cycles": (1, 3, 0.5)},
 }

@@ -25,7 +25,7 @@ def evaluate(
     shape = np.broadcast_shapes((1, len(delays), len(seeds)), *map(np.shape, step_sizes.values()))
     grid = prepared.grids[label]
     size = prepared.run_size(label, 0, len(differentiate), trajectories=False)
-    order = (*shape[1:], shape[0])
+    order = (shape[1], shape[2], shape[0])
     batching = choose_batching(*order, size, executor.hardware)
 
     def task(runs: range) -> RunTask:

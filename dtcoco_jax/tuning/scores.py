@@ -1,6 +1,7 @@
 """A candidate's objective and constraint, and their gradients in log space."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..analysis.measures import violation_measures
-from .space import Space
+from ..precision import precision
 
 Objective = Callable[[Mapping[str, jax.Array]], jax.Array]
 
@@ -30,45 +31,38 @@ def mean_cost(measures: Mapping[str, jax.Array]) -> jax.Array:
     return jnp.mean(measures["mean_cost"])
 
 
-def scorer(
-    space: Space, objective: Objective, horizon: int, betas: np.ndarray, held_out: int
-) -> Callable[[np.ndarray, np.ndarray, dict[str, np.ndarray]], Scores]:
-    """Gives `score(points, delays, results)`, for results over (candidate, delay, seed)."""
-    seeds = len(betas)
+def score(
+    results: Mapping[str, np.ndarray],
+    slopes: Mapping[str, np.ndarray],
+    objective: Objective,
+    horizon: int,
+    held_out: int,
+) -> Scores:
+    """`results` run over (candidate, delay, seed), and `slopes` also over the point's entries."""
+    seeds = results["mean_cost"].shape[-1]
     margin = _STANDARD_ERRORS * np.sqrt((1 / seeds + 1 / held_out) / max(seeds - 1, 1))
-
-    def score_one(point: jax.Array, delays: Any, results: dict[str, jax.Array]) -> Scores:
-        def values(point: jax.Array) -> tuple[jax.Array, jax.Array]:
-            # Equal to the results at this point, and with the derivatives that the kernel found.
-            cost, violation = results["mean_cost"], results["violation"]
-            for name, size in space.step_sizes(point, delays, betas).items():
-                if f"d_violation_d_{name}" in results:
-                    change = jnp.asarray(size - jax.lax.stop_gradient(size))
-                    cost += _first_order(results[f"d_mean_cost_d_{name}"], change)
-                    violation += _first_order(results[f"d_violation_d_{name}"], change[..., None])
-            measures = {"mean_cost": cost, **violation_measures(violation, horizon)}
-            worst = measures["worst_violation"]
-            mean = worst.mean(axis=1)
-            scatter = jnp.sqrt(jnp.sum((worst - mean[:, None]) ** 2, axis=1) + 1e-30)
-            both = jnp.stack([objective(measures), jnp.max(mean + margin * scatter)])
-            return both, jnp.append(both, jnp.max(mean))
-
-        gradients, (value, cautious, violation) = jax.jacfwd(values, has_aux=True)(point)
-        return Scores(value, violation, cautious, *gradients)
-
-    compiled = jax.jit(jax.vmap(score_one, (0, None, 0)))
-
-    def score(points: np.ndarray, delays: np.ndarray, results: dict[str, np.ndarray]) -> Scores:
-        with jax.enable_x64(True):
-            return Scores._make(np.asarray(part) for part in compiled(points, delays, results))
-
-    return score
+    with precision(float64=True):
+        found = _values(objective, horizon, margin, results["mean_cost"], results["violation"])
+    (by_cost, by_violation), values = jax.tree.map(np.asarray, found)
+    gradients = np.zeros((2, len(values), next(iter(slopes.values())).shape[-1]))
+    with np.errstate(all="ignore"):
+        for name, slope in slopes.items():
+            if f"d_violation_d_{name}" in results:
+                by_size = by_cost * results[f"d_mean_cost_d_{name}"][:, None]
+                by_size += np.sum(by_violation * results[f"d_violation_d_{name}"][:, None], -1)
+                gradients += np.einsum("cvds,cdsp->vcp", by_size, slope)
+    value, cautious, violation = values.T
+    return Scores(value, violation, cautious, *gradients)
 
 
-@jax.custom_jvp
-def _first_order(slope: jax.Array, change: jax.Array) -> jax.Array:
-    """slope × change, where the change is 0. An infinite slope spoils only the gradient."""
-    return jnp.zeros_like(slope)
+@partial(jax.jit, static_argnums=(0, 1))
+def _values(objective: Objective, horizon: int, margin: float, costs: Any, violations: Any) -> Any:
+    def values(cost: jax.Array, violation: jax.Array) -> tuple[jax.Array, jax.Array]:
+        measures = {"mean_cost": cost, **violation_measures(violation, horizon)}
+        worst = measures["worst_violation"]
+        mean = worst.mean(axis=1)
+        scatter = jnp.sqrt(jnp.sum((worst - mean[:, None]) ** 2, axis=1) + 1e-30)
+        both = jnp.stack([objective(measures), jnp.max(mean + margin * scatter)])
+        return both, jnp.append(both, jnp.max(mean))
 
-
-_first_order.defjvps(None, lambda tangent, _, slope, change: slope * tangent)
+    return jax.vmap(jax.jacrev(values, (0, 1), has_aux=True))(costs, violations)

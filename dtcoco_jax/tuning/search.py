@@ -10,7 +10,7 @@ from ..engine.preparation import Prepared
 from ..spec.model import TuneSpec
 from .descent import Descent
 from .evaluation import evaluate
-from .scores import Objective, Scores, scorer
+from .scores import Objective, Scores, score
 from .space import Space
 
 
@@ -29,7 +29,6 @@ def search(
     groups = np.arange(len(delays)).reshape((-1, 1) if options.per_delay else (1, -1))
     betas = prepared.betas[0, : len(seeds)]
     held_out = len(prepared.spec.seeds) - len(seeds)
-    score = scorer(space, objective, prepared.cases[0].horizon, betas, held_out)
     descents = [
         Descent(space, delays[group], options.violation_limit, options.iterations, optimizer)
         for group in groups
@@ -49,7 +48,13 @@ def search(
         )
         advance(1)
         return [
-            score(at, delays[group], {name: values[:, group] for name, values in results.items()})
+            score(
+                {name: values[:, group] for name, values in results.items()},
+                space.slopes(at, delays[group], betas),
+                objective,
+                prepared.cases[0].horizon,
+                held_out,
+            )
             for at, group in zip(points, groups, strict=True)
         ]
 
@@ -57,8 +62,7 @@ def search(
     for descent, points, scores in zip(descents, coarse, play(coarse, ()), strict=True):
         descent.begin(points, scores, options.starts)
     # A step size that the rule derives from a searched one moves with it.
-    sizes = space.step_sizes(coarse[0], descents[0].delays, betas)
-    moving = tuple(k for k, v in sizes.items() if np.ndim(v) == 3 and np.any(v != v[:1]))
+    moving = tuple(space.slopes(coarse[0], delays, betas))
     for _ in range(options.iterations):
         played = play([descent.points for descent in descents], moving)
         for descent, scores in zip(descents, played, strict=True):

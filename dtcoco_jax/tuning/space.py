@@ -3,8 +3,6 @@
 import itertools
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ..algorithms.base import Setting
@@ -16,6 +14,7 @@ _COARSE_POINTS = 127
 """With the rule's point, one CPU batch for each seed."""
 _ROUNDING = 1 + 1e-6
 """Keeps η ≥ γ²β² true after rounding to float32."""
+_DIFFERENCE = 1e-3
 
 
 class Space:
@@ -42,23 +41,34 @@ class Space:
 
     def chosen(self, point: Any, delay: Any) -> dict[str, Any]:
         """The searched and the fixed step sizes at a point, whose last axis runs over `names`."""
-        xp = jnp if isinstance(point, jax.Array) else np
-        values = xp.exp(point)
-        if xp is np:
-            values = np.clip(values, *self._ends.T)
+        values = np.clip(np.exp(point), *self._ends.T)
         chosen = self._fixed | {name: values[..., i] for i, name in enumerate(self.names)}
         if self._beta is not None and "eta" in self.names:
             least = self._least_eta(chosen, delay) * _ROUNDING
-            chosen["eta"] = xp.where(chosen["eta"] * _ROUNDING >= least, chosen["eta"], least)
+            chosen["eta"] = np.maximum(chosen["eta"], least)
         return chosen
 
     def step_sizes(self, point: Any, delays: np.ndarray, betas: np.ndarray) -> dict[str, Any]:
         """All step sizes, over (delay, seed). Those that the spec leaves out follow the rule."""
-        chosen = self.chosen(point[..., None, None, :], delays.min())
-        values = (
-            field_defaults(self._kind) | self._defaults(chosen, delays[:, None], betas) | chosen
-        )
-        return {k: values[k] for k in self._kind.step_size_names if values[k] is not None}
+        return self._completed(self.chosen(point[..., None, None, :], delays.min()), delays, betas)
+
+    def slopes(self, points: np.ndarray, delays: np.ndarray, betas: np.ndarray) -> dict[str, Any]:
+        """For each step size that moves, its derivatives over (point, delay, seed, entry).
+
+        A rule is a smooth formula, which may be a user's NumPy code, so these are differences.
+        """
+        chosen = self.chosen(points[..., None, None, :], delays.min())
+        shape = (len(points), len(delays), len(betas), len(self.names))
+        slopes: dict[str, Any] = {}
+        for entry, name in enumerate(self.names):
+            up, down = (
+                self._completed(chosen | {name: chosen[name] * np.exp(change)}, delays, betas)
+                for change in (_DIFFERENCE, -_DIFFERENCE)
+            )
+            for moved in (key for key in up if np.any(up[key] != down[key])):
+                slope = (up[moved] - down[moved]) / (2 * _DIFFERENCE)
+                slopes.setdefault(moved, np.zeros(shape))[..., entry] = slope
+        return slopes
 
     def rule(self, delays: np.ndarray, betas: np.ndarray) -> dict[str, Any] | None:
         """The algorithm's own step sizes over (delay, seed), or None if it has none."""
@@ -96,6 +106,10 @@ class Space:
         own = [np.mean(rule.get(k, default)) for k, default in zip(self.names, middle, strict=True)]
         nearest = np.log(np.clip(own, *self._ends.T))
         return self.project(np.array([*itertools.product(*axes), nearest]), delays.min())
+
+    def _completed(self, chosen: dict[str, Any], delays: np.ndarray, betas: Any) -> dict[str, Any]:
+        values = field_defaults(self._kind) | self._defaults(chosen, delays[:, None], betas) | chosen
+        return {k: values[k] for k in self._kind.step_size_names if values[k] is not None}
 
     def _least_eta(self, chosen: dict[str, Any], delay: Any) -> Any:
         values = field_defaults(self._kind) | self._defaults(chosen, delay, self._beta) | chosen
