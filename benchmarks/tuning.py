@@ -21,7 +21,11 @@ TRIALS_AT_ONCE = 16
 
 
 def grid_best(spec):
-    means = dtc.sweep(spec)["dtc_oco"].dataset[["mean_cost", "worst_violation"]].mean("seed", skipna=False)
+    means = (
+        dtc.sweep(spec)["dtc_oco"]
+        .dataset[["mean_cost", "worst_violation"]]
+        .mean("seed", skipna=False)
+    )
     cost = means["mean_cost"].where(means["worst_violation"] <= LIMIT)
     best = cost.isel(cost.argmin(...))
     return {name: float(best[name]) for name in INTERVALS}

@@ -10,8 +10,8 @@ LAYERS = [
     {"spec"},
     {
         "tracing",
-"fingerprint",
-"precision",
+        "fingerprint",
+        "precision",
         "affinity",
         "problem",
         "subproblem",

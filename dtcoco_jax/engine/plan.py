@@ -76,7 +76,9 @@ def choose_batching(
     on_cpu = hardware.platform == "cpu"
     total = delays * seeds * settings
     if on_cpu:
-        wanted = min(max(_CACHED_VALUES // size.values, 128), 1024, max(total // 4, 128))
+        # Even a small sweep gets two batches, and so two cores.
+        spread = max(total // 4, min(total // 2, 128), _FEWEST_CPU_LANES)
+        wanted = min(max(_CACHED_VALUES // size.values, 128), 1024, spread)
     else:
         wanted = min(_MOST_DEVICE_LANES, math.ceil(total / hardware.threads))
     enough = wanted / 3

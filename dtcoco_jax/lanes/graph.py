@@ -14,7 +14,9 @@ ELEMENTWISE = frozenset(
     not or pow rem round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical
     sign sin sqrt square stop_gradient sub tanh xor""".split()  # noqa: SIM905
 )
-VIEWS = frozenset(("broadcast_in_dim", "reshape", "slice", "split", "squeeze"))
+VIEWS = frozenset(
+    ("broadcast_in_dim", "concatenate", "pad", "reshape", "slice", "split", "squeeze")
+)
 """Operations that only read memory another way, and so cost nothing to repeat."""
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 

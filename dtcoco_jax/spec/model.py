@@ -43,8 +43,8 @@ class TuneSpec:
     held_out_seeds: tuple[int, ...] | int = 32
     per_delay: bool = True
     keep_theorems: bool = False
-    starts: int = 8
-    iterations: int = 24
+    starts: int = 16
+    iterations: int = 10
 
 
 @dataclass(frozen=True)

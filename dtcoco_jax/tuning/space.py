@@ -108,7 +108,9 @@ class Space:
         return self.project(np.array([*itertools.product(*axes), nearest]), delays.min())
 
     def _completed(self, chosen: dict[str, Any], delays: np.ndarray, betas: Any) -> dict[str, Any]:
-        values = field_defaults(self._kind) | self._defaults(chosen, delays[:, None], betas) | chosen
+        values = (
+            field_defaults(self._kind) | self._defaults(chosen, delays[:, None], betas) | chosen
+        )
         return {k: values[k] for k in self._kind.step_size_names if values[k] is not None}
 
     def _least_eta(self, chosen: dict[str, Any], delay: Any) -> Any:
