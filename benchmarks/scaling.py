@@ -20,7 +20,8 @@ def planned(spec):
     return prepared, list(prepared.run_tasks("dtc_oco", local_hardware(), nothing_done, {}))
 
 
-def speed(spec, lanes=None):
+def player(spec, lanes=None):
+    """A function that plays all the runs, and gives the millions of slots in them."""
     prepared, tasks = planned(spec)
     if lanes:
         whole = prepared.grids["dtc_oco"]
@@ -32,9 +33,21 @@ def speed(spec, lanes=None):
             same = np.ones(settings, int)
             runs = {"seeds": seed * same, "delays": first.delays[0] * same, "index": index}
             tasks.append(replace(first, step_sizes=whole.step_sizes_of(index), **runs))
-    with local_executor(prepared.worker) as executor:
-        _, seconds = race({"runs": lambda: list(executor.run(tasks))})
-    return prepared.spec.runs * spec["horizon"] / 1e6 / seconds["runs"]
+
+    def play():
+        with local_executor(prepared.worker) as executor:
+            runs = sum(len(piece.index) for piece in executor.run(tasks))
+        return runs * spec["horizon"] / 1e6
+
+    return play
+
+
+def side_by_side(players):
+    """Each speed, and its ratio to the first."""
+    slots, seconds = race(players, repeats=5)
+    speeds = {work: slots[work] / seconds[work] for work in players}
+    first = next(iter(speeds.values()))
+    return [row(work, speed, "M slots/s", ratio=speed / first) for work, speed in speeds.items()]
 
 
 def analysis():
@@ -55,18 +68,19 @@ def analysis():
 
 
 def measure():
-    unit = "M slots/s"
     on_cpu = jax.default_backend() == "cpu"
     side, scale = (32, 1) if on_cpu else (256, 16)
-    rows = [
-        row(f"Batch of {lanes:,}", speed(network_spec(2, [10], side, side), lanes), unit)
+    batches = {
+        f"Batch of {lanes:,}": player(network_spec(2, [10], side, side), lanes)
         for lanes in ((16, 32, 64, 128, 256, 1024) if on_cpu else (256, 1024, 4096, 16384, 65536))
-    ]
+    }
+    networks = {}
     for nodes in (10, 20, 50, 100):
         spec = network_spec(2 * scale, [10], 16, 8, 200_000 // nodes**2 + 100, J=nodes, K=nodes)
         spec["algorithm"]["dtc_oco"]["eta"] = {"log": [250, 400], "count": 8}
-        rows.append(row(f"Network of {nodes} × {nodes}", speed(spec), unit))
-    for delay in (1, 10, 100, 1000):
-        spec = network_spec(4 * scale, [delay], 16, 8, 10_000)
-        rows.append(row(f"Delay {delay:,}", speed(spec), unit))
-    return rows + analysis()
+        networks[f"Network of {nodes} × {nodes}"] = player(spec)
+    delays = {
+        f"Delay {delay:,}": player(network_spec(4 * scale, [delay], 16, 8, 10_000))
+        for delay in (1, 10, 100, 1000)
+    }
+    return side_by_side(batches) + side_by_side(networks) + side_by_side(delays) + analysis()

@@ -88,7 +88,7 @@ def run_batch(form: Form, inputs: Inputs) -> dict[str, jax.Array]:
         curves = lax.dynamic_update_index_in_dim(curves, means, point, 0)
         return (_with_sums(carry, zeros), total, error, curves), None
 
-    carry = each_run(lambda inputs, _: _begin(form, inputs), None)
+    carry = each_run(lambda inputs, _: _begin(form, inputs), None, fast=form.cpu_lanes)
     zeros = jax.tree.map(jnp.zeros_like, _summed(carry))
     points = curve_slots(inputs.problem.horizon, form.curve_points)
     # The last row takes the blocks that end on no point.
