@@ -151,11 +151,14 @@ def plot_frontier(
     where: Where = None,
     violation_limit: float | None = None,
 ) -> None:
-    """The step sizes that no others beat in both mean cost and worst violation."""
+    """The step sizes that no others beat in both mean cost and worst violation.
+
+    Where far costs would flatten the part around the limit, the cost axis shows that part alone.
+    """
     selection = select(results, algorithm, where)
     limit = limit_of(results, violation_limit)
     legend: Legend = []
-    costs, violations = [], []
+    costs, violations, bests = [], [], []
     for index, one in enumerate(selection.series):
         steps = step_size_dims(one.data)
         violation, cost = (
@@ -168,12 +171,18 @@ def plot_frontier(
         legend.append((drawn, selection.name(one) + ("" if front.size else ": no result")))
         costs += list(cost[front])
         violations += list(violation[front])
+        bests += list(cost[front][violation[front] <= limit][-1:])
 
     if np.isfinite(limit):
         drawn = ax.axvline(limit, color="black", linestyle="--", linewidth=0.8)
         legend.append((drawn, f"limit, {number(limit)}"))
     data = [one.data for one in selection.series]
     x_label = measure_label(data, "worst_violation")
+    y_label = measure_label(data, "mean_cost")
+    if bests and min(bests) > 0 and (min(costs) < min(bests) / 2 or max(costs) > 2 * max(bests)):
+        costs = [0.85 * min(bests), 1.25 * max(bests)]
+        ax.set_ylim(*costs)
+        y_label += ", axis cut"
     if spans_decades(costs):
         ax.set_yscale("log")
     if costs and 0 < 30 * abs(limit) < np.abs(violations).max():
@@ -186,7 +195,7 @@ def plot_frontier(
     plain_ticks(ax.yaxis)
     if not costs:
         say(ax, _NOTHING)
-    finish(ax, selection.title(), x_label, measure_label(data, "mean_cost"), legend)
+    finish(ax, selection.title(), x_label, y_label, legend)
 
 
 def efficient(violation: np.ndarray, cost: np.ndarray) -> np.ndarray:

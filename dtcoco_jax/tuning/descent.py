@@ -9,8 +9,8 @@ import optax
 from .scores import Scores
 from .space import Space
 
-_FIRST_STEP, _LAST_STEP = 0.7, 0.05
-"""In log space. The first is about half of the coarse grid's spacing."""
+_FIRST_STEP, _LAST_STEP = 0.2, 0.012
+"""As shares of each interval in log space. The first is nearly the coarse grid's spacing."""
 _RESTORING = 1.5
 """The longest move back towards the limit, in steps."""
 
@@ -81,19 +81,34 @@ class Descent:
 
         Only the gradients' directions set its length, so one that explodes does no harm.
         """
+        widths = self._space.upper - self._space.lower
         free = np.ones(self.points.shape, bool)
         with np.errstate(all="ignore"):
             for _ in range(self.points.shape[1] + 1):
-                down = -step * _unit(scores.objective_gradient * free)
-                normal = scores.cautious_gradient * free
-                length = np.linalg.norm(normal, axis=1)
-                excess = scores.cautious - self._limit + np.sum(normal * down, axis=1)
-                back = np.clip(excess / np.maximum(length, 1e-300), 0, (1 + _RESTORING) * step)
-                move = down - back[:, None] * _unit(normal)
+                down = -_unit(scores.objective_gradient * widths * free)
+                normal = scores.cautious_gradient * widths * free
+                room = (self._limit - scores.cautious) / np.maximum(_length(normal), 1e-300)
+                move = widths * _within_limit(down, _unit(normal), room[:, None], step)
                 free &= ~((self.points <= self._space.lower) & (move < 0))
                 free &= ~((self.points >= self._space.upper) & (move > 0))
         return np.asarray(move)
 
 
+def _within_limit(
+    down: np.ndarray, normal: np.ndarray, room: np.ndarray, step: float
+) -> np.ndarray:
+    """The step along `down`; or, if that crosses the limit, one to the limit and along it."""
+    towards = np.sum(down * normal, axis=1, keepdims=True)
+    across = np.maximum(room, -_RESTORING * step)
+    along = down - towards * normal
+    along = np.where(_length(along)[:, None] > 1e-9, _unit(along), 0)
+    bent = across * normal + np.sqrt(np.maximum(step**2 - across**2, 0)) * along
+    return np.where(step * towards <= room, step * down, bent)
+
+
+def _length(vectors: np.ndarray) -> np.ndarray:
+    return np.asarray(np.linalg.norm(vectors, axis=1))
+
+
 def _unit(vectors: np.ndarray) -> np.ndarray:
-    return np.asarray(vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300))
+    return np.asarray(vectors / np.maximum(_length(vectors), 1e-300)[:, None])
