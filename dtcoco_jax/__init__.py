@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from .engine.sweeping import sweep
     from .engine.worst_case_file import load_worst_case, save_worst_case
     from .errors import InputError
+    from .files.trace import read_trace
     from .problem import Problem
     from .simulation import simulate
     from .status import Status
@@ -46,6 +47,7 @@ _HOMES = {
     "load": "engine.store",
     "load_worst_case": "engine.worst_case_file",
     "save_worst_case": "engine.worst_case_file",
+    "read_trace": "files.trace",
     "tune": "tuning",
 }
 
@@ -64,6 +66,7 @@ __all__ = [
     "growth_exponents",
     "load",
     "load_worst_case",
+    "read_trace",
     "save_worst_case",
     "simulate",
     "static_benchmark",

@@ -13,7 +13,7 @@ import xarray as xr
 
 import dtcoco_jax as dtc
 from dtcoco_jax.engine import worker
-from dtcoco_jax.engine.plan import Hardware, batch_ranges
+from dtcoco_jax.engine.plan import Hardware
 from dtcoco_jax.engine.preparation import Prepared
 from dtcoco_jax.scenarios import network
 from dtcoco_jax.spec.parse import read_spec

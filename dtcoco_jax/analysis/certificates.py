@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .lanes import Array, times, total, transposed_times
+from .linear_algebra import Array, times, total, transposed_times
 from .oracle import Model
 
 GAP_TOLERANCE = 1e-7

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..errors import InputError
 from .certificates import Candidate
-from .lanes import Array, namespace, times, total
+from .linear_algebra import Array, namespace, times, total
 from .newton import Iterate, newton_step
 from .oracle import Model, without_fixed
 from .starts import Attempt, Batch, Setting, cold_start, typical

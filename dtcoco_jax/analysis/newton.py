@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .lanes import (
+from .linear_algebra import (
     Array,
     factorise,
     namespace,

@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..precision import precision
 from ..problem import Problem
 from ..tracing import depends_on, is_traced, shapes_of, stage
-from .lanes import Array, namespace
+from .linear_algebra import Array, namespace
 
 MEMORY_LIMIT = 2**32
 _CACHED_FLOATS = 2**17

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .certificates import Ranges
-from .lanes import Array, times
+from .linear_algebra import Array, times
 from .newton import Iterate
 from .oracle import Model, Oracle, without_fixed
 

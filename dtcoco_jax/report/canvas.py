@@ -41,7 +41,7 @@ _STYLE: dict[Any, Any] = {
     "figure.constrained_layout.use": False,
 }
 # In inches. Matplotlib's layout engines would draw every figure twice.
-_WIDTH, _AXES_HEIGHT, _LEFT, _RIGHT, _COLOUR_BAR, _LINE = 3.5, 1.85, 0.68, 0.16, 0.74, 0.135
+_WIDTH, _AXES_HEIGHT, _LEFT, _RIGHT, _COLOUR_BAR, _LINE = 3.5, 1.85, 0.68, 0.16, 0.46, 0.135
 
 
 def file_stem(name: str, taken: set[str]) -> str:
@@ -71,6 +71,11 @@ def render(panel: Panel, files: Sequence[Path]) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
 
 
+def _tick_width(ax: Any) -> float:
+    lines = (line for tick in ax.get_yticklabels() for line in tick.get_text().split("\n"))
+    return 0.063 * max(map(len, lines), default=0)
+
+
 def _lay_out(figure: Figure, ax: Axes) -> None:
     """Grows the figure around axes of a fixed height, with the legend beneath them."""
     legend, legend_height = ax.get_legend(), 0.0
@@ -82,12 +87,9 @@ def _lay_out(figure: Figure, ax: Axes) -> None:
     below = legend_height + 0.42 + _LINE * (ax.get_xlabel().count("\n") + tick_lines)
     above = 0.12 + _LINE * len(ax.get_title().splitlines())
     height = below + _AXES_HEIGHT + above
-    tick_length = max(
-        (len(line) for t in ax.get_yticklabels() for line in t.get_text().split("\n")), default=0
-    )
     label_lines = len(ax.get_ylabel().splitlines())
-    left = 0.18 + 0.063 * tick_length + _LINE * label_lines
-    right = _WIDTH - (_COLOUR_BAR if ax.child_axes else _RIGHT)
+    left = 0.18 + _tick_width(ax) + _LINE * label_lines
+    right = _WIDTH - max((_COLOUR_BAR + _tick_width(bar) for bar in ax.child_axes), default=_RIGHT)
     if not ax.child_axes:
         left = max(left, _LEFT)
     figure.set_size_inches(_WIDTH, height)

@@ -175,7 +175,8 @@ def _own_best(reproduction: Reproduction) -> Section:
         f"Each method has its cheapest step sizes whose worst violation is at most {SEARCH_LIMIT} "
         "MB/s on the search seeds. The frontiers show those seeds; the table and the cost against "
         f"delay show the others, on which the limit is {TOLERANCE['worst_violation']} MB/s. Step "
-        "sizes can make up for a change of unit, so this comparison is the same in W."
+        "sizes can make up for a change of unit, so this comparison is the same in W. "
+        "DTC-OCO's frontier has both weights above 0, but its best may set either to 0."
     )
     return Section("Each at its own best", [text], [_table(rows, "mW")], panels)
 

@@ -16,7 +16,7 @@ _RESTORING = 1.5
 
 
 def default_optimizer() -> Any:
-    return optax.sgd(1.0, momentum=0.0)
+    return optax.sgd(1.0)
 
 
 def ranking(scores: Scores, limit: float) -> np.ndarray:
