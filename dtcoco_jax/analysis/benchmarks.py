@@ -64,11 +64,8 @@ def _in_float64(problem: Problem) -> Iterator[Oracle]:
     oracle = Oracle(problem)
     # Failed lanes hold NaN, and are flagged.
     with precision(float64=True), np.errstate(all="ignore"):
+        oracle.detect_coupling(np.linspace(0, oracle.horizon - 1, oracle.lanes).astype(int))
         yield oracle
-
-
-def _detect_coupling(oracle: Oracle) -> None:
-    oracle.detect_coupling(np.linspace(0, oracle.horizon - 1, oracle.lanes).astype(int))
 
 
 def _dynamic(oracle: Oracle) -> Benchmark:
@@ -85,7 +82,6 @@ def _dynamic(oracle: Oracle) -> Benchmark:
         losses[batch], gap[batch] = verdicts.losses[used], verdicts.gaps[used]
         feasible[batch], certified[batch] = verdicts.solved[used], verdicts.certified[used]
 
-    _detect_coupling(oracle)
     warm = None
     for batch, slots in oracle.batches(np.arange(horizon)):
         verdicts = Verdicts(fast_batch(oracle, slots, len(batch)))
@@ -108,7 +104,6 @@ def _dynamic(oracle: Oracle) -> Benchmark:
 def _static(oracle: Oracle) -> Benchmark:
     horizon, rows = oracle.horizon, oracle.constraint_count
     require_memory(horizon * (2 * rows + 3), f"the constraints of {horizon} slots")
-    _detect_coupling(oracle)
     answer = WorkingSet(oracle).solve()
     if answer is not None and answer[0].solved[0]:
         verdicts, losses, constraints = answer

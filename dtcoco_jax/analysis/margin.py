@@ -32,7 +32,6 @@ def least_margin(oracle: Oracle) -> float:
 
     # Shuffled, so that a trend in the input does not make every batch the worst so far.
     order = np.random.default_rng(0).permutation(oracle.horizon)
-    oracle.detect_coupling(order[: oracle.lanes])
     warm = None
     for batch, slots in oracle.batches(order):
         problems = fast_batch(oracle, slots, len(batch))
