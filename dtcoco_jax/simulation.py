@@ -10,7 +10,7 @@ from jax import lax
 
 from .algorithms.base import Algorithm
 from .errors import InputError
-from .problem import Problem
+from .problem import Problem, replaced
 from .status import Status
 from .tracing import is_traced
 
@@ -96,10 +96,15 @@ def advance(
     dtype = loop.state.decision.dtype
     algorithm = _cast(algorithm, dtype)
     waiting = index < timing.delay
+    # A waiting slot's step is discarded below. Holding the decision within the step too changes no
+    # result, and lets the step's g(x_t) and this slot's share their work.
+    holding = replaced(
+        problem, project=lambda x: jnp.where(waiting, loop.state.decision, problem.project(x))
+    )
     # On NVIDIA GPUs, float32 products would otherwise be rounded to TF32.
     with jax.default_matmul_precision("highest"):
         old_slot = problem.slot(jnp.maximum(index - timing.delay, 0))
-        stepped, converged = algorithm.step(problem, loop.state, old_slot, loop.arriving)
+        stepped, converged = algorithm.step(holding, loop.state, old_slot, loop.arriving)
         state = jax.tree.map(
             lambda old, new: jnp.where(waiting, old, new), loop.state, _cast(stepped, dtype)
         )

@@ -32,6 +32,12 @@ FUNCTIONS = {
     ),
     "split gradient": jax.grad(lambda x, s: jnp.sum(x[:100] ** 2) + jnp.sum(s[100:] * x[100:])),
     "gapped gradient": jax.grad(lambda x, s: jnp.sum(x[3:50] ** 2) + jnp.sum(x[60:90] ** 3)),
+    "nested choices": lambda x, s: (
+        jnp.where(x > 0, s, jnp.where(x > 0, s, x)),
+        jnp.where(x > 0, s, jnp.where(x > 0, -s, x)),
+        jnp.where(x > 0, s, jnp.where(x > 1, s, x)),
+        jnp.where(x > 0, jnp.where(x > 0, s, x), s),
+    ),
     "while": looping,
     "control flow": lambda x, s: (lax.cond(x[0] > 0, jnp.cumsum, jnp.sin, x), jax.nn.relu(x)),
     "signed zeros": lambda x, s: (jnp.signbit(x * 0.0), jnp.signbit(x * -0.0)),

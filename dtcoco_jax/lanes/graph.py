@@ -76,6 +76,8 @@ class Graph:
 
     def _add(self, equation: Any, operands: list[Value]) -> list[Value]:
         operation = Operation(equation, operands)
+        if _selects_again(operation):
+            return [operands[1]]
         pure = not equation.effects
         key = (equation.primitive, *operands, *equation.params.items()) if pure else operation
         if key not in self._known:
@@ -121,6 +123,15 @@ class Graph:
                 if _is_spread(operand, operation):
                     repeated.add(operand)
         return needed[::-1], stored
+
+
+def _selects_again(operation: Operation) -> bool:
+    """Whether it is where(p, a, where(p, a, b))."""
+    if operation.name != "select_n" or len(operation.inputs) != 3:
+        return False
+    predicate, otherwise, chosen = operation.inputs
+    inner = otherwise.source
+    return bool(inner and inner.name == "select_n" and inner.inputs[::2] == [predicate, chosen])
 
 
 def _is_spread(operand: Value, operation: Operation) -> bool:
