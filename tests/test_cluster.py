@@ -48,7 +48,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(cluster, tmp_path
     code.write_text((Path(__file__).parents[1] / "sweeps" / "energy_budget.py").read_text())
     trace.write_text("a,b\n" + "5,7\n3,1\n9,4\n" * 5)
     grid = {"dtc_oco": {"alpha": {"log": [1, 50], "count": 128}}}
-    own = {"horizon": 200, "seeds": 4, "delay": [1, 2, 3, 4], "regret": False, "algorithm": grid}
+    own = {"horizon": 200, "seeds": 32, "delay": [1, 2, 3, 4], "regret": False, "algorithm": grid}
     own = read_spec(own | {"scenario": {"name": f"{code}:make"}})
     traced = read_spec({"seeds": 2, "scenario": {"arrivals": trace, "K": 2}})
     expected_own, expected_traced = dtc.sweep(own), dtc.sweep(traced)

@@ -73,13 +73,18 @@ def cluster_executor(job: Job, scheduler: Any) -> Iterator[Executor]:
         shipped = client.submit(_unpack, _Packed(job), key=f"dtcoco-job-{job.token}")
         hardware = client.submit(local_hardware, pure=False).result()
 
+        def finished(pending: set[Any]) -> Any:
+            # Otherwise `wait` asks the default client, which may be another one, or none.
+            with client.as_current():
+                return distributed.wait(list(pending), return_when="FIRST_COMPLETED").done
+
         def run(tasks: Iterable[Task]) -> Iterator[Piece]:
             return _windowed(
                 (
                     client.submit(_run_remotely, shipped, _Packed(task), pure=False)
                     for task in tasks
                 ),
-                lambda pending: distributed.wait(list(pending), return_when="FIRST_COMPLETED").done,
+                finished,
                 lambda: 2 * sum(client.nthreads().values()) + 2,
             )
 

@@ -55,7 +55,7 @@ class Instances:
     ) -> None:
         self._make, self._code = make, code
         self._settings, self.horizon = case
-        self._first_seed, self._wanted = seeds
+        self._first_seed, self._wanted = seeds.first, seeds.at_once
         self.example = self.problem(self._first_seed)
         self._staged = lru_cache(maxsize=4)(lambda seed: staged(self.problem(seed)))
         self._chunk = lru_cache(maxsize=4)(self._draw_chunk)

@@ -13,8 +13,8 @@ from ..precision import precision
 
 Objective = Callable[[Mapping[str, jax.Array]], jax.Array]
 
-_STANDARD_ERRORS = 2.5
-"""How far inside the limit the search aims, so that other seeds meet it too."""
+_STANDARD_ERRORS = 3.0
+"""How far inside the limit the search aims. With 8 seeds, it is the t distribution's 99% point."""
 
 
 class Scores(NamedTuple):
