@@ -78,7 +78,7 @@ class Oracle:
             self._source = slot = jax.tree.map(_on_host, problem.slots)
         self.slot_floats = sum(int(np.prod(leaf.shape[1:])) for leaf in jax.tree.leaves(slot))
         self._choose_lanes(dense=False)
-        narrow = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), slot)
+        narrow = jax.tree.map(_one_slot, slot)
         with precision(float64=True):
             wide = jax.tree.map(lambda s: jax.ShapeDtypeStruct(s.shape, _wide(s.dtype)), narrow)
             point = jax.ShapeDtypeStruct((self.size,), np.float64)
@@ -188,6 +188,11 @@ def _evaluate(
     if any(depends_on(lambda pair: jacobian(*pair), example)):
         return model._replace(jacobian=jax.vmap(jacobian, -1, -1)(points, slots))
     return model._replace(jacobian=jacobian(*example))
+
+
+def _one_slot(leaf: Any) -> jax.ShapeDtypeStruct:
+    dtype = jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)
+    return jax.ShapeDtypeStruct(leaf.shape[1:], dtype)
 
 
 def _is_key(dtype: Any) -> bool:
