@@ -79,11 +79,12 @@ def whole_command():
     with tempfile.TemporaryDirectory() as folder:
         seconds, _ = sweep_command(network_spec(32, DELAYS, 32, 32), folder)
         results = dtc.load(f"{folder}/out")
-    # Every 17th run: Numba's speed does not depend on how many there are.
-    runs, stored = [v[::17].copy() for v in runs_of(results)], peers.stored_input(32, HORIZON)
-    costs, peer = race({"Numba": lambda: peers.numba_shared(*stored, *runs)})
-    check_equal(costs["Numba"], costs_of(results)[::17])
-    speeds = (131_072 * HORIZON / 1e6 / seconds, len(runs[0]) * HORIZON / 1e6 / peer["Numba"])
+    # Numba plays every run too, so that both are averages over a machine's changing speed.
+    runs, stored = runs_of(results), peers.stored_input(32, HORIZON)
+    peers.numba_shared(*stored, *(values[:64] for values in runs))
+    peer_seconds, costs = timed(lambda: peers.numba_shared(*stored, *runs))
+    check_equal(costs, costs_of(results))
+    speeds = [len(costs) * HORIZON / 1e6 / time for time in (seconds, peer_seconds)]
     work = "Whole command, 131,072 runs, against warm Numba"
     return [row(work, speeds[0], UNIT, speeds[1], target="≥ 1.5")]
 
