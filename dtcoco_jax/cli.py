@@ -147,8 +147,6 @@ def reproduce(out: Out, seeds: int = 32, horizon: int = 2000) -> None:
 def main() -> None:
     # Imports and tracing make many lasting objects, which the collector would keep rereading.
     gc.set_threshold(100_000)
-    # A thread that comes back from XLA would wait 5 ms for one that is running Python.
-    sys.setswitchinterval(2e-4)
     try:
         app()
     except InputError as error:
