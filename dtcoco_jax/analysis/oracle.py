@@ -12,7 +12,7 @@ import numpy as np
 from ..errors import InputError
 from ..precision import precision
 from ..problem import Problem
-from ..tracing import depends_on, is_traced, shapes_of, stage
+from ..tracing import depends_on, is_key, is_traced, shapes_of, stage
 from .linear_algebra import Array, namespace
 
 MEMORY_LIMIT = 2**32
@@ -195,12 +195,8 @@ def _one_slot(leaf: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(leaf.shape[1:], dtype)
 
 
-def _is_key(dtype: Any) -> bool:
-    return jnp.issubdtype(dtype, jax.dtypes.prng_key)
-
-
 def _on_host(leaf: Any) -> Any:
-    return leaf if _is_key(leaf.dtype) else np.asarray(leaf)
+    return leaf if is_key(leaf.dtype) else np.asarray(leaf)
 
 
 def _wide(dtype: Any) -> Any:
@@ -208,7 +204,7 @@ def _wide(dtype: Any) -> Any:
 
 
 def _lanes_last(leaf: Any) -> Any:
-    if _is_key(leaf.dtype):
+    if is_key(leaf.dtype):
         return jnp.moveaxis(leaf, 0, -1)
     return np.ascontiguousarray(np.moveaxis(leaf, 0, -1), _wide(leaf.dtype))
 

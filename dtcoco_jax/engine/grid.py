@@ -36,6 +36,11 @@ class Grid:
     def shape(self) -> tuple[int, ...]:
         return tuple(len(axis.values) for axis in self.axes.values())
 
+    def example(self) -> Algorithm:
+        """The first run's algorithm."""
+        first = {name: float(values.flat[0]) for name, values in self.step_sizes.items()}
+        return self.kind(**first, **self.options)
+
     def step_sizes_of(self, runs: np.ndarray) -> dict[str, np.ndarray]:
         where = np.unravel_index(runs, self.shape)
         return {k: np.broadcast_to(v, self.shape)[where] for k, v in self.step_sizes.items()}
@@ -113,8 +118,7 @@ def complete_step_sizes(
 
 def check_algorithm(label: str, algorithm: AlgorithmSpec, grid: Grid, problem: Problem) -> None:
     """Try the algorithm on the problem, without computing anything."""
-    first = {name: float(values.flat[0]) for name, values in grid.step_sizes.items()}
-    example = grid.kind(**first, **grid.options)
+    example = grid.example()
     example.check_problem(problem)
     if algorithm.code is None:
         return

@@ -14,7 +14,7 @@ from ..errors import InputError
 from ..problem import Problem, check_box, replaced, staged
 from ..spec.model import UserCode
 from ..spec.user_code import user_error
-from ..tracing import depends_on, is_traced, stage
+from ..tracing import depends_on, is_key, is_traced, stage
 from .derived import least_certain
 from .job import Case, Job
 
@@ -185,7 +185,7 @@ class Instances:
         forms, structure = jax.tree.flatten(shapes)
         picked = (pick(leaf) if flag else leaf for leaf, flag in zip(leaves, varies, strict=True))
         arrays = [
-            jax.random.wrap_key_data(jnp.asarray(leaf)) if _is_key(form) else np.asarray(leaf)
+            jax.random.wrap_key_data(jnp.asarray(leaf)) if is_key(form.dtype) else np.asarray(leaf)
             for leaf, form in zip(picked, forms, strict=True)
         ]
         problem: Problem = jax.tree.unflatten(structure, arrays)
@@ -200,12 +200,8 @@ def _arrays(build: Any, seeds: jax.Array, varies: tuple[bool, ...]) -> list[jax.
     return jax.vmap(arrays, out_axes=[0 if flag else None for flag in varies])(seeds)
 
 
-def _is_key(leaf: Any) -> bool:
-    return bool(jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key))
-
-
 def _key_data(leaf: Any) -> Any:
-    return jax.random.key_data(leaf) if _is_key(leaf) else leaf
+    return jax.random.key_data(leaf) if is_key(leaf.dtype) else leaf
 
 
 def _digest(problem: Problem) -> str:

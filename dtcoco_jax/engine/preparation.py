@@ -8,7 +8,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..algorithms.base import Algorithm
 from ..errors import InputError
 from ..simulation import begin
 from ..spec import limits
@@ -47,9 +46,7 @@ class Prepared:
 
     def run_size(self, label: str, case: int, tangents: int, trajectories: bool) -> RunSize:
         grid, instances = self.grids[label], self.cases[case]
-        problem = instances.example
-        first = {name: float(values.flat[0]) for name, values in grid.step_sizes.items()}
-        algorithm: Algorithm = grid.kind(**first, **grid.options)
+        problem, algorithm = instances.example, grid.example()
         with self.worker.precision():
             loop = jax.eval_shape(lambda: begin(problem, algorithm, int(grid.delays.max())))
             item = problem.dtype.itemsize

@@ -10,8 +10,8 @@ from ..algorithms.dtc_oco import DTCOCO
 from ..analysis.worst_case import MEASURES, WorstCase, stored_problem
 from ..analysis.worst_case_family import SLOT_NAMES
 from ..errors import InputError, require_choice
-from ..files.atomic import atomic_write
 from ..simulation import check_delay
+from .results_file import write_tree
 
 FORMAT_VERSION = 1
 _CONTENT = "dtcoco-jax worst case"
@@ -40,8 +40,7 @@ def save_worst_case(case: WorstCase, path: str | os.PathLike[str]) -> None:
     path = Path(path)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with atomic_write(path) as temporary:
-            data.to_netcdf(temporary, engine="h5netcdf")
+        write_tree(xr.DataTree(data), path)
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error}. Choose another path.") from error
 

@@ -1,14 +1,11 @@
 """Sections as one HTML file that needs nothing else."""
 
-import platform
 from collections.abc import Mapping, Sequence
-from importlib.metadata import version
 from importlib.resources import files
 from pathlib import Path
 
 import jinja2
 
-from .. import __version__
 from ..files.atomic import atomic_write
 from ..formatting import printable
 from .canvas import file_stem, render
@@ -46,8 +43,3 @@ def provenance(spec: str, versions: Mapping[str, object]) -> list[Section]:
         *([Section("Spec", listing=spec)] if spec else []),
         Section("Versions", tables=[Table(["component", "version"], rows)]),
     ]
-
-
-def installed_versions() -> dict[str, str]:
-    libraries = {name: version(name) for name in ("jax", "jaxlib", "optax", "numpy")}
-    return {"dtcoco-jax": __version__, "python": platform.python_version(), **libraries}

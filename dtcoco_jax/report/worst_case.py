@@ -7,12 +7,13 @@ from typing import Any
 
 from .. import figures
 from ..analysis.bounds import TERM_FORMULAS
+from ..engine.skeleton import library_versions
 from ..errors import InputError
 from ..figures.style import COLOURS
 from ..figures.tightness import BOUNDS
 from ..formatting import number
 from .content import Panel, Section, Table
-from .document import installed_versions, provenance, write_document
+from .document import provenance, write_document
 from .findings import step_size_text
 
 
@@ -59,6 +60,6 @@ def write_worst_case_report(cases: Sequence[Any], folder: Path) -> Path:
         Section(
             "Terms", tables=[Table([*headers[:3], "term", "formula", "value", "share"], terms)]
         ),
-        *provenance("", installed_versions()),
+        *provenance("", library_versions()),
     ]
     return write_document("Worst-case report", sections, folder, figure_files=True)

@@ -5,9 +5,10 @@ from typing import Any
 
 import xarray as xr
 
+from ..scenarios.network import PER_MILLIWATT
+
 PATTERNS = ("iid", "periodic")
 DELAYS = (1, 5, 10, 20)
-PER_MILLIWATT = {"mW": 1.0, "W": 1e-3}
 CURVE_POINTS = 100
 SEARCH_SEEDS = 2
 ZOOMS = 2

@@ -12,8 +12,9 @@ from ..analysis.summary import MEASURES, groups, sound_mean
 from ..engine.sweeping import sweep
 from ..errors import InputError
 from ..progress import progress_bar
+from ..scenarios.network import PER_MILLIWATT
 from . import design
-from .design import BASELINE, DTC_OCO, ONLY_DELAYED, ONLY_PREVIOUS, PER_MILLIWATT, Run
+from .design import BASELINE, DTC_OCO, ONLY_DELAYED, ONLY_PREVIOUS, Run
 from .outcome import Reproduction
 from .page import write_page
 from .search import FAMILIES, Goal, best_for, search

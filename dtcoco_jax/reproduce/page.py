@@ -13,11 +13,13 @@ from rich.text import Text
 
 from .. import figures
 from ..analysis.summary import groups, mean_interval
+from ..engine.skeleton import library_versions
 from ..formatting import with_interval
 from ..report.content import Panel, Section, Table
-from ..report.document import installed_versions, provenance, write_document
+from ..report.document import provenance, write_document
 from ..report.findings import step_size_text
-from .design import BASELINE, DTC_OCO, PER_MILLIWATT, SEARCH_LIMIT, TOLERANCE
+from ..scenarios.network import PER_MILLIWATT
+from .design import BASELINE, DTC_OCO, SEARCH_LIMIT, TOLERANCE
 from .outcome import Reproduction, Verdict
 from .verdicts import RULES, cells, violates_more
 
@@ -91,7 +93,7 @@ def write_page(reproduction: Reproduction, folder: Path) -> Path:
         Section("Tests", tables=[Table(["claim", "holds in a case where"], list(RULES.items()))]),
         *(_figure_2(reproduction, unit) for unit in PER_MILLIWATT),
         _own_best(reproduction),
-        *provenance("", installed_versions()),
+        *provenance("", library_versions()),
     ]
     return write_document("The paper's experiment", sections, folder, figure_files=True)
 

@@ -17,7 +17,7 @@ _PATTERNS: dict[str, dict[str, tuple[float, ...]]] = {
     "iid": {"arrival": (10, 100, 0), "gain_db": (-126, -120, 0), "cycles": (1, 3, 0)},
     "periodic": {"arrival": (40, 70, 30), "gain_db": (-129, -126, -3), "cycles": (1, 3, 0.5)},
 }
-_PER_MILLIWATT = {"mW": 1.0, "W": 1e-3}
+PER_MILLIWATT = {"mW": 1.0, "W": 1e-3}
 _LINK_LIMIT, _SERVER_LIMIT, _ARRIVAL, _GAIN, _CYCLES = range(5)
 _NEPERS_PER_DB = math.log(10) / 10
 
@@ -58,7 +58,7 @@ def network(
     `arrivals`, of shape (slots, J), replaces the random d_t. `docs/spec.md` lists the settings.
     """
     require_choice("pattern", pattern, _PATTERNS)
-    require_choice("cost_unit", cost_unit, _PER_MILLIWATT)
+    require_choice("cost_unit", cost_unit, PER_MILLIWATT)
     usual = _PATTERNS[pattern]
     given_arrival = (arrival_low, arrival_high, arrival_swing)
     arrival = _law("arrival", given_arrival, usual["arrival"])
@@ -78,7 +78,7 @@ def network(
     J = 10 if J is None else J
     links = J * K
 
-    unit = _PER_MILLIWATT[cost_unit]
+    unit = PER_MILLIWATT[cost_unit]
     noise_dbm = noise_density_dbm + 10 * math.log10(bandwidth_mhz * 1e6) + noise_figure_db
     # Arrays, unlike Python numbers, are not compiled in, so all settings share one kernel.
     nepers_per_rate = np.full(links, math.log(2) / bandwidth_mhz)
