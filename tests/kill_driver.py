@@ -20,20 +20,29 @@ spec, out = map(Path, sys.argv[1:])
 random.seed(0)
 
 
-def start(die_in=None, on=None):
+def start(die_in, on):
     if child := os.fork():
         return child
-    if die_in:
-        real = getattr(Path, die_in)
+    real = getattr(Path, die_in)
 
-        def fatal(path, *arguments, **keywords):
-            if on(path):
-                os.kill(os.getpid(), signal.SIGKILL)
-            return real(path, *arguments, **keywords)
+    def fatal(path, *arguments, **keywords):
+        if on(path):
+            os.kill(os.getpid(), signal.SIGKILL)
+        return real(path, *arguments, **keywords)
 
-        setattr(Path, die_in, fatal)
+    setattr(Path, die_in, fatal)
     sweep(spec, out)
     os._exit(0)
+
+
+def stall_at(count):
+    """However late its kill comes, an attempt must leave work for the later ones."""
+
+    def stall(_):
+        while pieces() >= count:
+            time.sleep(1)
+
+    return stall
 
 
 def assert_killed(child):
@@ -45,7 +54,8 @@ def pieces():
 
 
 for attempt in range(17):
-    before, child = pieces(), start()
+    before = pieces()
+    child = start("replace", stall_at(before + 3))
     deadline = time.monotonic() + (120 if attempt % 3 else random.uniform(0, 1))
     while pieces() == before and time.monotonic() < deadline:
         time.sleep(0.001)

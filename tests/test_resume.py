@@ -56,7 +56,7 @@ def pieces(out):
 @pytest.mark.skipif(sys.platform == "win32", reason="the driver forks")
 def test_twenty_kills_lose_nothing(tmp_path, environment):
     tables = {label: {"name": "dtc_oco"} | SPEC["algorithm"]["dtc_oco"] for label in "abcd"}
-    spec = SPEC | {"horizon": 3000, "seeds": 16, "algorithm": tables}
+    spec = SPEC | {"horizon": 1000, "seeds": 128, "algorithm": tables}
     (tmp_path / "spec.toml").write_text(tomli_w.dumps(spec))
     command = [sys.executable, HERE / "kill_driver.py", tmp_path / "spec.toml", tmp_path / "out"]
     subprocess.run(command, check=True, env=environment)
