@@ -14,17 +14,18 @@ if TYPE_CHECKING:
     from .analysis.growth import growth_exponents
     from .analysis.summary import best_step_sizes
     from .analysis.worst_case import worst_case
+    from .engine.replaying import replay
     from .engine.store import load
     from .engine.sweeping import sweep
     from .engine.worst_case_file import load_worst_case, save_worst_case
-    from .errors import InputError
+    from .errors import InputError, InputWarning
     from .files.trace import read_trace
     from .problem import Problem
     from .simulation import simulate
     from .status import Status
     from .tuning import tune
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Names load on first use, so that `dtcoco --help` does not wait for JAX.
 _HOMES = {
@@ -33,6 +34,8 @@ _HOMES = {
     "DoublingDTCOCO": "algorithms.doubling",
     "DriftPlusPenalty": "algorithms.drift_plus_penalty",
     "InputError": "errors",
+    "InputWarning": "errors",
+    "replay": "engine.replaying",
     "Problem": "problem",
     "SaddlePoint": "algorithms.saddle_point",
     "SingleRegularisation": "algorithms.single_regularisation",
@@ -57,6 +60,7 @@ __all__ = [
     "DoublingDTCOCO",
     "DriftPlusPenalty",
     "InputError",
+    "InputWarning",
     "Problem",
     "SaddlePoint",
     "SingleRegularisation",
@@ -67,6 +71,7 @@ __all__ = [
     "load",
     "load_worst_case",
     "read_trace",
+    "replay",
     "save_worst_case",
     "simulate",
     "static_benchmark",

@@ -1,8 +1,13 @@
 """The `dtcoco` command. Heavy imports wait until a command needs them, so errors come at once."""
 
+import codecs
+import errno
 import gc
+import io
 import os
 import sys
+import unicodedata
+import warnings
 from importlib.resources import files
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,7 +15,7 @@ from typing import Annotated, Any
 import typer
 
 from .compilation_cache import use_compilation_cache
-from .errors import InputError
+from .errors import InputError, InputWarning
 from .spec.parse import read_spec
 
 app = typer.Typer(
@@ -21,13 +26,23 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-SpecFile = Annotated[Path, typer.Argument(metavar="SPEC", help="A TOML spec.")]
-Results = Annotated[Path, typer.Argument(metavar="DIR", help="The --out folder of a sweep.")]
-Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.")]
+
+def _path(text: str) -> Path:
+    """No shell expands the ~ in --out=~/results, or in quotes."""
+    return Path(text).expanduser()
+
+
+SpecFile = Annotated[Path, typer.Argument(metavar="SPEC", help="A TOML spec.", parser=_path)]
+Results = Annotated[
+    Path, typer.Argument(metavar="DIR", help="The --out folder of a sweep.", parser=_path)
+]
+Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.", parser=_path)]
 
 
 @app.command()
-def init(path: Annotated[Path, typer.Argument()] = Path("sweep.toml")) -> None:
+def init(
+    path: Annotated[Path, typer.Argument(metavar="FILE", parser=_path)] = Path("sweep.toml"),
+) -> None:
     """Write a starter spec."""
     path = path / "sweep.toml" if path.is_dir() else path
     if path.exists():
@@ -40,7 +55,9 @@ def init(path: Annotated[Path, typer.Argument()] = Path("sweep.toml")) -> None:
 @app.command()
 def sweep(
     spec_file: SpecFile,
-    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: results/SPEC.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Default: results/SPEC.", parser=_path)
+    ] = None,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")
     ] = None,
@@ -145,13 +162,18 @@ def reproduce(out: Out, seeds: int = 32, horizon: int = 2000) -> None:
 
 
 def main() -> None:
-    # Imports and tracing make many lasting objects, which the collector would keep rereading.
-    gc.set_threshold(100_000)
+    _set_up_process()
     try:
         app()
     except InputError as error:
         _leave(f"Error: {error}", 2)
     except OSError as error:
+        if error.errno in (errno.EACCES, errno.EPERM, errno.EROFS):
+            _leave(
+                f"Error: Cannot write to {error.filename}: {error.strerror}. Choose another "
+                "folder, or change its permissions.",
+                2,
+            )
         _leave(f"Error: {error}. Finished work is kept: mend this and run the command again.", 1)
     except SystemExit as stop:
         if stop.code == _INTERRUPTED:
@@ -162,6 +184,26 @@ def main() -> None:
 
 
 _INTERRUPTED = 130
+
+
+def _set_up_process() -> None:
+    # Imports and tracing make many lasting objects, which the collector would keep rereading.
+    gc.set_threshold(100_000)
+    codecs.register_error("spell_out", _spell_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="spell_out")
+    warnings.filterwarnings("default", category=InputWarning)
+    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
+
+
+def _spell_out(error: Any) -> tuple[str, int]:
+    """For an output, such as a Windows pipe, whose encoding lacks a character: τ becomes tau."""
+    char = error.object[error.start]
+    name = unicodedata.name(char, "")
+    spelt = name.split()[-1].lower() if name.startswith("GREEK") else ascii(char)[1:-1]
+    known = {"≥": ">=", "≤": "<=", "√": "sqrt ", "ḡ": "mean g", "±": "+/-", "×": "x", "…": "..."}
+    return known.get(char, spelt), error.start + 1
 
 
 def _leave(message: str, code: int) -> None:

@@ -1,4 +1,4 @@
-"""The one error that bad input raises."""
+"""The error that bad input raises, and the warning that surprising input gives."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -6,6 +6,14 @@ from difflib import get_close_matches
 
 class InputError(ValueError):
     """Input that cannot be used. The message names the cause and the fix."""
+
+
+class VerificationError(InputError):
+    """A sweep's shortcuts did not give what plain `simulate` gives."""
+
+
+class InputWarning(UserWarning):
+    """Input that was used, but perhaps not as its author meant."""
 
 
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:

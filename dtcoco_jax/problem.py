@@ -10,8 +10,9 @@ import numpy as np
 from jax.tree_util import Partial
 
 from .affinity import check_affine
+from .audit import INT32_LIMIT, audit
 from .errors import InputError, require_choice
-from .tracing import is_traced, shapes_of, stage
+from .tracing import equations, is_traced, programs, shapes_of, stage
 
 CONSTANT_NAMES = ("D", "beta", "G", "epsilon", "R", "delta_g", "delta_g_tilde")
 _DATA = ("loss", "constraint", "lower", "upper", "initial", "slots", "constants")
@@ -54,6 +55,7 @@ class Problem:
         self.affine = bool(affine)
         self.constants = _constants(constants or {})
         self.constraint_count = self._check_outputs()
+        audit(lambda: staged(self))
         if self.affine:
             check_affine(self)
 
@@ -83,6 +85,11 @@ class Problem:
         nearest = jnp.where(point < lower, lower, jnp.where(point > upper, upper, point))
         return jnp.where(jnp.abs(point) < jnp.inf, nearest, jnp.nan)
 
+    def inner_point(self) -> jax.Array:
+        """A decision with no two entries alike, at which to try the functions."""
+        shares = np.random.default_rng(0).uniform(0.2, 0.8, self.lower.shape)
+        return jnp.asarray(self.lower + shares * (self.upper - self.lower), self.dtype)
+
     def _examples(self) -> tuple[Any, Any]:
         point = jax.ShapeDtypeStruct(self.lower.shape, self.dtype)
         return point, jax.eval_shape(lambda: self.slot(0))
@@ -108,6 +115,12 @@ class Problem:
                 f"constraint must return one array of shape (C,) with C ≥ 1, not shape "
                 f"{constraint}. Use jnp.atleast_1d or jnp.stack."
             )
+        for name, value in outputs.items():
+            if not jnp.issubdtype(value.dtype, jnp.floating):
+                raise InputError(
+                    f"{name} returns {value.dtype} values, but must return floats. Write a "
+                    "constraint such as x.sum() <= 1 as x.sum() - 1, which is kept at or below 0."
+                )
         return constraint[0]
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
@@ -146,6 +159,16 @@ def staged(problem: Problem) -> Problem:
     )
 
 
+def require_forward_mode(functions: Any, need: str, fix: str) -> None:
+    """`functions` is a pytree of staged functions, such as a staged problem."""
+    traced = [equations(program.jaxpr) for program in programs(functions)]
+    if any(e.primitive.name == "custom_vjp_call" for each in traced for e in each):
+        raise InputError(
+            f"{need} forward-mode derivatives, which a custom_vjp function does not have. "
+            f"Define its derivative with jax.custom_jvp, or {fix}."
+        )
+
+
 def _array(value: Any, name: str) -> Any:
     """NumPy input stays NumPy, so that its float64 digits survive for the benchmarks."""
     if is_traced(value) or isinstance(value, jax.Array):
@@ -153,6 +176,11 @@ def _array(value: Any, name: str) -> Any:
     array = np.asarray(value)
     if array.dtype.kind not in "biuf":
         raise InputError(f"{name} must hold real numbers, not values of type {array.dtype}.")
+    counts = array.dtype.kind in "iu" and array.dtype.itemsize == 8 and array.size
+    if counts and not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        limit = INT32_LIMIT * (2 if array.dtype.kind == "u" else 1)
+        if not -INT32_LIMIT <= int(array.min()) <= int(array.max()) < limit:
+            return array.astype(float)  # JAX would keep only the low 32 bits
     return array
 
 

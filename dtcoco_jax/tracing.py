@@ -1,6 +1,7 @@
 """Questions about traced functions, and closures turned into data."""
 
-from collections.abc import Callable
+import hashlib
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,7 +10,16 @@ import jax.numpy as jnp
 from jax.extend import core
 from jax.tree_util import Partial
 
-from .fingerprint import fingerprint
+from .fingerprint import contents, fingerprint
+
+CALLS = {
+    "jit": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "remat2": "jaxpr",
+}
+"""The operations that only call a traced function, and the parameter that holds it."""
 
 
 def is_traced(tree: Any) -> bool:
@@ -52,6 +62,8 @@ class _Program:
     fingerprint: object
     jaxpr: Any = field(compare=False, repr=False)
     output: Any = field(compare=False, repr=False)
+    digest: str = field(default="", compare=False, repr=False)
+    proven: bool = field(default=False, compare=False, repr=False)
 
     def __call__(self, captured: list[Any], *arguments: Any) -> Any:
         flat = core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, captured))(
@@ -69,10 +81,46 @@ def hoist(function: Callable[..., Any], *examples: Any) -> Partial:
 
 
 def stage(function: Callable[..., Any], *examples: Any) -> Partial:
-    """Like `hoist`; and closures that differ only in their arrays share one compilation."""
+    """Like `hoist`; and closures that provably differ only in their arrays share a compilation."""
     hoisted = hoist(function, *examples)
     program: Any = hoisted.func
+    digest, proven = fingerprint(program.jaxpr, program, shapes_of((hoisted.args[0], *examples)))
+    identity = (digest, program.output) if proven else object()
+    return Partial(
+        _Program(identity, program.jaxpr, program.output, digest, proven), hoisted.args[0]
+    )
 
-    shapes = shapes_of((hoisted.args[0], *examples))
-    identity = (fingerprint(program.jaxpr, program, shapes), program.output)
-    return Partial(_Program(identity, program.jaxpr, program.output), hoisted.args[0])
+
+def programs(tree: Any) -> list[Any]:
+    """The staged functions in a pytree."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Partial))
+    return [node.func for node in nodes if isinstance(getattr(node, "func", None), _Program)]
+
+
+def is_proven(tree: Any) -> bool:
+    """Whether `digest` covers all that the staged functions in `tree` compute."""
+    return all(program.proven for program in programs(tree))
+
+
+def digest(tree: Any) -> str:
+    """A hash of a pytree's arrays and staged functions."""
+    parts = [program.digest for program in programs(tree)]
+    parts += map(contents, jax.tree.leaves(tree))
+    return hashlib.sha256(" ".join(parts).encode()).hexdigest()
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Every operation, those inside calls and loops included."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for value in equation.params.values():
+            for part in value if isinstance(value, tuple) else (value,):
+                if hasattr(part, "eqns"):
+                    yield from equations(part)
+
+
+def bind(equation: Any, *arrays: Any, **changes: Any) -> list[Any]:
+    """One operation applied to other inputs."""
+    primitive = equation.primitive
+    result = primitive.bind(*arrays, **primitive.get_bind_params(equation.params | changes))
+    return list(result) if primitive.multiple_results else [result]

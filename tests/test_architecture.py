@@ -13,6 +13,7 @@ LAYERS = [
         "fingerprint",
         "precision",
         "affinity",
+        "audit",
         "problem",
         "subproblem",
         "simulation",

@@ -1,12 +1,16 @@
+import errno
+import shutil
 import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import pandas as pd
 import pytest
 
 import dtcoco_jax as dtc
+from dtcoco_jax import cli
 
 SPEC = """
 horizon = 60
@@ -94,3 +98,41 @@ def test_ctrl_c_keeps_the_finished_work(tmp_path, environment):
     assert process.returncode == 130 and "resumes" in message and "Traceback" not in message
     results = dtc.load(tmp_path / "out")
     assert 0 < results.attrs["missing_runs"] < results.attrs["runs"]
+
+
+def test_a_missing_gpu_gets_one_line(dtcoco, tmp_path, environment, monkeypatch):
+    (tmp_path / "spec.toml").write_text(SPEC)
+    monkeypatch.setitem(environment, "JAX_PLATFORMS", "absent")
+    result = dtcoco("sweep", "spec.toml")
+    assert result.returncode == 2 and result.stderr.count("\n") == 1
+    assert "JAX_PLATFORMS=absent" in result.stderr
+
+
+def test_a_windows_pipe_a_home_folder_and_a_warning(dtcoco, tmp_path, environment, monkeypatch):
+    (tmp_path / "home").mkdir()
+    (tmp_path / "home" / "trace.csv").write_text("τόπος,b\nx,5\ny,3\nz,4\n", "utf-8")
+    spec = "regret = false\n[scenario]\narrivals = '~/trace.csv'\n[algorithm.'τ']\nname = 'dtc_oco'"
+    (tmp_path / "home" / "spec.toml").write_text(spec, "utf-8")
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setitem(environment, name, str(tmp_path / "home"))
+    monkeypatch.setitem(environment, "PYTHONIOENCODING", "ascii")
+    result = dtcoco("sweep", "~/spec.toml", "--out=~/out")
+    assert result.returncode == 0 and "tau" in result.stdout
+    assert "Warning: Trace trace.csv: left out" in result.stderr
+    assert "left out column" in (tmp_path / "home" / "out" / "report.html").read_text("utf-8")
+
+
+def test_a_read_only_folder_exits_2_with_the_real_name(tmp_path, monkeypatch):
+    def refuse(path, *_, **__):
+        raise PermissionError(errno.EACCES, "Permission denied", str(path))
+
+    def leave(message, code):
+        raise SystemExit(f"{code} {message}")
+
+    shutil.copy(Path(__file__).parent / "format_1" / "results.nc", tmp_path)
+    monkeypatch.setattr(Path, "open", refuse)
+    monkeypatch.setattr(cli, "_leave", leave)
+    monkeypatch.setattr(cli, "_set_up_process", lambda: None)
+    monkeypatch.setattr(sys, "argv", ["dtcoco", "export", str(tmp_path)])
+    with pytest.raises(SystemExit, match=r"2 Error: Cannot write to .*[/\\]results\.csv: Perm"):
+        cli.main()

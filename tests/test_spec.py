@@ -91,3 +91,8 @@ def test_the_shipped_specs_are_valid():
     assert runs["quickstart.toml"] >= 2000
     starter = ROOT / "dtcoco_jax" / "spec" / "starter.toml"
     assert starter.read_text() == (ROOT / "sweeps" / "quickstart.toml").read_text()
+
+
+def test_a_range_of_whole_numbers_drops_the_repeats_of_its_own_rounding():
+    spec = read_spec({"horizon": 99, "delay": {"log": [1, 20], "count": 10}})
+    assert spec.delays["delay"].values == (1, 2, 3, 4, 5, 7, 10, 14, 20)

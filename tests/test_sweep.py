@@ -132,7 +132,8 @@ def test_the_file_describes_itself(tmp_path):
     assert loaded["ours"]["mean_cost"].attrs["units"] == "mW"
 
 
-def test_running_out_of_memory_halves_the_batch(monkeypatch):
+@pytest.mark.parametrize("failure", [jax.errors.JaxRuntimeError, ValueError])
+def test_running_out_of_memory_halves_the_batch(failure, monkeypatch):
     spec = SMALL | grid(alpha={"log": [5, 50], "count": 250})
     expected = dtc.sweep(spec)["dtc_oco"]["mean_cost"]
     real, tried = worker.jitted_kernel, set()
@@ -141,7 +142,7 @@ def test_running_out_of_memory_halves_the_batch(monkeypatch):
         def kernel(form, inputs):
             tried.add(form.lanes)
             if form.lanes > 64:
-                raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+                raise failure("RESOURCE_EXHAUSTED: Out of memory")
             return real(cpu_lanes)(form, inputs)
 
         return kernel

@@ -1,13 +1,14 @@
 import inspect
 import re
 from datetime import datetime, timedelta
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from dtcoco_jax.errors import InputError
+from dtcoco_jax.errors import InputError, InputWarning
 from dtcoco_jax.files.trace import read_trace
 from dtcoco_jax.files.trace_options import TRACE_OPTIONS
 from dtcoco_jax.scenarios.network import network
@@ -159,7 +160,6 @@ DAYS = "day,a\n01/02/2024,5\n02/02/2024,3\n03/02/2024,7\n"
         ("0,5\n300,3\n600,7\n", "or a time", {"time_column": "1"}, column(5, 3, 7)),
         ("d,b\n20240131,5\n20240201,3\n", "or a time", {"time_column": "d"}, column(5, 3)),
         ("12,05\n5,50\n", "one number or several", {"delimiter": "none"}, column(12.05, 5.5)),
-        ("site,b\nx,5\ny,3\n", "holds text", {"columns": ["b"]}, column(5, 3)),
     ],
 )
 def test_a_fault_is_named_with_the_setting_that_settles_it(read, text, message, options, expected):
@@ -256,3 +256,54 @@ def test_binning_a_regular_series_does_not_hide_its_gap(read):
 def test_an_unusable_trace_is_refused(read, text, options, message):
     with pytest.raises(InputError, match=re.escape(message)):
         read(text, **options)
+
+
+FAULTS = Path(__file__).parent / "faults"
+
+
+@pytest.mark.parametrize(
+    ("text", "note"),
+    [
+        ("site,b\nx,5\ny,3\n", "'site', which holds text"),
+        ("b site\n5 north\n3 south\n", "'site', which holds text"),
+        ("a,b\n,5\n,3\n", "'a', which is empty"),
+    ],
+)
+def test_a_column_without_numbers_is_left_out_aloud(text, note, read):
+    with pytest.warns(InputWarning, match=note):
+        assert read(text) == column(5, 3)
+
+
+def test_a_spaced_table_with_ids_reads_and_one_bad_cell_does_not(read):
+    with pytest.warns(InputWarning, match="'cell'"):
+        assert read_trace(FAULTS / "spaced_text_column.txt")[:2].tolist() == [[20, 3], [27, 4]]
+    with pytest.raises(InputError, match="Row 3, column 'b'"):
+        read("a,b\n5,7\n3,oops\n9,4\n")
+
+
+@pytest.mark.parametrize("units", ["s,kB,MB/s", ",(jobs),[jobs]", "s,req/s,"])
+def test_a_row_of_units_leaves_the_names_alone(units, read):
+    text = f"time,east,west\n{units}\n0,5,7\n1,3,1\n2,9,4\n"
+    assert read(text, columns=["west"]) == column(7, 1, 4)
+    assert read(text) == [[5, 7], [3, 1], [9, 4]]
+
+
+def test_binning_a_series_warns_of_counting_and_refuses_aliasing():
+    path = FAULTS / "half_hourly.csv"
+    with pytest.warns(InputWarning, match="`columns`"):
+        assert set(read_trace(path, bin="1h").ravel()) == {2}
+    assert set(read_trace(path, bin="1h", columns=["value"]).ravel()) == {200}
+    for options in ({"bin": "45min"}, {"bin": "10min", "columns": ["value"]}):
+        with pytest.raises(InputError, match="multiple of that step"):
+            read_trace(path, **options)
+
+
+def test_every_row_can_be_a_slot_across_a_clock_change(read):
+    path = FAULTS / "clock_change.csv"
+    assert_array_equal(read_trace(path, repeats="keep").ravel(), pd.read_csv(path)["value"])
+    with pytest.raises(InputError, match='"keep"') as refusal:
+        read_trace(path, gaps="skip")
+    assert "gaps" not in str(refusal.value)
+    with pytest.raises(InputError, match="uneven") as refusal:
+        read(minutes(*((2 * m + (m > 9), 1) for m in range(15))), bin="4min", columns=["a"])
+    assert "set bin" not in str(refusal.value)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..precision import precision
-from ..problem import Problem
+from ..problem import Problem, require_forward_mode
 from ..tracing import depends_on, is_key, is_traced, shapes_of, stage
 from .linear_algebra import Array, namespace
 
@@ -83,6 +83,7 @@ class Oracle:
             wide = jax.tree.map(lambda s: jax.ShapeDtypeStruct(s.shape, _wide(s.dtype)), narrow)
             point = jax.ShapeDtypeStruct((self.size,), np.float64)
             self._functions = [stage(f, point, wide) for f in (problem.loss, problem.constraint)]
+        require_forward_mode(self._functions, "The benchmarks need", "set regret = false")
         for function, staged in zip(
             (problem.loss, problem.constraint), self._functions, strict=True
         ):

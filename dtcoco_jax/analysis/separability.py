@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
+from ..tracing import CALLS
+
 _NONE, _MANY = -1, -2
 _ENTRYWISE = {
     *("abs", "add", "add_any", "and", "atan", "clamp", "convert_element_type", "copy", "cos"),
@@ -23,7 +25,6 @@ _REARRANGING = {
     *("broadcast_in_dim", "concatenate", "pad", "reshape", "rev", "slice", "split", "squeeze"),
     "transpose",
 }
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 
 
 def is_entrywise(function: Callable[[jax.Array], jax.Array], point: jax.Array) -> jax.Array:
@@ -49,8 +50,9 @@ def _follow(jaxpr: Any, inputs: list[Any]) -> list[Any]:
 
 def _apply(equation: Any, labels: list[Any]) -> list[Any]:
     name = equation.primitive.name
-    if name in _CALLS:
-        return _follow(equation.params[_CALLS[name]].jaxpr, labels)
+    if name in CALLS:
+        called = equation.params[CALLS[name]]
+        return _follow(getattr(called, "jaxpr", called), labels)
     shapes = [variable.aval.shape for variable in equation.invars]
     if name in _REARRANGING:
         filled = [

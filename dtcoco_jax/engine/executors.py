@@ -1,6 +1,8 @@
 """Running tasks on this machine's cores and devices, or on a Dask cluster."""
 
 import itertools
+import pickle
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
@@ -70,7 +72,7 @@ def cluster_executor(job: Job, scheduler: Any) -> Iterator[Executor]:
                     f"No Dask scheduler answers at {scheduler!r} ({error}). Check the address."
                 ) from error
         # A task, not scattered data: the scheduler can make it again if its worker dies.
-        shipped = client.submit(_unpack, _Packed(job), key=f"dtcoco-job-{job.token}")
+        shipped = client.submit(_unpack, _Packed(_pickled(job)), key=f"dtcoco-job-{job.token}")
         hardware = client.submit(local_hardware, pure=False).result()
 
         def finished(pending: set[Any]) -> Any:
@@ -111,8 +113,26 @@ class _Packed:
         self.content = content
 
 
+def _pickled(job: Job) -> bytes:
+    """Modules that the user has imported travel whole, with their changes."""
+    import cloudpickle
+
+    known = cloudpickle.list_registry_pickle_by_value()
+    modules = {
+        module
+        for code in job.spec.own_code
+        for name, module in code.imported.items()
+        if name not in known and sys.modules.get(name) is module
+    }
+    with ExitStack() as stack:
+        for module in modules:
+            cloudpickle.register_pickle_by_value(module)
+            stack.callback(cloudpickle.unregister_pickle_by_value, module)
+        return bytes(cloudpickle.dumps(job))
+
+
 def _unpack(packed: _Packed) -> Any:
-    return packed.content
+    return pickle.loads(packed.content)
 
 
 def _run_remotely(job: Job, task: _Packed) -> Piece:

@@ -2,15 +2,18 @@
 
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from ..analysis.benchmarks import all_benchmarks
+from ..analysis.benchmarks import Benchmark, all_benchmarks
 from ..analysis.constants import instance_constants
+from ..errors import VerificationError
 from ..problem import Problem
 from .curves import curve_slots
 
 
-def solve_hindsight(problem: Problem, curve_points: int) -> dict[str, Any]:
+def solve_hindsight(problem: Problem, curve_points: int, verify: bool) -> dict[str, Any]:
     horizon = problem.horizon
     slots = curve_slots(horizon, curve_points)
     dynamic, static, margin = all_benchmarks(problem)
@@ -35,6 +38,8 @@ def solve_hindsight(problem: Problem, curve_points: int) -> dict[str, Any]:
     def curve(values: np.ndarray) -> np.ndarray:
         return np.asarray(np.cumsum(values)[slots - 1] / slots)
 
+    if verify:
+        _check_losses(problem, dynamic, served)
     decisions = np.where(served[:, None], dynamic.decisions, np.nan)
     constants = instance_constants(problem, decisions, margin)
     return {
@@ -55,3 +60,19 @@ def solve_hindsight(problem: Problem, curve_points: int) -> dict[str, Any]:
         **{name: constant.value for name, constant in constants.items()},
         **{f"{name}_source": constant.source for name, constant in constants.items()},
     }
+
+
+def _check_losses(problem: Problem, dynamic: Benchmark, served: np.ndarray) -> None:
+    """The problem's own loss, neither staged nor shared, must give the benchmark's values."""
+    for index in np.flatnonzero(served)[-1:]:
+        point, slot = jnp.asarray(dynamic.decisions[index], problem.dtype), problem.slot(index)
+        with jax.default_matmul_precision("highest"):
+            plain, elsewhere = (
+                float(problem.loss(x, slot)) for x in (point, problem.inner_point())
+            )
+        # An optimum is often 0 but for rounding, so the loss elsewhere gives the scale.
+        if abs(plain - dynamic.losses[index]) > 1e-3 * (abs(plain) + abs(elsewhere)):
+            raise VerificationError(
+                f"In slot {index + 1} the benchmark's loss is {dynamic.losses[index]:.6g}, but the "
+                f"problem's own loss function gives {plain:.6g} there."
+            )

@@ -4,17 +4,24 @@ import hashlib
 import json
 from typing import Any
 
+import jax
+import numpy as np
+
+from ..algorithms.base import Algorithm
+from ..problem import Problem, replaced
+from ..simulation import simulate
 from ..spec.user_code import code_digests
 from ..spec.values import Axis
-from .job import Job
+from ..tracing import digest, is_proven, stage
+from .preparation import Prepared
 
 _OPTIONS = ("dtype", "regret", "gradients", "trajectories", "curve_points", "violation_limit")
 _LONGEST = 200
 
 
-def identity(job: Job, scenario_data: list[str]) -> dict[str, str]:
+def identity(prepared: Prepared) -> dict[str, str]:
     """By the name that a user would know it by, each value or a hash of it."""
-    spec, scenario = job.spec, job.spec.scenario
+    job, spec, scenario = prepared.job, prepared.spec, prepared.spec.scenario
     parts: dict[str, Any] = {key: getattr(spec, key) for key in (*_OPTIONS, "seeds")}
     parts |= spec.delays | {"horizon": job.case_axes["horizon"], "scenario.name": scenario.name}
     parts |= {f"scenario.{k}": v for k, v in (scenario.settings | scenario.trace_options).items()}
@@ -23,26 +30,46 @@ def identity(job: Job, scenario_data: list[str]) -> dict[str, str]:
         parts |= {f"algorithm.{label}.{key}": value for key, value in values.items()}
     shown = {key: _shown(value) for key, value in parts.items()}
 
-    for code in filter(None, [scenario.code, *(each.code for each in spec.algorithms.values())]):
-        for file, digest in code_digests(code).items():
-            shown[f"the code in {file}"] = _hashed(shown.get(f"the code in {file}", "") + digest)
+    for code in spec.own_code:
+        for file, text in code_digests(code).items():
+            shown[f"the code in {file}"] = _hashed(shown.get(f"the code in {file}", "") + text)
     for name, trace in job.traces.items():
         shown[f"the trace {name}"] = _hashed(repr(trace.shape).encode() + trace.tobytes())
-    if scenario_data:
-        shown["the data that the scenario returns"] = _hashed("".join(scenario_data))
+    if scenario.code:
+        with prepared.worker.precision():
+            data = "".join(case.first_data() for case in prepared.cases)
+        shown["the data that the scenario returns"] = _hashed(data)
     return shown
 
 
-def differences(old: dict[str, str], new: dict[str, str]) -> list[str]:
-    def change(key: str) -> str:
-        before, after = old.get(key, "not set"), new.get(key, "not set")
-        return (
-            f"{key} has changed"
-            if "#" in (before[0], after[0])
-            else f"{key} was {before} and is now {after}"
-        )
+def computation(prepared: Prepared) -> dict[str, str]:
+    """Hashes of the user's code as it is traced, with whatever it read or imported.
 
-    return [change(key) for key in old | new if old.get(key) != new.get(key)]
+    Another release of JAX or of this package may trace the same code differently.
+    """
+    traced = {}
+    with prepared.worker.precision():
+        if prepared.spec.scenario.code:
+            cases = [case.digest() + str(case.example.affine) for case in prepared.cases]
+            traced["what the scenario computes"] = _hashed("".join(cases))
+        for label, algorithm in prepared.spec.algorithms.items():
+            if algorithm.code:
+                grid = prepared.grids[label]
+                runs = [_traced_run(case.example, grid.example()) for case in prepared.cases]
+                settled = digest(grid.step_sizes) + json.dumps(grid.options)
+                traced[f"what algorithm.{label} computes"] = _hashed("".join(runs) + settled)
+    return traced
+
+
+def _traced_run(problem: Problem, algorithm: Algorithm) -> str:
+    sizes, structure = jax.tree.flatten(algorithm)
+    short = replaced(problem, horizon=min(problem.horizon, 32))
+
+    def run(_: jax.Array, *traced: Any) -> Any:
+        return simulate(short, jax.tree.unflatten(structure, traced))
+
+    program = stage(run, np.int32(0), *sizes)
+    return digest(program if is_proven(program) else (program, program(np.int32(0), *sizes)))
 
 
 def _shown(value: Any) -> str:

@@ -1,8 +1,8 @@
 """A case's problem for each seed, as arrays that one compiled kernel accepts."""
 
-import hashlib
 from collections.abc import Callable
 from functools import cached_property, lru_cache, partial
+from hashlib import sha256
 from typing import Any, NamedTuple
 
 import jax
@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..analysis.constants import lipschitz
+from ..audit import refuse_silent_faults, refuse_wrapped_integers, unaudited
 from ..errors import InputError
 from ..problem import Problem, check_box, replaced, staged
 from ..spec.model import UserCode
-from ..spec.user_code import user_error
-from ..tracing import depends_on, is_key, is_traced, stage
+from ..tracing import depends_on, digest, is_key, is_proven, programs, stage
 from .derived import least_certain
-from .job import Case, Job
+from .job import Case, Job, build_problem
 
 _CHUNK_SEEDS = 128
 _CHUNK_BYTES = 32e6
@@ -29,11 +29,8 @@ class Seeds(NamedTuple):
 
 def instances_of(job: Job, case: Case, make: Callable[..., Any]) -> "Instances":
     seeds = Seeds(job.spec.seeds[0], min(len(job.spec.seeds), _CHUNK_SEEDS))
-    if job.traces:
-        recorded = case.settings | {"arrivals": job.traces[case.settings["arrivals"]]}
-        return Instances(make, case._replace(settings=recorded), seeds)
-    if job.spec.scenario.code:
-        return Instances(make, case, seeds, job.spec.scenario.code)
+    if job.traces or job.spec.scenario.code:
+        return Instances(make, job.with_traces(case), seeds, job.spec.scenario.code)
     return _built_in(make, tuple(case.settings.items()), case.horizon, seeds, job.spec.dtype)
 
 
@@ -53,30 +50,18 @@ class Instances:
     def __init__(
         self, make: Callable[..., Any], case: Case, seeds: Seeds, code: UserCode | None = None
     ) -> None:
-        self._make, self._code = make, code
-        self._settings, self.horizon = case
+        self._make, self._case, self._code = make, case, code
+        self.horizon = case.horizon
         self._first_seed, self._wanted = seeds.first, seeds.at_once
-        self.example = self.problem(self._first_seed)
-        self._staged = lru_cache(maxsize=4)(lambda seed: staged(self.problem(seed)))
+        self.example = build_problem(make, case, self._first_seed, code)
+        self._staged = lru_cache(maxsize=16)(lambda seed: staged(self.problem(seed)))
         self._chunk = lru_cache(maxsize=4)(self._draw_chunk)
         self._traced = self._trace()
+        self._digests: dict[int, str] = {}
 
     def problem(self, seed: Any) -> Problem:
-        key = jax.random.key(seed if is_traced(seed) else np.uint32(seed))
-        try:
-            problem = self._make(key, self.horizon, **self._settings)
-        except Exception as error:
-            if self._code is None:
-                raise
-            raise user_error(f"The scenario {self._code.name}", error, self._code) from error
-        if not isinstance(problem, Problem):
-            raise InputError(f"The scenario must return a Problem, not {type(problem).__name__}.")
-        if problem.horizon != self.horizon:
-            raise InputError(
-                f"The scenario returned {problem.horizon} slots for horizon = {self.horizon}. "
-                "Make its slots follow the horizon that it is given."
-            )
-        return problem
+        with unaudited():  # `survey` has tried every seed
+            return build_problem(self._make, self._case, seed, self._code)
 
     @property
     def stackable(self) -> bool:
@@ -113,7 +98,7 @@ class Instances:
 
     def survey(self, seeds: tuple[int, ...]) -> tuple[np.ndarray, str]:
         """Check every seed's box, and give each seed's β with the source of the least certain."""
-        if self._traced is not None and "beta" in self.example.constants:
+        if self._traced is not None and "beta" in self.example.constants and not self._code:
             return np.concatenate(
                 [
                     self._given_betas(seeds[i : i + self._width])
@@ -130,19 +115,42 @@ class Instances:
                 raise InputError(
                     f"Seed {seed} gives a problem of another size. Keep n and C fixed."
                 )
-            found.append(lipschitz(problem))
+            if self._code:
+                refuse_silent_faults(problem)
+            if self._code and self._traced is None:
+                self._digests[seed] = _digest(problem)
+            # A β that all seeds share keeps its float64 digits.
+            shared = self._traced is not None and self._shares_beta()
+            found.append(lipschitz(self.example if shared else problem))
         return np.array([c.value for c in found]), least_certain(c.source for c in found)
 
-    def digest(self) -> str:
-        """A hash of the first seed's arrays, after checking that the scenario repeats itself."""
+    def check_scenario(self) -> None:
+        """Refuse a scenario that does not repeat itself, or whose integers were cut short."""
         once, again = staged(self.example), staged(self.problem(self._first_seed))
-        digests = {(jax.tree.structure(p), _digest(p)) for p in (once, again)}
-        if len(digests) > 1:
+        if len({_digest(problem) for problem in (once, once, again)}) > 1:
             raise InputError(
                 "The scenario gave two different problems for one key, so its runs could not be "
                 "compared or repeated. Draw all random numbers from the key."
             )
-        return digests.pop()[1]
+        refuse_wrapped_integers(once, lambda: staged(self.problem(self._first_seed)))
+
+    def digest(self) -> str:
+        """A hash of what is computed for every seed that `survey` has seen."""
+        if self._traced is None:
+            return digest([np.array(sorted(self._digests.items()))])
+        build, shapes, _ = self._traced
+        return digest(build) + digest(np.array([p.digest for p in programs(shapes)]))
+
+    def first_data(self) -> str:
+        """A hash of the first seed's arrays, which is all that folders of version 0.1 hold."""
+        leaves = jax.tree.leaves(replaced(staged(self.example), constants={}))
+        return sha256(b"".join(np.asarray(_key_data(x)).tobytes() for x in leaves)).hexdigest()
+
+    def _shares_beta(self) -> bool:
+        assert self._traced is not None
+        _, shapes, varies = self._traced
+        flags = jax.tree.unflatten(jax.tree.structure(shapes), varies)
+        return not flags.constants.get("beta", True)
 
     def _given_betas(self, seeds: tuple[int, ...]) -> np.ndarray:
         problem, _ = self.for_seeds(np.array(seeds))
@@ -156,9 +164,11 @@ class Instances:
         seed = jax.ShapeDtypeStruct((), jnp.uint32)
         try:
             build = stage(lambda seed: staged(self.problem(seed)), seed)
-        except (InputError, jax.errors.JAXTypeError):
+        except (InputError, jax.errors.JAXTypeError, jax.errors.UnexpectedTracerError):
             return None
         shapes = jax.eval_shape(lambda seed: build(seed), seed)
+        if not is_proven(shapes):
+            return None
         varies = depends_on(build, seed)
         return build, shapes, varies
 
@@ -205,7 +215,14 @@ def _key_data(leaf: Any) -> Any:
 
 
 def _digest(problem: Problem) -> str:
-    digest = hashlib.sha256()
-    for leaf in jax.tree.leaves(replaced(problem, constants={})):
-        digest.update(np.asarray(_key_data(leaf)).tobytes())
-    return digest.hexdigest()
+    """What a host callback computes cannot be read, so there its values in every slot stand in."""
+    return digest(problem if is_proven(problem) else (problem, _values(problem)))
+
+
+@jax.jit
+def _values(problem: Problem) -> Any:
+    def one(index: jax.Array) -> Any:
+        slot, point = problem.slot(index), problem.inner_point()
+        return slot, jax.value_and_grad(problem.loss)(point, slot), problem.constraint(point, slot)
+
+    return jax.lax.map(one, jnp.arange(problem.horizon))

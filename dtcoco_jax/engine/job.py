@@ -2,22 +2,26 @@
 
 import inspect
 import itertools
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from importlib import import_module
 from typing import Any, NamedTuple
 from uuid import uuid4
 
+import jax
 import numpy as np
 
 from ..algorithms.base import Algorithm
-from ..errors import InputError, require_choice
-from ..files.trace import read_trace
+from ..errors import InputError, InputWarning, require_choice
+from ..files.trace import read_trace_with_notes
+from ..problem import Problem
 from ..spec.catalogue import ALGORITHMS, SCENARIOS, BuiltIn
-from ..spec.model import AlgorithmSpec, ScenarioSpec, Spec
+from ..spec.model import AlgorithmSpec, ScenarioSpec, Spec, UserCode
 from ..spec.parse import check_delays
-from ..spec.user_code import run_user_code
+from ..spec.user_code import run_user_code, user_error
 from ..spec.values import Axis
+from ..tracing import is_traced
 
 
 class Case(NamedTuple):
@@ -33,6 +37,8 @@ class Job:
     traces: dict[str, np.ndarray]
     case_axes: dict[str, Axis]
     """The scenario's settings, and last the horizon."""
+    notes: tuple[str, ...] = ()
+    """How the input was read, where that may be a surprise. The report repeats them."""
     token: str = field(default_factory=lambda: uuid4().hex)
     """Lets a remote worker recognise the job, and reuse what it compiled."""
 
@@ -44,15 +50,47 @@ class Job:
             for *values, horizon in itertools.product(*(a.values for a in self.case_axes.values()))
         ]
 
+    def with_traces(self, case: Case) -> Case:
+        """The case with a trace's numbers in place of its name."""
+        if not self.traces:
+            return case
+        return case._replace(
+            settings=case.settings | {"arrivals": self.traces[case.settings["arrivals"]]}
+        )
+
 
 def make_job(spec: Spec) -> Job:
-    scenario = spec.scenario
-    traces = {
-        name: read_trace(path, **scenario.trace_options) for name, path in scenario.traces.items()
-    }
+    scenario, traces, notes = spec.scenario, {}, []
+    for name, path in scenario.traces.items():
+        traces[name], found = read_trace_with_notes(path, scenario.trace_options)
+        notes += found
+    for note in notes:
+        warnings.warn(note, InputWarning, stacklevel=2)
     horizon = spec.horizon or Axis(tuple(len(trace) for trace in traces.values()), swept=False)
     check_delays(spec.delays, min(horizon.values))
-    return Job(spec, traces, scenario.settings | {"horizon": horizon})
+    return Job(spec, traces, scenario.settings | {"horizon": horizon}, tuple(notes))
+
+
+def build_problem(
+    make: Callable[..., Any], case: Case, seed: Any, code: UserCode | None
+) -> Problem:
+    key = jax.random.key(seed if is_traced(seed) else np.uint32(seed))
+    try:
+        # On NVIDIA GPUs, float32 products would otherwise be rounded to TF32.
+        with jax.default_matmul_precision("highest"):
+            problem = make(key, case.horizon, **case.settings)
+    except Exception as error:
+        if code is None:
+            raise
+        raise user_error(f"The scenario {code.name}", error, code) from error
+    if not isinstance(problem, Problem):
+        raise InputError(f"The scenario must return a Problem, not {type(problem).__name__}.")
+    if problem.horizon != case.horizon:
+        raise InputError(
+            f"The scenario returned {problem.horizon} slots for horizon = {case.horizon}. "
+            "Make its slots follow the horizon that it is given."
+        )
+    return problem
 
 
 def load_scenario(scenario: ScenarioSpec) -> Callable[..., Any]:

@@ -30,6 +30,8 @@ class Inputs(NamedTuple):
     timing: Timing
     feasible: Any
     """(T,), the slots that some decision can serve; None without regret."""
+    slots: Any
+    """How many slots to play. A check stops the very program that the sweep runs early."""
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,7 @@ def run_batch(form: Form, inputs: Inputs) -> dict[str, jax.Array]:
 
     def play_block(state: Any, block: Any) -> tuple[Any, None]:
         (carry, total, error, curves), (start, stop, point) = state, block
-        carry = lax.fori_loop(start, stop, play_slot, carry)
+        carry = lax.fori_loop(start, jnp.minimum(stop, inputs.slots), play_slot, carry)
         total, error = _add_compensated(total, error, _summed(carry))
         means = jnp.stack([total[0].cost, total[0].violation.sum(0)]) / stop.astype(curves.dtype)
         curves = lax.dynamic_update_index_in_dim(curves, means, point, 0)
@@ -162,7 +164,7 @@ def _play(form: Form, inputs: Inputs, carry: _Carry, index: jax.Array) -> _Carry
 
 
 def _finish(form: Form, inputs: Inputs, carry: _Carry) -> dict[str, jax.Array]:
-    horizon, state = inputs.problem.horizon, carry.loop.state
+    horizon, state = inputs.slots.astype(carry.sums.cost.dtype), carry.loop.state
     results = measures(carry.sums, carry.levels, horizon)
     status = run_status((results, state.decision, state.queue), carry.loop.converged)
     if inputs.feasible is not None:

@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import jax
 
+from ..errors import InputError
+
 _CACHED_VALUES = 16_384
 """Lanes times a run's variables and constraints, for a CPU batch that stays in the L2 cache."""
 _FEWEST_CPU_LANES = 64
@@ -27,7 +29,18 @@ class Hardware(NamedTuple):
     threads: int
 
 
+def require_device() -> None:
+    try:
+        jax.local_devices()
+    except (RuntimeError, AssertionError) as error:
+        raise InputError(
+            f"JAX found no device for JAX_PLATFORMS={os.environ.get('JAX_PLATFORMS', '')}. Unset "
+            'it to use the CPU; or, with an NVIDIA GPU, install the extra: pip install ".[cuda]".'
+        ) from error
+
+
 def local_hardware() -> Hardware:
+    require_device()
     devices = jax.local_devices()
     first = devices[0]
     if first.platform == "cpu":

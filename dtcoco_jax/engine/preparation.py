@@ -1,7 +1,6 @@
 """From a checked spec to tasks. Every remaining check happens here, before any run."""
 
 import math
-from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,6 +8,7 @@ import jax
 import numpy as np
 
 from ..errors import InputError
+from ..problem import require_forward_mode, staged
 from ..simulation import begin
 from ..spec import limits
 from ..spec.model import Spec
@@ -16,8 +16,8 @@ from .derived import least_certain
 from .grid import check_algorithm, make_grid
 from .instances import Instances
 from .job import make_job
-from .plan import Batching, Hardware, RunSize, choose_batching, task_ranges
-from .tasks import CompileTask, HindsightTask, RunTask
+from .plan import Batching, Hardware, RunSize, batch_ranges, choose_batching, task_ranges
+from .tasks import HindsightTask, RunTask
 from .worker import Worker
 
 _WORKING_COPIES = 12
@@ -27,12 +27,15 @@ _WORKING_COPIES = 12
 class Prepared:
     def __init__(self, spec: Spec) -> None:
         self.spec = spec
+        self._seeds = np.array(spec.seeds)
         self.job = make_job(spec)
         self.worker = Worker(self.job)
         self.cases = [self.worker.instances(case) for case in range(spec.cases)]
         with self.worker.precision():
-            self.scenario_data = [case.digest() for case in self.cases if spec.scenario.code]
             for case in self.cases:
+                if spec.scenario.code:
+                    case.check_scenario()
+                    _check_derivatives(spec, case)
                 _check_regret_size(spec, case)
             betas, sources = zip(*(case.survey(spec.seeds) for case in self.cases), strict=True)
             self.betas, self.beta_source = np.array(betas), least_certain(sources)
@@ -66,59 +69,74 @@ class Prepared:
         _, seeds, delays, settings = grid.counts
         return choose_batching(delays, seeds, settings, size, hardware), size
 
-    def hindsight_tasks(self, solved: dict[int, Any]) -> list[HindsightTask]:
+    def hindsight_tasks(self, solved: dict[int, Any], verify: bool) -> list[HindsightTask]:
         seeds = self.spec.seeds
         pairs = range(self.spec.cases * len(seeds) if self.spec.regret else 0)
         return [
-            HindsightTask(index // len(seeds), seeds[index % len(seeds)], index)
+            HindsightTask(index // len(seeds), seeds[index % len(seeds)], index, verify)
             for index in pairs
             if index not in solved
         ]
 
-    def compile_task(self, hardware: Hardware) -> CompileTask:
-        """For the first algorithm's first batch, before any benchmark is known."""
-        label, grid = next(iter(self.grids.items()))
-        unknown = {"feasible": np.ones(self.cases[0].horizon, bool)}
-        nothing_done = np.zeros(math.prod(grid.counts), bool)
-        tasks = self.run_tasks(label, hardware, nothing_done, defaultdict(lambda: unknown))
-        return CompileTask(next(tasks))
+    def batch_task(self, label: str, index: int, hardware: Hardware) -> tuple[RunTask, int]:
+        """The batch that holds a run, before any benchmark is known; and the run's row in it."""
+        _, seeds, delays, settings = counts = self.grids[label].counts
+        case, seed, delay, setting = map(int, np.unravel_index(index, counts))
+        place = int(np.ravel_multi_index((delay, seed, setting), (delays, seeds, settings)))
+        batching, _ = self.batching(label, case, hardware)
+        start = place - place % batching.group % batching.lanes
+        runs = next(batch_ranges(batching, start, delays * seeds * settings))
+        return self._task(label, case, batching, runs, None), place - start
 
     def run_tasks(
         self, label: str, hardware: Hardware, done: np.ndarray, hindsight: dict[int, Any]
     ) -> Iterator[RunTask]:
         """The tasks that hold a run which is not `done`."""
-        spec, grid = self.spec, self.grids[label]
-        cases, seeds, delays, settings = grid.counts
-        seed_values = np.array(spec.seeds)
+        cases, *inner = self.grids[label].counts
         for case in range(cases):
             batching, size = self.batching(label, case, hardware)
             work = self.cases[case].horizon * size.values
-            for runs in task_ranges(batching, math.prod(grid.counts[1:]), work):
-                delay, seed, setting = np.unravel_index(runs, (delays, seeds, settings))
-                index = np.ravel_multi_index((case, seed, delay, setting), grid.counts)
-                if done[index].all():
-                    continue
-                feasible = None
-                if spec.regret:
-                    feasible = {
-                        spec.seeds[i]: hindsight[case * seeds + i]["feasible"] for i in set(seed)
-                    }
-                yield RunTask(
-                    label,
-                    case,
-                    grid.options,
-                    batching,
-                    int(grid.delays.max()),
-                    runs.start,
-                    index,
-                    seed_values[seed],
-                    grid.delays[delay],
-                    grid.step_sizes_of(index),
-                    feasible,
-                    spec.curve_points,
-                    spec.trajectories,
-                    tuple(grid.step_sizes) if spec.gradients else (),
-                )
+            for runs in task_ranges(batching, math.prod(inner), work):
+                task = self._task(label, case, batching, runs, hindsight)
+                if not done[task.index].all():
+                    yield task
+
+    def _task(
+        self, label: str, case: int, batching: Batching, runs: range, hindsight: Any
+    ) -> RunTask:
+        spec, grid = self.spec, self.grids[label]
+        _, seeds, delays, settings = grid.counts
+        delay, seed, setting = np.unravel_index(runs, (delays, seeds, settings))
+        index = np.ravel_multi_index((case, seed, delay, setting), grid.counts)
+        feasible = None
+        if spec.regret:
+            unknown = np.ones(self.cases[case].horizon, bool)
+            feasible = {
+                spec.seeds[i]: hindsight[case * seeds + i]["feasible"] if hindsight else unknown
+                for i in set(seed)
+            }
+        return RunTask(
+            label,
+            case,
+            grid.options,
+            batching,
+            int(grid.delays.max()),
+            runs.start,
+            index,
+            self._seeds[seed],
+            grid.delays[delay],
+            grid.step_sizes_of(index),
+            feasible,
+            spec.curve_points,
+            spec.trajectories,
+            tuple(grid.step_sizes) if spec.gradients else (),
+        )
+
+
+def _check_derivatives(spec: Spec, case: Instances) -> None:
+    for key, need in (("regret", "The benchmarks need"), ("gradients", "Gradients need")):
+        if getattr(spec, key):
+            require_forward_mode(staged(case.example), need, f"set {key} = false")
 
 
 def _check_regret_size(spec: Spec, case: Instances) -> None:

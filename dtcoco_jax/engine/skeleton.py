@@ -9,6 +9,7 @@ import numpy as np
 import tomli_w
 import xarray as xr
 
+from .. import __version__
 from ..errors import InputError
 from ..problem import Problem
 from ..spec.values import Axis
@@ -18,12 +19,13 @@ from .grid import Grid
 from .job import Job
 from .results_file import FORMAT_VERSION
 
-_LIBRARIES = ("dtcoco-jax", "jax", "jaxlib", "jaxopt", "optax", "numpy", "xarray")
+_LIBRARIES = ("jax", "jaxlib", "jaxopt", "optax", "numpy", "xarray")
 _DIMENSIONS = ("constraint", "point", "variable")
 
 
 def library_versions() -> dict[str, str]:
-    return {"python": platform.python_version()} | {name: version(name) for name in _LIBRARIES}
+    own = {"python": platform.python_version(), "dtcoco-jax": __version__}
+    return own | {name: version(name) for name in _LIBRARIES}
 
 
 def scenario_units(job: Job) -> tuple[str, str]:
@@ -88,6 +90,8 @@ def make_skeleton(
         "violation_limit": spec.violation_limit,
         "runs": spec.runs,
     }
+    if job.notes:
+        root["notes"] = json.dumps(job.notes)
     tree = xr.DataTree(xr.Dataset(attrs=root))
     tree.children = {label: xr.DataTree(group) for label, group in groups.items()}
     return tree

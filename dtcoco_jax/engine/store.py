@@ -10,10 +10,10 @@ import io
 import json
 import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -21,11 +21,19 @@ import xarray as xr
 from ..errors import InputError
 from ..files.atomic import PARTIAL_SUFFIX, atomic_write
 from .assembly import Assembly
-from .identity import differences
 from .results_file import FORMAT_VERSION, check_format, read_tree, write_tree
 from .tasks import Piece
 
 _GO_ON = "Nothing was changed. Choose another --out folder"
+
+
+class Claim(NamedTuple):
+    """What a sweep is. Each part maps a name that a user would know to a value or a hash."""
+
+    identity: dict[str, str]
+    computation: dict[str, str]
+    """Comparable only between equal `libraries`."""
+    libraries: dict[str, str]
 
 
 class Store:
@@ -37,33 +45,48 @@ class Store:
         self._skeleton = self._pieces / "skeleton.nc"
         self._salt = b""
 
-    def claim(self, identity: dict[str, str], libraries: dict[str, str]) -> xr.DataTree | None:
-        """Take the folder for this sweep. Gives the results if they are already complete."""
+    def claim(
+        self, claim: Claim, disagreement: Callable[[xr.DataTree], str | None]
+    ) -> xr.DataTree | None:
+        """Take the folder for this sweep. Gives the results if they are already complete.
+
+        Where the user's code cannot be compared by its hash, `disagreement` replays some runs.
+        """
         manifest = self._read_manifest()
         if manifest is None:
             for path in (self.results, self._pieces, self.folder / "report.html"):
                 if path.exists():
                     raise InputError(f"{path} exists, and is not from this sweep. {_GO_ON}.")
-        elif changes := differences(manifest["identity"], identity):
-            raise InputError(
-                f"{self.folder} holds results of a different sweep: {'; '.join(changes[:8])}. "
-                f"{_GO_ON}, undo the change, or delete the old folder."
-            )
-        elif self._is_complete(manifest):
-            self._clear_pieces()
-            return read_tree(self.results)
-        elif changes := differences(manifest["libraries"], libraries):
-            raise InputError(
-                f"The sweep in {self.folder} began with other libraries, which may round "
-                f"differently: {'; '.join(changes)}. {_GO_ON}, or finish it with the old ones."
-            )
+        else:
+            self._refuse(differences(manifest["identity"], claim.identity))
+            upgrades = differences(manifest["libraries"], claim.libraries)
+            changes = differences(manifest.get("computation", {}), claim.computation)
+            self._refuse([] if upgrades else changes)
+            if self._is_complete(manifest):
+                results = read_tree(self.results)
+                if changes and (fault := disagreement(results)):
+                    self._refuse([f"what the code computes has changed: {fault}"])
+                self._clear_pieces()
+                return results
+            if upgrades:
+                raise InputError(
+                    f"The sweep in {self.folder} began with other libraries, which may round "
+                    f"differently: {'; '.join(upgrades)}. {_GO_ON}, or finish it with the old ones."
+                )
         if manifest and manifest.get("results_sha256") and self.results.exists():
             # It may be the user's own edit, so it is kept.
             self.results.rename(
                 self.folder / f"results-altered-{_file_digest(self.results)[:8]}.nc"
             )
-        self._write_manifest({"identity": identity, "libraries": libraries})
+        self._write_manifest(claim._asdict())
         return None
+
+    def _refuse(self, changes: list[str]) -> None:
+        if changes:
+            raise InputError(
+                f"{self.folder} holds results of a different sweep: {'; '.join(changes[:8])}. "
+                f"{_GO_ON}, undo the change, or delete the old folder."
+            )
 
     def begin(self, skeleton: xr.DataTree) -> None:
         self._pieces.mkdir(exist_ok=True)
@@ -156,7 +179,7 @@ class Store:
 
 def load(path: str | os.PathLike[str]) -> xr.DataTree:
     """Open a sweep's folder, finished or not, or a `results.nc` file. No code is run."""
-    path = Path(path)
+    path = Path(path).expanduser()
     if not path.exists():
         raise InputError(f"{path} does not exist. Give the --out folder of a sweep.")
     results = read_tree(path) if path.is_file() else Store(path).load()
@@ -168,6 +191,18 @@ def load(path: str | os.PathLike[str]) -> xr.DataTree:
             path,
         )
     return results
+
+
+def differences(old: dict[str, str], new: dict[str, str]) -> list[str]:
+    def change(key: str) -> str:
+        before, after = old.get(key, "not set"), new.get(key, "not set")
+        return (
+            f"{key} has changed"
+            if "#" in (before[0], after[0])
+            else f"{key} was {before} and is now {after}"
+        )
+
+    return [change(key) for key in old | new if old.get(key) != new.get(key)]
 
 
 def _file_digest(path: Path) -> str:

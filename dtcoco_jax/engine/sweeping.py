@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +16,13 @@ from ..spec.model import Spec
 from ..spec.parse import read_spec
 from .assembly import Assembly
 from .executors import Executor, cluster_executor, local_executor
-from .identity import identity
+from .identity import computation, identity
 from .needs import check_needs, estimate_needs
 from .preparation import Prepared
 from .skeleton import library_versions, make_skeleton
-from .store import Store
-from .tasks import Task
+from .store import Claim, Store
+from .tasks import CompileTask, Task
+from .verification import stored_disagreement, verify, wants_verifying
 
 _NUMERICAL_LIBRARIES = ("dtcoco-jax", "jax", "jaxlib", "jaxopt")
 
@@ -50,6 +52,16 @@ def sweep(
         )
         needs = estimate_needs(prepared, executor.hardware)
         check_needs(needs, None)
+        store = None
+        if out is not None:
+            store = Store(Path(out).expanduser())
+            stack.enter_context(writing_to(store.folder))
+            libraries = {k: v for k, v in library_versions().items() if k in _NUMERICAL_LIBRARIES}
+            claim = Claim(identity(prepared), computation(prepared), libraries)
+            finished = store.claim(claim, partial(stored_disagreement, prepared))
+            if finished is not None:
+                return finished
+
         skeleton = make_skeleton(
             prepared.job,
             prepared.grids,
@@ -57,22 +69,17 @@ def sweep(
             (prepared.betas, prepared.beta_source),
             executor.hardware.description,
         )
-        if out is None:
-            return _complete(prepared, Assembly(skeleton), executor, None, progress)
-
-        stack.enter_context(writing_to(Path(out)))
-        store = Store(Path(out))
-        libraries = {k: v for k, v in library_versions().items() if k in _NUMERICAL_LIBRARIES}
-        finished = store.claim(identity(prepared.job, prepared.scenario_data), libraries)
-        if finished is not None:
-            return finished
+        if wants_verifying(prepared.spec, executor):
+            skeleton.attrs["verified"] = verify(prepared, executor)
         assembly = Assembly(skeleton)
-        for piece in store.pieces():
-            assembly.add(piece)
-        check_needs(needs, store.folder, 1 - assembly.missing_runs / needs.runs)
-        store.begin(skeleton)
+        if store:
+            for piece in store.pieces():
+                assembly.add(piece)
+            check_needs(needs, store.folder, 1 - assembly.missing_runs / needs.runs)
+            store.begin(skeleton)
         results = _complete(prepared, assembly, executor, store, progress)
-        store.finish(results)
+        if store:
+            store.finish(results)
         return results
 
 
@@ -89,9 +96,12 @@ def _complete(
                 assembly.add(piece)
                 advance(len(piece.index))
 
-    unsolved = prepared.hindsight_tasks(assembly.hindsight)
+    unsolved = prepared.hindsight_tasks(
+        assembly.hindsight, wants_verifying(prepared.spec, executor)
+    )
     # The benchmarks begin with compilations of their own, which leave the other cores idle.
-    ahead = [prepared.compile_task(executor.hardware)] if unsolved else []
+    first, _ = prepared.batch_task(next(iter(prepared.grids)), 0, executor.hardware)
+    ahead = [CompileTask(first)] if unsolved else []
     run([*ahead, *unsolved], "Benchmarks", len(unsolved) + len(assembly.hindsight), len(unsolved))
     tasks = (
         task

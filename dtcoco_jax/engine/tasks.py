@@ -25,6 +25,7 @@ class HindsightTask:
     case: int
     seed: int
     index: int
+    verify: bool = False
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,8 @@ class RunTask:
     curve_points: int = 0
     trajectories: bool = False
     differentiate: tuple[str, ...] = ()
+    slots: int | None = None
+    """Stop after this many, in place of the horizon."""
 
 
 @dataclass(frozen=True)

@@ -16,9 +16,11 @@ from .hindsight import solve_hindsight
 from .instances import Instances, instances_of
 from .job import Job, load_algorithm, load_scenario
 from .kernel import Form, Inputs, run_batch
-from .plan import Batching, batch_ranges
+from .plan import Batching, batch_ranges, require_device
 from .tasks import HINDSIGHT, CompileTask, HindsightTask, Piece, RunTask, Task
 
+# Running out of memory raises the first on a first launch, and the second on later ones.
+_FAILED_LAUNCH = (jax.errors.JaxRuntimeError, ValueError, MemoryError)
 _COMPILING: dict[Any, threading.Lock] = {}
 _COMPILED: set[Any] = set()
 
@@ -28,8 +30,9 @@ class Worker:
 
     def __init__(self, job: Job) -> None:
         self.job = job
+        require_device()
         with self.precision():
-            self._make = load_scenario(job.spec.scenario)
+            self.make = load_scenario(job.spec.scenario)
             self.kinds = {k: load_algorithm(each) for k, each in job.spec.algorithms.items()}
         self._cases = job.cases
         self._instances: dict[int, Instances] = {}
@@ -43,7 +46,7 @@ class Worker:
     def instances(self, case: int) -> Instances:
         with self._building, self.precision():
             if case not in self._instances:
-                self._instances[case] = instances_of(self.job, self._cases[case], self._make)
+                self._instances[case] = instances_of(self.job, self._cases[case], self.make)
             return self._instances[case]
 
     def run(self, task: Task, device: Any = None) -> Piece:
@@ -52,7 +55,7 @@ class Worker:
         with self.precision(), jax.default_device(device):
             if isinstance(task, HindsightTask):
                 problem = self.instances(task.case).problem(task.seed)
-                values = solve_hindsight(problem, self.job.spec.curve_points)
+                values = solve_hindsight(problem, self.job.spec.curve_points, task.verify)
                 rows = {name: np.asarray(value)[None] for name, value in values.items()}
                 return Piece(HINDSIGHT, np.array([task.index]), rows)
             if isinstance(task, CompileTask):
@@ -62,7 +65,7 @@ class Worker:
                 batching = self._smaller.get(task.batching, task.batching)
                 try:
                     return Piece(task.label, task.index, self._play(task, batching, device))
-                except (jax.errors.JaxRuntimeError, MemoryError) as error:
+                except _FAILED_LAUNCH as error:
                     if not _is_out_of_memory(error):
                         raise
                     if batching.lanes == 1:
@@ -100,6 +103,7 @@ class Worker:
             not batching.share_delay,
             False,
             *([] if feasible is None else [not batching.share_seed]),
+            False,
         )
         form = Form(
             batching.lanes,
@@ -110,13 +114,15 @@ class Worker:
             task.differentiate,
             batching.cpu_lanes,
         )
-        return form, Inputs(problem, algorithm, timing, feasible)
+        return form, Inputs(
+            problem, algorithm, timing, feasible, np.int32(task.slots or instances.horizon)
+        )
 
     def _compile(self, task: RunTask) -> None:
         runs = next(batch_ranges(task.batching, task.start, task.start + len(task.index)))
         form, inputs = self.batch(task, task.batching, runs)
         # If memory runs out, the task itself meets that again, and halves its batch.
-        with suppress(jax.errors.JaxRuntimeError, MemoryError):
+        with suppress(*_FAILED_LAUNCH):
             jitted_kernel(form.cpu_lanes).lower(form, inputs).compile()
 
     def _play(self, task: RunTask, batching: Batching, device: Any) -> dict[str, np.ndarray]:

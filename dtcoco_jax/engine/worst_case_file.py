@@ -37,7 +37,7 @@ def save_worst_case(case: WorstCase, path: str | os.PathLike[str]) -> None:
             **{name: getattr(case.algorithm, name) for name in DTCOCO.step_size_names},
         },
     )
-    path = Path(path)
+    path = Path(path).expanduser()
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         write_tree(xr.DataTree(data), path)
@@ -47,7 +47,8 @@ def save_worst_case(case: WorstCase, path: str | os.PathLike[str]) -> None:
 
 def load_worst_case(path: str | os.PathLike[str]) -> WorstCase:
     """The case as it was saved. `simulate(case.problem, case.algorithm, case.delay)` replays it."""
-    if not Path(path).is_file():
+    path = Path(path).expanduser()
+    if not path.is_file():
         raise InputError(f"There is no file {path}. `dtcoco worst-case` writes such files.")
     try:
         with xr.open_dataset(path, engine="h5netcdf", decode_cf=False, phony_dims="sort") as data:

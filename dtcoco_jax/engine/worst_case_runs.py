@@ -7,12 +7,14 @@ from ..analysis.worst_case import WorstCase, worst_case
 from ..errors import InputError
 from ..progress import progress_bar
 from ..simulation import check_delay
+from .plan import require_device
 from .worst_case_file import save_worst_case
 
 
 def search_worst_cases(
     measure: str, horizon: int, delays: list[int], folder: Path, *, steps: int, **options: Any
 ) -> list[WorstCase]:
+    require_device()
     paths = {check_delay(d, horizon): folder / f"{measure}-delay-{d}.nc" for d in delays}
     for path in (*paths.values(), folder / "report.html"):
         if path.exists():

@@ -9,6 +9,20 @@ from .trace_options import offer
 
 Row = tuple[int, list[str]]  # the line it ends on, counted from 1, and its cells
 
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|[-%#]?|°.|(?:[nuµmkMGT]i?)?(?:s|sec|min|h|m|W|V|A|J|Hz|B|b|bit|bps|Bps)(?:/\w+)?"
+    r"|(?i:dbm?|utc|iso.*|[ymdhs:/ .-]{5,}|count|(?:byte|packet|request|second|token|unit)s?)"
+    r"|\w+/\w+"
+)
+
+
+def is_units_row(cells: list[str], above: list[str]) -> bool:
+    """Whether a row that could be a header only gives the units of the names above it."""
+    names = trimmed(above)
+    if len(names) < len(trimmed(cells)) or any(map(is_value, names)) or names[0].startswith("#"):
+        return False
+    return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) > len(cells) - (not cells[0])
+
 
 def trimmed(cells: list[str]) -> list[str]:
     return cells[: max((i + 1 for i, cell in enumerate(cells) if cell), default=0)]

@@ -9,8 +9,8 @@ from itertools import chain, islice
 from typing import TYPE_CHECKING, NamedTuple
 
 from ..errors import InputError
-from .cells import is_number, is_value
-from .header import Row, find_start, trimmed
+from .cells import is_number, is_time, is_value
+from .header import Row, find_start, is_units_row, trimmed
 from .trace_limits import MAX_COLUMNS
 
 if TYPE_CHECKING:
@@ -75,6 +75,8 @@ def find_layout(
         line, cells = rows[min(start, len(rows) - 1)]
         return Layout(delimiter, None, width, line - 1 - "".join(cells).count("\n"))
     line, names = rows[start - 1]
+    if start > 1 and is_units_row(names, rows[start - 2][1]):
+        names = rows[start - 2][1]
     if len(names) > 1 and names[0] == "#" and delimiter == " ":
         names = names[1:]
     if len(names) < width:
@@ -116,9 +118,12 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
 
 
 def _space_or_none(later: list[str]) -> str:
-    if not later or not all(" " in line and is_number(line.split()[-1]) for line in later):
+    rows = [line.split() for line in later]
+    if not later or not all(len(cells) > 1 and any(map(is_number, cells)) for cells in rows):
         return "\0"
-    if not all(is_value(cell) for cell in later[-1].split()):  # a date such as 5 May 2024
+    if is_time(later[-1]) and not all(map(is_value, rows[-1])):  # a date such as 5 May 2024
+        return "\0"
+    if not all(map(is_value, rows[-1])) and len({len(cells) for cells in rows}) > 1:
         return "\0"
     if all(map(_SPACED_THOUSANDS.fullmatch, later)):
         raise InputError(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from .cells import COMPACT_DATE, is_clock_name, is_number, is_time, plain_name
+from .cells import COMPACT_DATE, MISSING, is_clock_name, is_number, is_time, is_word, plain_name
 from .table import Table
 
 _SAMPLE_ROWS = 1000
@@ -18,6 +18,7 @@ _TIME_NAME = re.compile(r"time|date|epoch|unix|\b(t|ts)\b|second|minute|hour|day
 class Roles(NamedTuple):
     data: list[int]
     clock: list[int]  # none, one, or a date and a time of day
+    left_out: dict[str, str]  # by name, why a column is not data
 
 
 def assign_roles(
@@ -40,7 +41,7 @@ def assign_roles(
     else:
         clock = _clock(table, stamps, counters, samples)
     if chosen or counting:
-        return Roles(chosen, clock)
+        return Roles(chosen, clock, {})
 
     data = [
         index
@@ -48,6 +49,10 @@ def assign_roles(
         if index not in (*clock, *stamps, *counters)
         and (samples[index] or not table.names or table.names[index])
     ]
+    unusable = {index: why for index in data if (why := _why_unusable(table, index))}
+    # With no other column, the cell's own error says more.
+    if len(unusable) < len(data):
+        data = [index for index in data if index not in unusable]
     if not data:
         raise InputError(
             "It has times or an index, but no column of arrivals. "
@@ -55,7 +60,22 @@ def assign_roles(
         )
     for index in data:
         _refuse_doubtful(table, index, samples[index], data)
-    return Roles(data, clock)
+    return Roles(data, clock, {table.name(i): why for i, why in unusable.items() if i not in data})
+
+
+def _why_unusable(table: Table, index: int) -> str | None:
+    """A column that is mostly numbers has faulty cells, and is never left out."""
+    if _mostly([is_number(cell) for cell in _sample(table, index)]):
+        return None
+    cells = [cell for cell in table.column(index) if cell.lower() not in MISSING]
+    if not cells:
+        return "is empty"
+    words = [cell for cell in cells if is_word(cell)]
+    # Some of a column of ids, such as 5C42 and 1207, may look like numbers.
+    coded = all(re.fullmatch(r"[0-9A-Za-z]*\d[0-9A-Za-z]*", word) for word in words)
+    if len(words) == len(cells) or (coded and len(words) > max(2, len(cells) / 2)):
+        return f"holds text, such as {words[0][:40]!r}"
+    return None
 
 
 def _sample(table: Table, index: int) -> list[str]:
@@ -135,11 +155,6 @@ def _refuse_doubtful(table: Table, index: int, sample: list[str], data: list[int
     name = table.name(index)
     others = [table.name(other) for other in data if other != index]
     listed = json.dumps(others[:12], ensure_ascii=False)[:-1] + (", …]" if others[12:] else "]")
-    if others and sample and not any(map(is_number, sample)):
-        raise InputError(
-            f"Column {name!r} holds text, such as {sample[0][:40]!r}. "
-            f"Name the arrivals, as in columns = {listed}."
-        )
     if table.width == 1:
         return
     steps = _steps(sample)

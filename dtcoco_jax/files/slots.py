@@ -6,12 +6,12 @@ import pandas as pd
 from ..errors import InputError
 from .clock import Clock
 from .filling import fill
-from .timestamps import DAY
+from .timestamps import DAY, SECOND
 from .trace_limits import require_size
 from .trace_options import offer
 
 _JITTER = 0.1  # of a slot
-_LOG_HINT = 'For a log with one row for each request, set bin, as in bin = "1s".'
+_LOG_HINT = ' For a log with one row for each request, set bin, as in bin = "1s".'
 
 
 def time_order(clock: Clock, reversals: str | None) -> np.ndarray:
@@ -24,21 +24,25 @@ def time_order(clock: Clock, reversals: str | None) -> np.ndarray:
     return np.argsort(clock.ticks, kind="stable")
 
 
-def merge_repeats(values: np.ndarray, clock: Clock, how: str | None) -> tuple[np.ndarray, Clock]:
+def merge_repeats(
+    values: np.ndarray, clock: Clock, how: str | None, binned: bool
+) -> tuple[np.ndarray, Clock]:
     repeated = np.diff(clock.ticks) == 0
-    if not repeated.any():
+    if not repeated.any() or how == "keep":
         return values, clock
     if how is None:
         first = int(repeated.argmax())
         raise InputError(
             f"A time is repeated: {clock.row(first + 1)} has that of row {clock.lines[first]}. "
-            f"Correct the file, or set {offer('repeats')}. {_LOG_HINT}"
+            f"Correct the file, or set {offer('repeats')}." + ("" if binned else _LOG_HINT)
         )
     merged = pd.DataFrame(values).groupby(clock.ticks).agg(how).to_numpy(float, copy=True)
     return merged, clock.take(np.flatnonzero(np.append(True, ~repeated)))
 
 
-def fill_gaps(values: np.ndarray, clock: Clock, how: str | None) -> tuple[np.ndarray, np.ndarray]:
+def fill_gaps(
+    values: np.ndarray, clock: Clock, how: str | None, binned: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """The values and the ticks of every slot. The rows' times must rise."""
     if how == "skip" or len(values) < 2:
         return values, clock.ticks
@@ -48,7 +52,8 @@ def fill_gaps(values: np.ndarray, clock: Clock, how: str | None) -> tuple[np.nda
         first = int(uneven.argmax())
         raise InputError(
             f"The times are uneven: {clock.row(first + 1)} comes {lengths[first]:.3g} usual steps "
-            f'after {clock.row(first)}. {_LOG_HINT} To take each row as a slot, set gaps = "skip".'
+            f"after {clock.row(first)}.{'' if binned else _LOG_HINT} To take the rows as they are, "
+            'set gaps = "skip".'
         )
     missing = int(whole.sum()) - len(whole)
     if not missing:
@@ -84,6 +89,21 @@ def is_regular(clock: Clock) -> bool:
         return False
     lengths = _lengths_in_slots(np.unique(clock.ticks))
     return bool(np.mean(np.abs(lengths - 1) <= _JITTER) >= 0.8)
+
+
+def refuse_aliasing(clock: Clock, width: int) -> None:
+    """Bins that hold now more and now fewer of a series' rows would add a wave to it."""
+    steps = np.diff(np.unique(clock.ticks))
+    usual = np.quantile(steps, 0.5, method="lower")
+    exact = np.mean(steps == usual) >= 0.8
+    step = usual if exact else steps[np.abs(steps / usual - 1) <= _JITTER].mean()
+    rows = width / step
+    if width % usual if exact else abs(rows - round(rows)) > 0.005 * rows:
+        raise InputError(
+            f"Its rows are evenly spaced, {step / SECOND:.6g} s apart, so a bin would hold "
+            f"{rows:.4g} of them, and the sums would rise and fall by themselves. Make bin a "
+            "multiple of that step, or remove it."
+        )
 
 
 def _lengths_in_slots(ticks: np.ndarray) -> np.ndarray:

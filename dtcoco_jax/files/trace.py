@@ -1,24 +1,31 @@
 """Read recorded arrivals from a delimited text file. `docs/traces.md` is the manual."""
 
+import warnings
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, require_choice
+from ..errors import InputError, InputWarning, require_choice
 from .binning import bin_width, sum_bins
 from .clock import Clock, read_clock
 from .filling import fill_cells, refuse_faulty_cells, refuse_totals_row
 from .layout import find_layout
 from .numbers import decimal_mark, read_numbers
 from .roles import assign_roles
-from .slots import fill_gaps, is_regular, merge_repeats, time_order
+from .slots import fill_gaps, is_regular, merge_repeats, refuse_aliasing, time_order
 from .table import Table, read_table
 from .text import read_text
 from .trace_limits import MAX_BYTES
-from .trace_options import TRACE_OPTIONS, offer
+from .trace_options import TRACE_OPTIONS, offer, without_settled_advice
+
+_COUNTED = (
+    "its rows are evenly spaced, like samples, but bin counts them as requests and ignores their "
+    "values. To add up the values, name the `columns`."
+)
 
 
-@np.errstate(over="ignore", invalid="ignore")  # the result is checked at the end
 def read_trace(
     path: Path,
     *,
@@ -42,20 +49,41 @@ def read_trace(
     Each row is a slot. With `bin`, each row is a request: rows are counted, or their `columns`
     summed. A fault or an ambiguity raises `InputError`, unless a keyword settles it.
     """
-    _check_options(locals())
-    width = None if bin is None else bin_width(bin)
-    text = read_text(Path(path), what="trace", max_bytes=MAX_BYTES, encoding=encoding)
+    values, notes = read_trace_with_notes(path, locals())
+    for note in notes:
+        warnings.warn(note, InputWarning, stacklevel=2)
+    return values
+
+
+@np.errstate(over="ignore", invalid="ignore")  # the result is checked at the end
+def read_trace_with_notes(path: Path, options: Mapping[str, Any]) -> tuple[np.ndarray, list[str]]:
+    """Also says what was left out or counted. `options` holds keywords of `read_trace`."""
+    given: dict[str, Any] = {option: options.get(option) for option in TRACE_OPTIONS}
+    _check_options(given)
+    decimal, blanks, negatives = given["decimal"], given["blanks"], given["negatives"]
+    width = None if given["bin"] is None else bin_width(given["bin"])
+    path = Path(path).expanduser()
+    text = read_text(path, what="trace", max_bytes=MAX_BYTES, encoding=given["encoding"])
     try:
-        layout = find_layout(text, delimiter=delimiter, header=header, decimal=decimal)
+        layout = find_layout(
+            text, delimiter=given["delimiter"], header=given["header"], decimal=decimal
+        )
         table = read_table(text, layout)
         del text
-        roles = assign_roles(table, columns=columns, time_column=time_column, counting=bool(width))
+        roles = assign_roles(
+            table, columns=given["columns"], time_column=given["time_column"], counting=bool(width)
+        )
+        notes = [f"left out column {name!r}, which {why}." for name, why in roles.left_out.items()]
         clock = None
         if roles.clock:
             # If an empty row stood for a slot, the clock shows the gap.
             table = table.without_empty_rows()
             clock = read_clock(
-                table, roles.clock, date_order=date_order, time_unit=time_unit, decimal=decimal
+                table,
+                roles.clock,
+                date_order=given["date_order"],
+                time_unit=given["time_unit"],
+                decimal=decimal,
             )
         if width:
             _require_real_time(clock)
@@ -64,7 +92,7 @@ def read_trace(
         if clock is None:
             refuse_totals_row(values, table)
 
-        rows = np.arange(len(values)) if clock is None else time_order(clock, reversals)
+        rows = np.arange(len(values)) if clock is None else time_order(clock, given["reversals"])
         if blanks == "skip":
             rows = rows[~np.isnan(values).any(axis=1)[rows]]
             if not rows.size:
@@ -75,12 +103,19 @@ def read_trace(
             times = rows if clock is None else clock.ticks[rows] - clock.ticks.min()
             fill_cells(values, times, table.lines[rows], names, blanks=blanks, negatives=negatives)
         if clock is not None:
-            values = _to_slots(values, clock.take(rows), width, bool(roles.data), gaps, repeats)
+            clock = clock.take(rows)
+            if width and is_regular(clock):
+                refuse_aliasing(clock, width)
+                notes += [] if roles.data else [_COUNTED]
+            values = _to_slots(
+                values, clock, width, bool(roles.data), given["gaps"], given["repeats"]
+            )
         if not np.isfinite(values).all():
             raise InputError("Its sums are too large for a float. Use a larger unit.")
     except InputError as error:
-        raise InputError(f"Trace {path}: {error}") from None
-    return np.ascontiguousarray(values + 0.0)  # adding zero clears the sign of -0
+        raise InputError(f"Trace {path}: {without_settled_advice(str(error), given)}") from None
+    # Adding zero clears the sign of -0.
+    return np.ascontiguousarray(values + 0.0), [f"Trace {path.name}: {note}" for note in notes]
 
 
 def _check_options(given: dict[str, object]) -> None:
@@ -125,11 +160,13 @@ def _to_slots(
     repeats: str | None,
 ) -> np.ndarray:
     if width is None or (summing and is_regular(clock)):
-        values, clock = merge_repeats(values, clock, repeats)
-        values, ticks = fill_gaps(values, clock, gaps)
+        if repeats == "keep" and gaps not in (None, "skip"):
+            raise InputError(f'repeats = "keep" makes every row a slot. Remove gaps = "{gaps}".')
+        values, clock = merge_repeats(values, clock, repeats, bool(width))
+        values, ticks = fill_gaps(values, clock, "skip" if repeats == "keep" else gaps, bool(width))
         return values if width is None else sum_bins(values, ticks, width)
     for option, given, natural in (("gaps", gaps, "zero"), ("repeats", repeats, "sum")):
-        if given not in (None, natural):
+        if given not in (None, natural, "keep"):
             raise InputError(
                 f'{option} = "{given}" does not apply to a log of requests, where every row counts '
                 "and an empty bin is zero. Remove it."

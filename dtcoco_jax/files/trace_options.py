@@ -1,5 +1,8 @@
 """The keys of a spec's [scenario] table that say how to read a trace. See `docs/traces.md`."""
 
+import re
+from collections.abc import Mapping
+
 _FILLS = ("zero", "previous", "interpolate")
 
 # Each keyword of `read_trace`, with its choices or its type.
@@ -10,7 +13,7 @@ TRACE_OPTIONS: dict[str, tuple[str, ...] | type] = {
     "blanks": (*_FILLS, "skip"),
     "negatives": _FILLS,
     "gaps": (*_FILLS, "skip"),
-    "repeats": ("sum", "mean", "first", "last"),
+    "repeats": ("sum", "mean", "first", "last", "keep"),
     "reversals": ("sort",),
     "header": ("first_row", "none"),
     "delimiter": (",", ";", "|", "tab", "space", "none"),
@@ -27,3 +30,11 @@ def offer(option: str) -> str:
     assert isinstance(choices, tuple)
     *others, last = (f'"{choice}"' for choice in choices)
     return f"{option} = {', '.join(others)} or {last}" if others else f"{option} = {last}"
+
+
+def without_settled_advice(message: str, given: Mapping[str, object]) -> str:
+    """The message without its sentences that only advise a setting which is already made."""
+    for option, value in given.items():
+        advice = rf'(?<=\. )(?:If|To) [^.]*, set {option} = "{re.escape(str(value))}"\. ?'
+        message = re.sub(advice, "", message)
+    return message.strip()

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from ..tracing import bind
 from .graph import ELEMENTWISE, Graph, Operation, Value
 
 CPU_COMPILER_OPTIONS = {
@@ -64,9 +65,7 @@ def _emit(traced: Any, inputs: Sequence[Value], lanes: int) -> list[jax.Array]:
 
 
 def _bind(operation: Operation, *arrays: Any) -> list[Any]:
-    primitive = operation.equation.primitive
-    result = primitive.bind(*arrays, **primitive.get_bind_params(operation.equation.params))
-    return list(result) if primitive.multiple_results else [result]
+    return bind(operation.equation, *arrays)
 
 
 def _spread(value: Value, shape: tuple[int, ...], lanes: int) -> jax.Array:

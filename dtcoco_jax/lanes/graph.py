@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from jax.extend import core
 
+from ..tracing import CALLS
+
 ELEMENTWISE = frozenset(
     """abs add add_any and atan2 ceil clamp clz convert_element_type copy cos div eq erf erf_inv
     exp exp2 expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg
@@ -18,7 +20,6 @@ VIEWS = frozenset(
     ("broadcast_in_dim", "concatenate", "pad", "reshape", "slice", "split", "squeeze")
 )
 """Operations that only read memory another way, and so cost nothing to repeat."""
-_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 
 
 @dataclass(eq=False)
@@ -51,9 +52,9 @@ class Graph:
         self.outputs = self._inline(traced, inputs)
 
     def _inline(self, traced: Any, inputs: Sequence[Value]) -> list[Value]:
-        jaxpr = traced.jaxpr
+        jaxpr = getattr(traced, "jaxpr", traced)
         values = dict(zip(jaxpr.invars, inputs, strict=True))
-        for variable, array in zip(jaxpr.constvars, traced.consts, strict=True):
+        for variable, array in zip(jaxpr.constvars, getattr(traced, "consts", ()), strict=True):
             values[variable] = self._constant(id(array), array)
 
         def read(atom: Any) -> Value:
@@ -63,8 +64,8 @@ class Graph:
 
         for equation in jaxpr.eqns:
             operands = [read(atom) for atom in equation.invars]
-            if equation.primitive.name in _CALLS:
-                results = self._inline(equation.params[_CALLS[equation.primitive.name]], operands)
+            if equation.primitive.name in CALLS:
+                results = self._inline(equation.params[CALLS[equation.primitive.name]], operands)
             else:
                 results = self._add(equation, operands)
             values.update(zip(equation.outvars, results, strict=True))
@@ -78,8 +79,9 @@ class Graph:
         operation = Operation(equation, operands)
         if _selects_again(operation):
             return [operands[1]]
-        pure = not equation.effects
-        key = (equation.primitive, *operands, *equation.params.items()) if pure else operation
+        key: Any = (equation.primitive, *operands, *equation.params.items())
+        if equation.effects or not _is_hashable(key):
+            key = operation
         if key not in self._known:
             varies = any(operand.varies for operand in operands)
             operation.outputs = [
@@ -123,6 +125,14 @@ class Graph:
                 if _is_spread(operand, operation):
                     repeated.add(operand)
         return needed[::-1], stored
+
+
+def _is_hashable(key: Any) -> bool:
+    try:
+        hash(key)
+    except TypeError:
+        return False
+    return True
 
 
 def _selects_again(operation: Operation) -> bool:

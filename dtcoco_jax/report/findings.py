@@ -1,5 +1,6 @@
 """The answer of a sweep and the reasons to doubt it, for both the page and the terminal."""
 
+import json
 from collections import Counter
 from collections.abc import Mapping
 
@@ -86,10 +87,16 @@ def health_section(results: xr.DataTree) -> Section:
                 rows.append([printable(label), f"{count:,} of {status.size:,}", cause])
     # Every group meets the same input, so the one that has come furthest speaks for all.
     doubts = _input_doubts(max(by_label.values(), key=_instances_done))
+    doubts += map(printable, json.loads(results.attrs.get("notes", "[]")))
+    verified = [printable(results.attrs["verified"])] if "verified" in results.attrs else []
     if not rows:
-        text = [f"All {total:,} runs are sound.", *doubts]
+        text = [f"All {total:,} runs are sound.", *verified, *doubts]
         return Section("Checks", text, warning=bool(doubts))
-    text = ["Flagged and missing runs have no measures, and no mean includes them.", *doubts]
+    text = [
+        "Flagged and missing runs have no measures, and no mean includes them.",
+        *verified,
+        *doubts,
+    ]
     return Section("Checks", text, [Table(["algorithm", "runs", "cause"], rows)], warning=True)
 
 

@@ -36,6 +36,7 @@ def reproduce(
             f"The horizon must be at least {2 * max(design.DELAYS)}, twice the longest delay; "
             f"got {horizon}."
         )
+    out = Path(out).expanduser()
     patterns, delays = list(design.PATTERNS), list(design.DELAYS)
     sweeps = 3 + len(patterns) * (len(delays) * design.ZOOMS + len(PER_MILLIWATT))
     with progress_bar("Sweeps", sweeps, progress) as advance:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..audit import unaudited
 from ..problem import Problem
 from .jumps import jump_table, jumping_target, stretch
 from .randomness import uniform
@@ -14,6 +15,7 @@ from .ranges import require_count, require_number
 _TARGET, _NORMALS = range(2)
 
 
+@unaudited()
 def fixed_constraints(
     key: jax.Array,
     horizon: int,

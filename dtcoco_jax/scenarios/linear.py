@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..audit import unaudited
 from ..errors import InputError
 from ..problem import Problem
 from .randomness import uniform
@@ -15,6 +16,7 @@ from .ranges import require_count, require_number
 _SIGNS, _BUDGET = range(2)
 
 
+@unaudited()
 def linear(
     key: jax.Array,
     horizon: int,

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..audit import unaudited
 from ..errors import InputError, require_choice
 from ..problem import Problem
 from .randomness import uniform
@@ -22,6 +23,7 @@ _LINK_LIMIT, _SERVER_LIMIT, _ARRIVAL, _GAIN, _CYCLES = range(5)
 _NEPERS_PER_DB = math.log(10) / 10
 
 
+@unaudited()
 def network(
     key: jax.Array,
     horizon: int,

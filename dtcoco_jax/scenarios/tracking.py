@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..audit import unaudited
 from ..errors import InputError
 from ..problem import Problem
 from .jumps import alternating, jump_table, jumping_target, stretch
@@ -15,6 +16,7 @@ _SWING = 0.5
 _ROUNDING = 1e-9
 
 
+@unaudited()
 def tracking(
     key: jax.Array,
     horizon: int,

@@ -24,7 +24,7 @@ def read_document(source: Source) -> tuple[dict[str, Any], Path]:
         return _plain(source, 0), Path.cwd()
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"A spec is a path or a dict, not {type(source).__name__}.")
-    path = Path(source)
+    path = Path(source).expanduser()
     content = read_text(path, what="spec", max_bytes=limits.SPEC_BYTES)
     if _LONG_KEY.search(content):
         raise InputError(_TOO_DEEP)

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from .values import Axis
@@ -15,7 +16,9 @@ class UserCode:
     path: Path
     name: str
     sources: dict[str, str]
-    """By module name: the files beside it that it imports, in import order, and last itself."""
+    """By path from its folder: itself, and the modules and packages beside it that it imports."""
+    imported: dict[str, ModuleType]
+    """Those of them that the user has imported, and perhaps changed, by module name."""
 
 
 @dataclass(frozen=True)
@@ -63,8 +66,15 @@ class Spec:
     regret: bool = True
     gradients: bool = False
     trajectories: bool = False
+    verify: bool | None = None
+    """None leaves it to the sweep: on for the user's own code, and off the CPU."""
     curve_points: int = 40
     violation_limit: float = 0.1
+
+    @property
+    def own_code(self) -> list[UserCode]:
+        codes = [self.scenario.code, *(each.code for each in self.algorithms.values())]
+        return [code for code in codes if code]
 
     @property
     def cases(self) -> int:

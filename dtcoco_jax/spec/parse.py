@@ -34,6 +34,7 @@ _OPTIONS: dict[str, Any] = {
     "regret": flag,
     "gradients": flag,
     "trajectories": flag,
+    "verify": flag,
     "curve_points": Number(0, limits.CURVE_POINTS, whole=True),
     "violation_limit": REAL,
 }

@@ -3,17 +3,14 @@
 import ast
 import hashlib
 import sys
-import threading
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 from ..errors import InputError, unknown
 from ..files.text import read_text
 from . import limits
+from .importing import Importer, imported_by_user
 from .model import UserCode
-
-_RUNNING = threading.RLock()
 
 
 def read_user_code(reference: str, folder: Path) -> UserCode:
@@ -22,8 +19,8 @@ def read_user_code(reference: str, folder: Path) -> UserCode:
         raise InputError(f'Write {reference!r} as "file.py:name", with the name defined in it.')
     path = resolve(file, folder)
     sources: dict[str, str] = {}
-    _collect(path, sources, set())
-    return UserCode(path, name, sources)
+    _collect(path.parent, Path(path.name), sources)
+    return UserCode(path, name, sources, imported_by_user(path, sources))
 
 
 def resolve(file: str, folder: Path) -> Path:
@@ -32,45 +29,57 @@ def resolve(file: str, folder: Path) -> Path:
     return path if path.exists() else folder / Path(file.replace("\\", "/")).expanduser()
 
 
-def _collect(path: Path, sources: dict[str, str], seen: set[str]) -> None:
-    seen.add(path.stem)
-    source = read_text(path, what="Python file", max_bytes=limits.SOURCE_BYTES)
+def _collect(folder: Path, file: Path, sources: dict[str, str]) -> None:
+    source = read_text(folder / file, what="Python file", max_bytes=limits.SOURCE_BYTES)
+    sources[file.as_posix()] = source
     try:
         tree = ast.parse(source)
     except SyntaxError as error:
-        raise InputError(f"{path}, line {error.lineno}: {error.msg}. Correct it.") from error
+        raise InputError(
+            f"{folder / file}, line {error.lineno}: {error.msg}. Correct it."
+        ) from error
     for node in ast.walk(tree):
-        names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-        if isinstance(node, ast.ImportFrom) and node.module and not node.level:
-            names = [node.module]
-        for name in names:
-            sibling = path.with_name(f"{name}.py")
-            if name not in seen | sys.stdlib_module_names and sibling.is_file():
-                _collect(sibling, sources, seen)
-    sources[path.stem] = source
+        for parts in _imported(node, file):
+            if not parts or parts[0] in (*sys.stdlib_module_names, "dtcoco_jax"):
+                continue
+            for depth in range(1, len(parts) + 1):
+                module = Path(*parts[:depth])
+                for found in (module / "__init__.py", module.with_suffix(".py")):
+                    if found.as_posix() not in sources and (folder / found).is_file():
+                        _collect(folder, found, sources)
+
+
+def _imported(node: ast.AST, file: Path) -> list[list[str]]:
+    """The dotted names, in parts, of all that a statement may import."""
+    if isinstance(node, ast.Import):
+        return [alias.name.split(".") for alias in node.names]
+    if not isinstance(node, ast.ImportFrom):
+        return []
+    package = [*file.parts[: -node.level]] if node.level else []
+    package += node.module.split(".") if node.module else []
+    return [[*package, alias.name] if alias.name != "*" else package for alias in node.names]
 
 
 def code_digests(code: UserCode) -> dict[str, str]:
-    """By file name, a hash that comments and layout do not change."""
+    """By file name, a hash that comments and layout do not change.
+
+    Files in packages are left to the hash of what is traced, as installed packages are.
+    """
     return {
-        f"{module}.py": hashlib.sha256(ast.unparse(ast.parse(source)).encode()).hexdigest()
-        for module, source in code.sources.items()
+        file: hashlib.sha256(ast.unparse(ast.parse(source)).encode()).hexdigest()
+        for file, source in code.sources.items()
+        if "/" not in file
     }
 
 
 def run_user_code(code: UserCode) -> Any:
     """Run the files from the text that was read, and give the object that the spec names."""
-    with _RUNNING:
-        for stem, source in code.sources.items():
-            path = code.path.with_name(f"{stem}.py")
-            # The named file gets a private name, so that a `signal.py` hides no other module.
-            module = ModuleType(f"_dtcoco_user_{stem}" if path == code.path else stem)
-            module.__file__ = str(path)
-            sys.modules[module.__name__] = module
-            try:
-                exec(compile(source, str(path), "exec"), vars(module))
-            except Exception as error:
-                raise user_error(f"Running {path.name}", error, code) from error
+    try:
+        module = Importer(code).run()
+    except Warning:
+        raise
+    except Exception as error:
+        raise user_error(f"Running {code.path.name}", error, code) from error
     if not hasattr(module, code.name):
         defined = [name for name, value in vars(module).items() if callable(value)]
         raise unknown(f"name in {code.path.name}", code.name, defined)
@@ -83,7 +92,7 @@ def user_error(doing: str, error: BaseException, code: UserCode | None) -> Input
     frame = error.__traceback__
     while frame is not None:
         path = Path(frame.tb_frame.f_code.co_filename)
-        if code and path.parent == code.path.parent:
+        if code and any(path == code.path.parent / file for file in code.sources):
             place = f" at {path.name}, line {frame.tb_lineno}"
         frame = frame.tb_next
     kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "

@@ -116,7 +116,8 @@ def _range(given: Mapping[str, Any], key: str, kind: Any) -> list[Any]:
         raise InputError(f"The log range {key} needs both ends above 0. Use a list to include 0.")
     whole = isinstance(kind, Number) and kind.whole
     # Fourteen digits, so that results can be selected with 10 and not 10.000000000000002.
-    return [first, *(round(v) if whole else float(f"{v:.14g}") for v in inner), last]
+    values = [first, *(round(v) if whole else float(f"{v:.14g}") for v in inner), last]
+    return list(dict.fromkeys(values)) if whole else values
 
 
 def _shown(value: Any) -> str:

@@ -15,8 +15,10 @@ from ..analysis.summary import mean_interval
 from ..engine.executors import Executor, local_executor
 from ..engine.preparation import Prepared
 from ..engine.skeleton import library_versions, scenario_units
+from ..engine.verification import verify, wants_verifying
 from ..errors import InputError
 from ..files.lock import writing_to
+from ..problem import require_forward_mode, staged
 from ..progress import progress_bar
 from ..spec.document import Source
 from ..spec.model import Spec
@@ -65,10 +67,13 @@ def tune(
         progress: whether to show a progress bar.
     """
     spec = read_spec(spec)
+    out = None if out is None else Path(out).expanduser()
     _check(spec)
     held_out = _held_out_seeds(spec)
     plain = {"regret": False, "gradients": False, "trajectories": False}
     prepared = Prepared(replace(spec, seeds=(*spec.seeds, *held_out), curve_points=0, **plain))  # type: ignore[arg-type]
+    with prepared.worker.precision():
+        require_forward_mode(staged(prepared.cases[0].example), "Tuning needs", "sweep a grid")
     spaces = [Space(prepared, label, spec.tune.keep_theorems) for label in spec.algorithms]
     rounds = sum(spec.tune.iterations + 1 for space in spaces if space.names)
     if not rounds:
@@ -83,6 +88,8 @@ def tune(
             stack.enter_context(writing_to(Path(out)))
             check_folder(Path(out), spec)
         executor = stack.enter_context(local_executor(prepared.worker))
+        if wants_verifying(spec, executor):
+            verify(prepared, executor)
         advance = stack.enter_context(progress_bar("Tuning", rounds + len(spaces), progress))
         for space in spaces:
             descents = []

@@ -65,8 +65,7 @@ def write_specs(
 
 
 def _signature(spec: Spec) -> str:
-    parts = [spec.scenario, *spec.algorithms.values()]
-    described = [spec.document, [code_digests(part.code) for part in parts if part.code]]  # type: ignore[attr-defined]
+    described = [spec.document, [code_digests(code) for code in spec.own_code]]
     digest = hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()
     return f"# Tuned by dtcoco from the spec with checksum {digest[:16]}.\n"
 
