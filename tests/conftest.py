@@ -2,12 +2,27 @@ import logging
 import os
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
+
+# On loading a cached program, XLA logs its own tuning flags as errors.
+os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 
 import jax
 import pytest
 
 ROOT = Path(__file__).parents[1]
+
+
+def pytest_configure(config):
+    """Tests, their workers and the commands that they start all share compiled programs."""
+    if "DTCOCO_TEST_CACHE" not in os.environ:
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["DTCOCO_TEST_CACHE"] = folder.name
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["DTCOCO_TEST_CACHE"]
+    jax.config.update("jax_compilation_cache_dir", os.environ["DTCOCO_TEST_CACHE"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 @pytest.fixture

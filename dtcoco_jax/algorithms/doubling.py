@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..problem import Problem
-from .base import Setting
+from ..core import Problem, Setting
 from .dtc_oco import DTCOCO, State
 from .rules import rule_step_sizes
 

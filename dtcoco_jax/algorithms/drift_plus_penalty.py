@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..problem import Problem
-from .base import Algorithm, Setting, larger
+from ..core import Algorithm, Problem, Setting, larger
 
 
 class State(NamedTuple):

@@ -6,10 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ..core import Algorithm, Problem, Setting, larger, solve_p2
 from ..errors import InputError, require_choice
-from ..problem import Problem
-from ..subproblem import solve_p2
-from .base import Algorithm, Setting, larger
 from .rules import rule_step_sizes
 
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ..core import Setting
 from ..errors import require_choice
-from .base import Setting
 
 RULES = ("unknown-delay", "known-delay", "fixed-constraints")
 

@@ -10,9 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..core import Algorithm, Problem, Setting, larger
 from ..errors import require_choice
-from ..problem import Problem
-from .base import Algorithm, Setting, larger
 
 
 class State(NamedTuple):

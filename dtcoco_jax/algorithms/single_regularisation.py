@@ -4,8 +4,8 @@ from typing import Any
 
 import jax
 
+from ..core import Problem
 from ..errors import require_choice
-from ..problem import Problem
 from .dtc_oco import DTCOCO
 
 

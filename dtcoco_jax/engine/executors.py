@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 import jax
 
 from ..errors import InputError
+from ..results import Piece
 from .job import Job
 from .plan import Hardware, local_hardware
-from .tasks import Piece, Task
+from .tasks import Task
 from .worker import Worker
 
 _CONNECT_SECONDS = 10

@@ -8,13 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..algorithms.base import Algorithm, Setting
+from ..core import Algorithm, Problem, Setting, simulate
 from ..errors import InputError, require_choice
-from ..problem import Problem
-from ..simulation import simulate
-from ..spec.model import AlgorithmSpec
-from ..spec.user_code import user_error
-from ..spec.values import REAL, Axis
+from ..spec import REAL, AlgorithmSpec, Axis, user_error
 from .job import Job
 
 

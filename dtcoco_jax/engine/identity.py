@@ -7,11 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..algorithms.base import Algorithm
-from ..problem import Problem, replaced
-from ..simulation import simulate
-from ..spec.user_code import code_digests
-from ..spec.values import Axis
+from ..core import Algorithm, Problem, replaced, simulate
+from ..spec import Axis, code_digests
 from ..tracing import digest, is_proven, stage
 from .preparation import Prepared
 

@@ -9,13 +9,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..analysis.constants import lipschitz
-from ..audit import refuse_silent_faults, refuse_wrapped_integers, unaudited
+from ..bounds import least_certain, lipschitz
+from ..core import (
+    Problem,
+    check_box,
+    refuse_silent_faults,
+    refuse_wrapped_integers,
+    replaced,
+    staged,
+    unaudited,
+)
 from ..errors import InputError
-from ..problem import Problem, check_box, replaced, staged
-from ..spec.model import UserCode
+from ..spec import UserCode
 from ..tracing import depends_on, digest, is_key, is_proven, programs, stage
-from .derived import least_certain
 from .job import Case, Job, build_problem
 
 _CHUNK_SEEDS = 128

@@ -12,15 +12,22 @@ from uuid import uuid4
 import jax
 import numpy as np
 
-from ..algorithms.base import Algorithm
+from ..core import Algorithm, Problem
 from ..errors import InputError, InputWarning, require_choice
-from ..files.trace import read_trace_with_notes
-from ..problem import Problem
-from ..spec.catalogue import ALGORITHMS, SCENARIOS, BuiltIn
-from ..spec.model import AlgorithmSpec, ScenarioSpec, Spec, UserCode
-from ..spec.parse import check_delays
-from ..spec.user_code import run_user_code, user_error
-from ..spec.values import Axis
+from ..spec import (
+    ALGORITHMS,
+    SCENARIOS,
+    AlgorithmSpec,
+    Axis,
+    BuiltIn,
+    ScenarioSpec,
+    Spec,
+    UserCode,
+    check_delays,
+    run_user_code,
+    user_error,
+)
+from ..traces import read_trace_with_notes
 from ..tracing import is_traced
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax
 
-from ..errors import InputError
+from ..core import require_device
 
 _CACHED_VALUES = 16_384
 """Lanes times a run's variables and constraints, for a CPU batch that stays in the L2 cache."""
@@ -27,16 +27,6 @@ class Hardware(NamedTuple):
     description: str
     batch_bytes: float
     threads: int
-
-
-def require_device() -> None:
-    try:
-        jax.local_devices()
-    except (RuntimeError, AssertionError) as error:
-        raise InputError(
-            f"JAX found no device for JAX_PLATFORMS={os.environ.get('JAX_PLATFORMS', '')}. Unset "
-            'it to use the CPU; or, with an NVIDIA GPU, install the extra: pip install ".[cuda]".'
-        ) from error
 
 
 def local_hardware() -> Hardware:

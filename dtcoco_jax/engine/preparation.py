@@ -7,12 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..bounds import least_certain
+from ..core import begin, require_forward_mode, staged
 from ..errors import InputError
-from ..problem import require_forward_mode, staged
-from ..simulation import begin
-from ..spec import limits
-from ..spec.model import Spec
-from .derived import least_certain
+from ..spec import Spec, limits
 from .grid import check_algorithm, make_grid
 from .instances import Instances
 from .job import make_job

@@ -6,15 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..algorithms.base import Algorithm, Setting
-from ..analysis.constants import lipschitz
+from ..bounds import lipschitz
+from ..core import Algorithm, Problem, Run, Setting, simulate
 from ..errors import InputError, require_choice
-from ..problem import Problem
-from ..simulation import Run, simulate
-from ..spec.document import Source
-from ..spec.model import Spec
-from ..spec.parse import read_spec
-from ..spec.values import Axis
+from ..spec import Axis, Source, Spec, read_spec
 from .grid import complete_step_sizes, split_values
 from .job import Case, build_problem, make_job
 from .worker import Worker

@@ -9,18 +9,15 @@ from typing import Any
 
 import xarray as xr
 
-from ..files.lock import writing_to
-from ..progress import progress_bar
-from ..spec.document import Source
-from ..spec.model import Spec
-from ..spec.parse import read_spec
-from .assembly import Assembly
+from ..display import progress_bar
+from ..files import writing_to
+from ..results import Assembly, Claim, Store, library_versions
+from ..spec import Source, Spec, read_spec
+from .empty_results import make_skeleton
 from .executors import Executor, cluster_executor, local_executor
 from .identity import computation, identity
-from .needs import check_needs, estimate_needs
 from .preparation import Prepared
-from .skeleton import library_versions, make_skeleton
-from .store import Claim, Store
+from .resources import check_needs, estimate_needs
 from .tasks import CompileTask, Task
 from .verification import stored_disagreement, verify, wants_verifying
 

@@ -1,4 +1,4 @@
-"""Units of work, which can be sent to another machine, and what they give back."""
+"""Units of work, which can be sent to another machine."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,18 +6,6 @@ from typing import Any
 import numpy as np
 
 from .plan import Batching
-
-HINDSIGHT = ""
-"""The label of pieces that belong to a seed's problem and not to an algorithm."""
-
-
-@dataclass(frozen=True)
-class Piece:
-    label: str
-    index: np.ndarray
-    """Which runs it holds; for hindsight, which (case, seed) pairs, in C order."""
-    values: dict[str, np.ndarray]
-    """One row for each entry of `index`."""
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,10 @@ import jax
 import numpy as np
 import xarray as xr
 
-from ..audit import unaudited
+from ..core import Status, replaced, simulate, unaudited
+from ..display import assignments
 from ..errors import VerificationError
-from ..formatting import assignments
-from ..problem import replaced
-from ..simulation import simulate
-from ..spec.model import Spec
-from ..status import Status
+from ..spec import Spec
 from .executors import Executor
 from .preparation import Prepared
 from .replaying import PlainRun, plain_run

@@ -8,16 +8,16 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..backends import CPU_COMPILER_OPTIONS, Form, Inputs, run_batch
+from ..core import Timing, require_device
 from ..errors import InputError
-from ..lanes import CPU_COMPILER_OPTIONS
-from ..precision import precision
-from ..simulation import Timing
-from .hindsight import solve_hindsight
+from ..results import HINDSIGHT, Piece
+from ..tracing import precision
 from .instances import Instances, instances_of
 from .job import Job, load_algorithm, load_scenario
-from .kernel import Form, Inputs, run_batch
-from .plan import Batching, batch_ranges, require_device
-from .tasks import HINDSIGHT, CompileTask, HindsightTask, Piece, RunTask, Task
+from .plan import Batching, batch_ranges
+from .seed_benchmarks import solve_hindsight
+from .tasks import CompileTask, HindsightTask, RunTask, Task
 
 # Running out of memory raises the first on a first launch, and the second on later ones.
 _FAILED_LAUNCH = (jax.errors.JaxRuntimeError, ValueError, MemoryError)

@@ -3,13 +3,22 @@
 from .comparisons import plot_against, plot_curves, plot_frontier
 from .heat_map import plot_heat_map
 from .searches import (
+    path_quantities,
     plot_tuned_against_rule,
     plot_tuning_paths,
     plot_worst_case_ratios,
     plot_worst_case_search,
     plot_worst_case_terms,
 )
-from .tightness import plot_bound_growth, plot_term_shares, plot_tightness
+from .style import COLOURS
+from .tightness import (
+    BOUNDS,
+    THEOREMS,
+    bounded_labels,
+    plot_bound_growth,
+    plot_term_shares,
+    plot_tightness,
+)
 
 __all__ = [
     "plot_against",

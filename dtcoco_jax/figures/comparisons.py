@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from ..analysis.summary import choose, limit_of, over_seeds, sound_mean, step_size_dims
-from ..formatting import number
+from ..display import number
+from ..results import choose, limit_of, over_seeds, sound_mean, step_size_dims
 from .selection import Labels, Where, measure_label, require_measure, select, symbols, with_axis
 from .style import (
     DASHES,

@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path
 
-from ..analysis.summary import choose, groups, limit_of, sound_mean, step_size_dims
+from ..core import Status
 from ..errors import InputError, require_choice
-from ..status import Status
+from ..results import choose, groups, limit_of, sound_mean, step_size_dims
 from .selection import Where, measure_label, require_measure, select_one, symbols
 from .style import Legend, axis_name, finish, join, key, label_ticks, plain, plain_ticks
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from ..display import number, with_unit
 from ..errors import require_choice
-from ..formatting import number, with_unit
 from .shares import draw_shares
 from .style import (
     COLOURS,

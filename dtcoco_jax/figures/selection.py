@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from ..analysis.summary import groups, setting_dims
+from ..display import assignments, number, with_unit
 from ..errors import InputError, require_choice, unknown
-from ..formatting import assignments, number, with_unit
+from ..results import groups, setting_dims
 from .style import COLOURS, SYMBOLS, join
 
 Where = Mapping[str, Any] | None

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.patches import Patch
 
-from ..analysis.bounds import TERM_FORMULAS
+from ..bounds import TERM_FORMULAS
 from .style import COLOURS, Legend, label_ticks
 
 # There are more terms than colours, so these are hatched.

@@ -4,22 +4,12 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from ..analysis.summary import groups, over_seeds, sound_mean, step_size_dims
+from ..display import number, with_unit
 from ..errors import InputError, require_choice
-from ..formatting import number, with_unit
+from ..results import groups, over_seeds, sound_mean, step_size_dims
 from .selection import Where, narrow, select, select_one, symbols, with_axis
 from .shares import draw_shares
-from .style import (
-    Legend,
-    axis_name,
-    finish,
-    join,
-    key,
-    look,
-    plain_ticks,
-    say,
-    sweep_axis,
-)
+from .style import Legend, axis_name, finish, join, key, look, plain_ticks, say, sweep_axis
 
 THEOREMS = {
     "static_regret": "Static regret, Theorem 5",

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
 
-from ..files.atomic import atomic_write
+from ..files import atomic_write
 from .content import Panel
 
 _STYLE: dict[Any, Any] = {

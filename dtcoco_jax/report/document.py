@@ -6,8 +6,8 @@ from pathlib import Path
 
 import jinja2
 
-from ..files.atomic import atomic_write
-from ..formatting import printable
+from ..display import printable
+from ..files import atomic_write
 from .canvas import file_stem, render
 from .content import Panel, Section, Table
 

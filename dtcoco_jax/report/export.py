@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from ..analysis.summary import groups
-from ..files.atomic import atomic_write
+from ..files import atomic_write
+from ..results import groups
 
 _ROWS_AT_ONCE = 10_000
 _FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")

@@ -8,12 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..analysis.summary import COLUMNS, best_step_sizes, groups, limit_of
-from ..formatting import number, printable, with_interval, with_unit
-from ..status import Status
+from ..core import Status
+from ..display import number, printable, with_interval, with_unit
+from ..results import COLUMNS, CONSTANTS, best_step_sizes, groups, limit_of
 from .content import Section, Table
 
-CONSTANTS = ("D", "beta", "G", "epsilon", "R", "path_length", "delta_g", "delta_g_tilde")
 _CAUSES = {
     Status.NON_FINITE: "became infinite or NaN",
     Status.NOT_CONVERGED: "P2 did not converge",
@@ -49,7 +48,7 @@ def best_section(results: xr.DataTree, most_rows: int) -> Section:
     if len(shown) < len(best):
         text.append(
             f"Showing {len(shown):,} of {len(best):,} rows. "
-            "dtcoco_jax.analysis.summary.best_step_sizes gives them all."
+            "dtcoco_jax.best_step_sizes gives them all."
         )
     settings = [str(name) for name in best if name not in COLUMNS]
     cost_unit = "" if "cost_unit" in settings else first["mean_cost"].attrs.get("units", "")

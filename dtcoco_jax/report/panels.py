@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 
 from .. import figures
-from ..analysis.summary import groups, setting_dims, step_size_dims
-from ..figures.style import COLOURS
-from ..formatting import assignments, printable
+from ..display import assignments, printable
+from ..figures import COLOURS
+from ..results import groups, setting_dims, step_size_dims
 from .content import Panel, Section
 
 MOST_PANELS = 12

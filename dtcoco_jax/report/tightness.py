@@ -4,11 +4,11 @@ import numpy as np
 import xarray as xr
 
 from .. import figures
-from ..analysis.growth import growth_exponents
-from ..analysis.summary import groups, setting_dims, step_size_dims
-from ..figures.tightness import BOUNDS, THEOREMS, bounded_labels
-from ..formatting import NO_VALUE, number, printable
-from ..status import Status
+from ..bounds import growth_exponents
+from ..core import Status
+from ..display import NO_VALUE, number, printable
+from ..figures import BOUNDS, THEOREMS, bounded_labels
+from ..results import groups, setting_dims, step_size_dims
 from .content import Section, Table
 from .panels import Plan, axes_of, without
 
@@ -108,7 +108,7 @@ def _exponents(results: xr.DataTree) -> list[Section]:
     if len(table) > _MOST_ROWS:
         text.append(
             f"Showing {_MOST_ROWS} of {len(table):,} rows. "
-            "dtcoco_jax.analysis.growth.growth_exponents gives them all."
+            "dtcoco_jax.growth_exponents gives them all."
         )
     rows = [
         [

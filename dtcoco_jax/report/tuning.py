@@ -8,8 +8,8 @@ import numpy as np
 from rich.console import Console
 
 from .. import figures
-from ..figures.searches import path_quantities
-from ..formatting import NO_VALUE, number, printable, with_interval, with_unit
+from ..display import NO_VALUE, number, printable, with_interval, with_unit
+from ..figures import path_quantities
 from .content import Panel, Section, Table
 from .document import provenance, write_document
 from .findings import step_size_text

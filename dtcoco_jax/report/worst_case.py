@@ -6,12 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from .. import figures
-from ..analysis.bounds import TERM_FORMULAS
-from ..engine.skeleton import library_versions
+from ..bounds import TERM_FORMULAS
+from ..display import number
 from ..errors import InputError
-from ..figures.style import COLOURS
-from ..figures.tightness import BOUNDS
-from ..formatting import number
+from ..figures import BOUNDS, COLOURS
+from ..results import library_versions
 from .content import Panel, Section, Table
 from .document import provenance, write_document
 from .findings import step_size_text

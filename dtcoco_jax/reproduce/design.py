@@ -5,7 +5,7 @@ from typing import Any
 
 import xarray as xr
 
-from ..scenarios.network import PER_MILLIWATT
+from ..scenarios import PER_MILLIWATT
 
 PATTERNS = ("iid", "periodic")
 DELAYS = (1, 5, 10, 20)

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..analysis.summary import MEASURES, groups, sound_mean
-from ..engine.sweeping import sweep
+from ..display import progress_bar
+from ..engine import sweep
 from ..errors import InputError
-from ..progress import progress_bar
-from ..scenarios.network import PER_MILLIWATT
+from ..results import SUMMARISED, groups, sound_mean
+from ..scenarios import PER_MILLIWATT
 from . import design
 from .design import BASELINE, DTC_OCO, ONLY_DELAYED, ONLY_PREVIOUS, Run
 from .outcome import Reproduction
@@ -20,7 +20,7 @@ from .page import write_page
 from .search import FAMILIES, Goal, best_for, search
 from .verdicts import judge
 
-_KEPT = ("status", *MEASURES, "cost_curve", "violation_curve")
+_KEPT = ("status", *SUMMARISED, "cost_curve", "violation_curve")
 _BENCHMARK_COSTS = ("dynamic_benchmark_cost", "dynamic_benchmark_cost_curve")
 _METHODS = tuple(dict.fromkeys(family.method for family in FAMILIES.values()))
 

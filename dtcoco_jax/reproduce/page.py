@@ -12,13 +12,10 @@ from rich.console import Console
 from rich.text import Text
 
 from .. import figures
-from ..analysis.summary import groups, mean_interval
-from ..engine.skeleton import library_versions
-from ..formatting import with_interval
-from ..report.content import Panel, Section, Table
-from ..report.document import provenance, write_document
-from ..report.findings import step_size_text
-from ..scenarios.network import PER_MILLIWATT
+from ..display import with_interval
+from ..report import Panel, Section, Table, provenance, step_size_text, write_document
+from ..results import groups, library_versions, mean_interval
+from ..scenarios import PER_MILLIWATT
 from .design import BASELINE, DTC_OCO, SEARCH_LIMIT, TOLERANCE
 from .outcome import Reproduction, Verdict
 from .verdicts import RULES, cells, violates_more

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..analysis.summary import MEASURES, sound_mean, step_size_names
+from ..results import SUMMARISED, preference, sound_mean, step_size_names
 from . import design
 from .design import BASELINE, DRIFT_PLUS_PENALTY, DTC_OCO, ONLY_DELAYED, ONLY_PREVIOUS, Run
 
@@ -63,11 +63,8 @@ FAMILIES = {
 
 def best_for(tried: pd.DataFrame, goal: Goal) -> pd.Series:
     """The cheapest row that meets the goal, or else the one that comes closest."""
-    rows = tried[tried["method"].isin(goal.methods)].dropna(subset=list(MEASURES))
-    within = rows[rows[goal.measure] <= goal.limit]
-    if within.empty:
-        return rows.iloc[int(rows[goal.measure].argmin())]
-    return within.iloc[int(within["mean_cost"].argmin())]
+    rows = tried[tried["method"].isin(goal.methods)].dropna(subset=list(SUMMARISED))
+    return rows.iloc[preference(rows["mean_cost"], rows[goal.measure], goal.limit)[0]]
 
 
 def search(
@@ -127,8 +124,10 @@ def _finer_grids(
 
 
 def _rows(name: str, group: xr.Dataset) -> pd.DataFrame:
-    means = xr.Dataset({measure: sound_mean(group, measure) for measure in MEASURES})
+    means = xr.Dataset({measure: sound_mean(group, measure) for measure in SUMMARISED})
     table = means.to_dataframe().reset_index()
     family = FAMILIES[name]
     fields = [family.fixed | steps for steps in table[step_size_names(group)].to_dict("records")]
-    return table[list(MEASURES)].assign(family=name, method=family.method, fields=pd.Series(fields))
+    return table[list(SUMMARISED)].assign(
+        family=name, method=family.method, fields=pd.Series(fields)
+    )

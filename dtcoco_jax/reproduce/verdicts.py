@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import xarray as xr
 
-from ..analysis.summary import groups, mean_interval
+from ..results import groups, mean_interval
 from .design import (
     BASELINE,
     DTC_OCO,

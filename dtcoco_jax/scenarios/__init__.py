@@ -2,7 +2,7 @@
 
 from .fixed_constraints import fixed_constraints
 from .linear import linear
-from .network import network
+from .network import PER_MILLIWATT, network
 from .tracking import tracking
 
 __all__ = ["fixed_constraints", "linear", "network", "tracking"]

@@ -6,16 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..audit import unaudited
-from ..problem import Problem
+from ..core import Problem
+from ..errors import require_count, require_number
 from .jumps import jump_table, jumping_target, stretch
+from .normalised import on_the_cube, squared_distance
 from .randomness import uniform
-from .ranges import require_count, require_number
 
 _TARGET, _NORMALS = range(2)
 
 
-@unaudited()
 def fixed_constraints(
     key: jax.Array,
     horizon: int,
@@ -40,21 +39,10 @@ def fixed_constraints(
     def slots(index: jax.Array) -> dict[str, jax.Array]:
         return {"target": jumping_target(words, _TARGET, stretch(jumps, index), dimension)}
 
-    def loss(x: jax.Array, slot: Any) -> jax.Array:
-        return jnp.sum((x - slot["target"]) ** 2) / 2
-
     rows = 0.1 + uniform(words, _NORMALS, 0, (constraints, dimension))
     normals = rows / jnp.linalg.norm(rows, axis=1, keepdims=True)
 
     def constraint(x: jax.Array, slot: Any) -> jax.Array:
         return jnp.sum(normals * x, axis=1) - level
 
-    return Problem(
-        loss,
-        constraint,
-        lower=-1.0,
-        upper=np.ones(dimension),
-        slots=slots,
-        affine=True,
-        horizon=horizon,
-    )
+    return on_the_cube(squared_distance, constraint, slots, dimension, horizon)

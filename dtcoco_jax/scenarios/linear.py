@@ -7,16 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..audit import unaudited
-from ..errors import InputError
-from ..problem import Problem
+from ..core import Problem
+from ..errors import InputError, require_count, require_number
+from .normalised import on_the_cube
 from .randomness import uniform
-from .ranges import require_count, require_number
 
 _SIGNS, _BUDGET = range(2)
 
 
-@unaudited()
 def linear(
     key: jax.Array,
     horizon: int,
@@ -59,12 +57,4 @@ def linear(
     def constraint(x: jax.Array, slot: Any) -> jax.Array:
         return jnp.mean(x) - slot["budget"]
 
-    return Problem(
-        loss,
-        constraint,
-        lower=-1.0,
-        upper=np.ones(dimension),
-        slots=slots,
-        affine=True,
-        horizon=horizon,
-    )
+    return on_the_cube(loss, constraint, slots, dimension, horizon)

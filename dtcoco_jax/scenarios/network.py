@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..audit import unaudited
+from ..core import Problem, unaudited
 from ..errors import InputError, require_choice
-from ..problem import Problem
 from .randomness import uniform
 
 # Each input is  U(low, high) + swing · sin(2πt / period).

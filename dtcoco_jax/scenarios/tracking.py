@@ -6,17 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..audit import unaudited
-from ..errors import InputError
-from ..problem import Problem
+from ..core import Problem
+from ..errors import InputError, require_count, require_number
 from .jumps import alternating, jump_table, jumping_target, stretch
-from .ranges import require_count, require_number
+from .normalised import on_the_cube, squared_distance
 
 _SWING = 0.5
 _ROUNDING = 1e-9
 
 
-@unaudited()
 def tracking(
     key: jax.Array,
     horizon: int,
@@ -54,19 +52,7 @@ def tracking(
         swing = _SWING * count.astype(float) ** -jnp.asarray(decay, float)
         return {"target": jnp.append(moving, 0.5), "weight": 1 + alternating(count) * swing}
 
-    def loss(x: jax.Array, slot: Any) -> jax.Array:
-        return jnp.sum((x - slot["target"]) ** 2) / 2
-
     def constraint(x: jax.Array, slot: Any) -> jax.Array:
         return slot["weight"] * x[-1:]
 
-    return Problem(
-        loss,
-        constraint,
-        lower=-1.0,
-        upper=np.ones(dimension),
-        slots=slots,
-        affine=True,
-        horizon=horizon,
-        constants={"beta": 1 + _SWING},
-    )
+    return on_the_cube(squared_distance, constraint, slots, dimension, horizon, beta=1 + _SWING)

@@ -1,1 +1,16 @@
 """Reading and checking a spec. Nothing here imports JAX or NumPy, so errors come at once."""
+
+from typing import TYPE_CHECKING
+
+from ..lazy import exports
+
+if TYPE_CHECKING:
+    from .catalogue import ALGORITHMS, SCENARIOS, BuiltIn
+    from .document import Source
+    from .model import AlgorithmSpec, ScenarioSpec, Spec, TuneSpec, UserCode
+    from .parse import check_delays, read_spec
+    from .trace_options import TRACE_OPTIONS, offer, without_settled_advice
+    from .user_code import code_digests, run_user_code, user_error
+    from .values import REAL, Axis
+else:
+    __getattr__, __all__ = exports(__name__, __file__)

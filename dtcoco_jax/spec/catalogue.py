@@ -59,14 +59,14 @@ _DTC_OCO = {
 }
 
 ALGORITHMS = {
-    "dtc_oco": BuiltIn("algorithms.dtc_oco:DTCOCO", _DTC_OCO),
+    "dtc_oco": BuiltIn("algorithms:DTCOCO", _DTC_OCO),
     "single_regularisation": BuiltIn(
-        "algorithms.single_regularisation:SingleRegularisation",
+        "algorithms:SingleRegularisation",
         _DTC_OCO | {"anchor": Choice(("delayed", "previous")), "weight": Choice(("own", "sum"))},
     ),
-    "doubling": BuiltIn("algorithms.doubling:DoublingDTCOCO", _DTC_OCO | {"restart": flag}),
+    "doubling": BuiltIn("algorithms:DoublingDTCOCO", _DTC_OCO | {"restart": flag}),
     "saddle_point": BuiltIn(
-        "algorithms.saddle_point:SaddlePoint",
+        "algorithms:SaddlePoint",
         {
             "primal_step": POSITIVE,
             "damping": NON_NEGATIVE,
@@ -75,7 +75,7 @@ ALGORITHMS = {
         },
     ),
     "drift_plus_penalty": BuiltIn(
-        "algorithms.drift_plus_penalty:DriftPlusPenalty", {"V": POSITIVE, "alpha": POSITIVE}
+        "algorithms:DriftPlusPenalty", {"V": POSITIVE, "alpha": POSITIVE}
     ),
 }
 

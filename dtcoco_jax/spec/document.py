@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from ..files.text import read_text
+from ..files import read_text
 from . import limits
 
 Source = str | os.PathLike[str] | Mapping[str, Any]

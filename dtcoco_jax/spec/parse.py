@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, require_choice, unknown
-from ..files.trace_options import TRACE_OPTIONS
 from . import limits
 from .catalogue import ALGORITHMS, RULES, SCENARIOS, BuiltIn
 from .document import Source, read_document
 from .model import AlgorithmSpec, ScenarioSpec, Spec, TuneSpec, UserCode
+from .trace_options import TRACE_OPTIONS
 from .user_code import read_user_code, resolve
 from .values import REAL, Axis, Choice, Number, anything, axis, flag, text
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, unknown
-from ..files.text import read_text
+from ..files import read_text
 from . import limits
 from .importing import Importer, imported_by_user
 from .model import UserCode

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import optax
 
+from ..results import preference
 from .scores import Scores
 from .space import Space
 
@@ -21,9 +22,9 @@ def default_optimizer() -> Any:
 
 def ranking(scores: Scores, limit: float) -> np.ndarray:
     """Best first: within the limit with its margin, within it, least over it, flagged."""
-    sound = np.isfinite(scores.objective) & np.isfinite(scores.cautious)
-    tier = np.select([~sound, scores.cautious <= limit, scores.violation <= limit], [3, 0, 1], 2)
-    return np.lexsort((np.where(tier == 2, scores.violation, scores.objective), tier))
+    order = preference(scores.objective, scores.violation, limit)
+    safe = np.isfinite(scores.objective) & (scores.cautious <= limit)
+    return order[np.argsort(~safe[order], kind="stable")]
 
 
 class Descent:

@@ -5,11 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.executors import Executor
-from ..engine.plan import choose_batching, task_ranges
-from ..engine.preparation import Prepared
-from ..engine.tasks import RunTask
-from ..status import Status
+from ..core import Status
+from ..engine import Executor, Prepared, RunTask, choose_batching, task_ranges
 
 
 def evaluate(

@@ -11,18 +11,13 @@ import numpy as np
 import pandas as pd
 import tomli_w
 
-from ..analysis.summary import mean_interval
-from ..engine.executors import Executor, local_executor
-from ..engine.preparation import Prepared
-from ..engine.skeleton import library_versions, scenario_units
-from ..engine.verification import verify, wants_verifying
+from ..core import require_forward_mode, staged
+from ..display import progress_bar
+from ..engine import Executor, Prepared, local_executor, scenario_units, verify, wants_verifying
 from ..errors import InputError
-from ..files.lock import writing_to
-from ..problem import require_forward_mode, staged
-from ..progress import progress_bar
-from ..spec.document import Source
-from ..spec.model import Spec
-from ..spec.parse import read_spec
+from ..files import writing_to
+from ..results import library_versions, mean_interval
+from ..spec import Source, Spec, read_spec
 from .descent import Descent, default_optimizer
 from .evaluation import evaluate
 from .scores import Objective, mean_cost

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..analysis.measures import violation_measures
-from ..precision import precision
+from ..core import violation_measures
+from ..tracing import precision
 
 Objective = Callable[[Mapping[str, jax.Array]], jax.Array]
 

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.executors import Executor
-from ..engine.preparation import Prepared
-from ..spec.model import TuneSpec
+from ..engine import Executor, Prepared
+from ..spec import TuneSpec
 from .descent import Descent
 from .evaluation import evaluate
 from .scores import Objective, Scores, score

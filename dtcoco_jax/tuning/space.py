@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..algorithms.base import Setting
-from ..engine.grid import complete_step_sizes, field_defaults, split_values
-from ..engine.preparation import Prepared
+from ..core import Setting
+from ..engine import Prepared, complete_step_sizes, field_defaults, split_values
 from ..errors import InputError
 
 _COARSE_POINTS = 127

@@ -11,9 +11,8 @@ import pandas as pd
 import tomli_w
 
 from ..errors import InputError
-from ..files.atomic import atomic_write
-from ..spec.model import Spec, UserCode
-from ..spec.user_code import code_digests
+from ..files import atomic_write
+from ..spec import Spec, UserCode, code_digests
 
 
 def tuned_specs(

@@ -1,0 +1,12 @@
+"""Worst cases: the inputs on which an algorithm comes closest to a bound, and their files."""
+
+from typing import TYPE_CHECKING
+
+from ..lazy import exports
+
+if TYPE_CHECKING:
+    from .cases import worst_case
+    from .file import load_worst_case, save_worst_case
+    from .folder import search_worst_cases
+else:
+    __getattr__, __all__ = exports(__name__, __file__)

@@ -1,1 +1,0 @@
-"""Measures, benchmarks in hindsight, bounds and worst cases."""

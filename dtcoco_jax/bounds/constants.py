@@ -1,0 +1,216 @@
+"""The constants that the paper's bounds need, for one instance."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..core import Problem, replaced, staged
+from ..tracing import depends_on
+from .separability import is_entrywise
+
+_CHUNK_SLOTS, _CHUNK_ENTRIES = 512, 2**22
+_LIPSCHITZ_ENTRIES = 2**24
+"""β reads about this many entries of Jacobians at most. Beyond it, slots are sampled."""
+_LIPSCHITZ_SLOTS = (64, 2**17)
+_SEARCH_STARTS, _SEARCH_MOVES = 12, 3
+
+Kernel = Callable[[Problem, jax.Array], Any]
+
+
+class Constant(NamedTuple):
+    value: float
+    source: str
+    """One of "exact", "bound" (on the safe side), "given" (by the problem), "estimated"."""
+
+
+def lipschitz(problem: Problem) -> Constant:
+    """β, the largest spectral norm of the constraints' Jacobian. The work is bounded for any T."""
+    if "beta" in problem.constants:
+        return Constant(float(problem.constants["beta"]), "given")
+    return _lipschitz(_shared(problem), problem.horizon)
+
+
+def instance_constants(
+    problem: Problem, optimal_decisions: Any, margin: float
+) -> dict[str, Constant]:
+    """D, beta, G, epsilon, R, path_length, delta_g and delta_g_tilde.
+
+    `optimal_decisions` is the dynamic benchmark's, of shape (T, n), and `margin` is
+    `slater_margin(problem)`. An entry of `problem.constants` takes the place of a computed one.
+    """
+    known = {name: Constant(float(value), "given") for name, value in problem.constants.items()}
+    shared, indices = _shared(problem), np.arange(problem.horizon)
+    width = np.asarray(problem.upper, np.float64) - np.asarray(problem.lower, np.float64)
+    moves = np.diff(np.asarray(optimal_decisions, np.float64), axis=0)
+    found = {
+        "epsilon": Constant(float(margin), "bound"),
+        "R": Constant(float(np.linalg.norm(width)), "exact"),
+        "path_length": Constant(float(np.linalg.norm(moves, axis=1).sum()), "exact"),
+    }
+    if "D" not in known:
+        found["D"] = _gradient_bound(shared, indices)
+    if "beta" not in known:
+        found["beta"] = _lipschitz(shared, problem.horizon)
+    if not {"G", "delta_g", "delta_g_tilde"} <= known.keys():
+        found |= _constraint_constants(shared, indices)
+    found |= known
+    order = ("D", "beta", "G", "epsilon", "R", "path_length", "delta_g", "delta_g_tilde")
+    return {name: found[name] for name in order}
+
+
+def _shared(problem: Problem) -> Problem:
+    """The problem in a form whose compilation all seeds and horizons share."""
+    return jax.device_put(replaced(staged(problem), horizon=1, constants={}))
+
+
+def _gradient_bound(problem: Problem, indices: np.ndarray) -> Constant:
+    if _has_diagonal_hessian(problem):
+        return Constant(float(_each_slot(_gradient_at_ends, problem, indices).max()), "exact")
+    return Constant(float(_each_slot(_searched_gradient, problem, indices).max()), "estimated")
+
+
+def _lipschitz(problem: Problem, horizon: int) -> Constant:
+    if not _jacobian_varies(problem):
+        horizon = 1
+    if problem.affine and horizon == 1:
+        jacobian = np.asarray(_first_jacobian(problem), np.float64)
+        finite = np.isfinite(jacobian).all()
+        return Constant(float(np.linalg.norm(jacobian, 2)) if finite else np.nan, "exact")
+    points = 1 if problem.affine else _SEARCH_STARTS * (_SEARCH_MOVES + 1)
+    entries = points * problem.constraint_count * problem.lower.size
+    affordable = int(np.clip(_LIPSCHITZ_ENTRIES // entries, *_LIPSCHITZ_SLOTS))
+    indices = np.arange(min(horizon, affordable))
+    if horizon > affordable:
+        # Half are random, since an even spacing could match the input's period.
+        half = affordable // 2
+        indices[half:] = np.random.default_rng(0).integers(half, horizon, affordable - half)
+    slopes = _each_slot(_largest_slope, problem, indices)
+    exact = problem.affine and horizon <= affordable
+    return Constant(float(slopes.max()), "exact" if exact else "estimated")
+
+
+def _constraint_constants(problem: Problem, indices: np.ndarray) -> dict[str, Constant]:
+    kernel = _affine_extremes if problem.affine else _searched_extremes
+    size, change, size_attained, change_attained = _each_slot(kernel, problem, indices).T
+
+    def source(*attained: np.ndarray) -> str:
+        if not problem.affine:
+            return "estimated"
+        return "exact" if all(flags.all() for flags in attained) else "bound"
+
+    # g_0 ≡ 0 in the proof, so Δ_g starts with max |g_1|². The first slot's change is 0.
+    delta_g = float(size[0] ** 2 + np.sum(change**2))
+    return {
+        "G": Constant(float(size.max()), source(size_attained)),
+        "delta_g": Constant(delta_g, source(size_attained[:1], change_attained)),
+        "delta_g_tilde": Constant(float(change.sum()), source(change_attained)),
+    }
+
+
+def _each_slot(kernel: Kernel, problem: Problem, indices: np.ndarray) -> np.ndarray:
+    """The kernel's values in float64, from chunks of one size so that it compiles once."""
+    entries = problem.constraint_count * problem.lower.size
+    size = int(np.clip(_CHUNK_ENTRIES // entries, 1, _CHUNK_SLOTS))
+    padded = np.pad(indices.astype(np.int32), (0, -len(indices) % size), mode="edge")
+    chunks = [_chunk(kernel, problem, chunk) for chunk in padded.reshape(-1, size)]
+    return np.concatenate(chunks, dtype=np.float64)[: len(indices)]
+
+
+@partial(jax.jit, static_argnums=0)
+def _chunk(kernel: Kernel, problem: Problem, indices: jax.Array) -> jax.Array:
+    # vmap does not batch what no slot affects, so a constant Jacobian is built once.
+    return jax.vmap(partial(kernel, problem))(indices)
+
+
+def _box(problem: Problem) -> tuple[jax.Array, jax.Array]:
+    return jnp.asarray(problem.lower, problem.dtype), jnp.asarray(problem.upper, problem.dtype)
+
+
+def _gradient(problem: Problem, index: Any) -> Callable[[jax.Array], jax.Array]:
+    slot = problem.slot(index)
+    return lambda x: jax.grad(problem.loss)(x, slot)
+
+
+def _jacobian(problem: Problem, index: Any, x: jax.Array) -> jax.Array:
+    """The constraints' Jacobian in the variables that the box leaves free."""
+    jacobian = jax.jacrev(problem.constraint)(x, problem.slot(index))
+    return jnp.where(problem.lower < problem.upper, jacobian, 0)
+
+
+@jax.jit
+def _has_diagonal_hessian(problem: Problem) -> jax.Array:
+    return is_entrywise(_gradient(problem, 0), problem.start)
+
+
+@jax.jit
+def _jacobian_varies(problem: Problem) -> bool:
+    return any(depends_on(lambda index: _jacobian(problem, index, problem.start), np.int32(0)))
+
+
+@jax.jit
+def _first_jacobian(problem: Problem) -> jax.Array:
+    return _jacobian(problem, 0, problem.start)
+
+
+def _gradient_at_ends(problem: Problem, index: jax.Array) -> jax.Array:
+    # Entry i rises with x_i, by convexity, and depends on nothing else.
+    at_lower, at_upper = map(_gradient(problem, index), _box(problem))
+    return jnp.linalg.norm(jnp.maximum(jnp.abs(at_lower), jnp.abs(at_upper)))
+
+
+def _affine_extremes(problem: Problem, index: jax.Array) -> jax.Array:
+    """Bounds on max |g_t| and max |g_t - g_{t-1}| over the box, and whether each is attained."""
+    lower, upper = _box(problem)
+    centre, reach = (lower + upper) / 2, (upper - lower) / 2
+
+    def interval_bound(middle: jax.Array, jacobian: jax.Array) -> tuple[jax.Array, jax.Array]:
+        bound = jnp.linalg.norm(jnp.abs(middle) + jnp.sum(jnp.abs(jacobian) * reach, axis=1))
+        # Constraints that share no variable can all be at their extremes together.
+        return bound, jnp.all(jnp.sum(jacobian != 0, axis=0) <= 1)
+
+    (middle, jacobian), (old_middle, old_jacobian) = (
+        (problem.constraint(centre, problem.slot(i)), _jacobian(problem, i, centre))
+        for i in (index, jnp.maximum(index - 1, 0))
+    )
+    size, size_attained = interval_bound(middle, jacobian)
+    change, change_attained = interval_bound(middle - old_middle, jacobian - old_jacobian)
+    return jnp.stack([size, change, size_attained, change_attained])
+
+
+def _searched_extremes(problem: Problem, index: jax.Array) -> jax.Array:
+    slot, old_slot = problem.slot(index), problem.slot(jnp.maximum(index - 1, 0))
+    g = problem.constraint
+    size = _search(problem, lambda x: jnp.linalg.norm(g(x, slot)))
+    change = _search(problem, lambda x: jnp.linalg.norm(g(x, slot) - g(x, old_slot)))
+    return jnp.stack([size, change, False, False])
+
+
+def _searched_gradient(problem: Problem, index: jax.Array) -> jax.Array:
+    return _search(problem, lambda x: jnp.linalg.norm(_gradient(problem, index)(x)))
+
+
+def _largest_slope(problem: Problem, index: jax.Array) -> jax.Array:
+    def slope(x: jax.Array) -> jax.Array:
+        return jnp.linalg.norm(_jacobian(problem, index, x), 2)
+
+    return slope(problem.start) if problem.affine else _search(problem, slope)
+
+
+def _search(problem: Problem, score: Callable[[jax.Array], jax.Array]) -> jax.Array:
+    """The largest score met on moves from fixed starts to the corner that the slope favours."""
+    lower, upper = _box(problem)
+    shares = np.random.default_rng(0).uniform(size=(_SEARCH_STARTS, lower.size))
+    shares[:3] = np.array([[0], [0.5], [1]])
+
+    def move(x: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+        value, slope = jax.value_and_grad(score)(x)
+        return jnp.where(slope > 0, upper, jnp.where(slope < 0, lower, x)), value
+
+    def climb(share: jax.Array) -> jax.Array:
+        return jax.lax.scan(move, lower + share * (upper - lower), length=_SEARCH_MOVES + 1)[1]
+
+    return jnp.max(jax.lax.map(climb, jnp.asarray(shares, lower.dtype)))

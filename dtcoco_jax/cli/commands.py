@@ -1,0 +1,175 @@
+"""Each command and its flags."""
+
+from importlib.resources import files
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ..errors import InputError
+from ..spec import read_spec
+from .compilation_cache import use_compilation_cache
+
+app = typer.Typer(
+    help="Batched sweeps, bounds and tuning for DTC-OCO.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+def _path(text: str) -> Path:
+    """No shell expands the ~ in --out=~/results, or in quotes."""
+    return Path(text).expanduser()
+
+
+SpecFile = Annotated[Path, typer.Argument(metavar="SPEC", help="A TOML spec.", parser=_path)]
+Results = Annotated[
+    Path, typer.Argument(metavar="DIR", help="The --out folder of a sweep.", parser=_path)
+]
+Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.", parser=_path)]
+
+
+@app.command()
+def init(
+    path: Annotated[Path, typer.Argument(metavar="FILE", parser=_path)] = Path("sweep.toml"),
+) -> None:
+    """Write a starter spec."""
+    path = path / "sweep.toml" if path.is_dir() else path
+    if path.exists():
+        raise InputError(f"{path} exists, and was left as it is. Give another name.")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes((files("dtcoco_jax.spec") / "starter.toml").read_bytes())
+    print(f"Wrote {path}. Run it with: dtcoco sweep {path} --out results/first")
+
+
+@app.command()
+def sweep(
+    spec_file: SpecFile,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Default: results/SPEC.", parser=_path)
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")
+    ] = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Print the runs, memory and disk needed, and stop.")
+    ] = False,
+) -> None:
+    """Run a sweep, or resume it. Writes results.nc and report.html."""
+    spec = read_spec(spec_file)
+    out = out or Path("results") / spec_file.stem
+    use_compilation_cache()
+    if dry_run:
+        from ..engine import describe_needs
+
+        print(describe_needs(spec))
+        return
+    from ..engine import sweep as run_sweep
+    from ..files import writing_to
+
+    with writing_to(out):
+        _report(run_sweep(spec, out, scheduler=scheduler, progress=True), out, figure_files=False)
+
+
+@app.command()
+def report(folder: Results) -> None:
+    """Write report.html, and each figure as PDF and PNG."""
+    from ..results import load
+
+    _report(load(folder), _folder_of(folder), figure_files=True)
+
+
+@app.command()
+def export(folder: Results) -> None:
+    """Write results.csv, with one row for each run."""
+    from ..report import export_csv
+    from ..results import load
+
+    path = _folder_of(folder) / "results.csv"
+    export_csv(load(folder), path)
+    print(f"Wrote {path}")
+
+
+@app.command()
+def tune(spec_file: SpecFile, out: Out) -> None:
+    """Tune step sizes by gradient descent. Writes tuned-delay-N.toml and report.html."""
+    spec = read_spec(spec_file)
+    use_compilation_cache()
+    from ..files import writing_to
+    from ..report import print_tuning, write_tuning_report
+    from ..tuning import tune as run_tuning
+
+    with writing_to(out):
+        tuned = run_tuning(spec, out, progress=True)
+        print_tuning(tuned, _console())
+        print(f"Wrote {write_tuning_report(tuned, out)}")
+
+
+@app.command()
+def worst_case(
+    out: Out,
+    measure: Annotated[
+        str, typer.Argument(help="static_regret, dynamic_regret or violation.")
+    ] = "static_regret",
+    horizon: int = 1024,
+    delay: Annotated[list[int] | None, typer.Option(help="Repeat for several. Default: 1.")] = None,
+    alpha: float | None = None,
+    eta: float | None = None,
+    gamma: float | None = None,
+    starts: int | None = None,
+    steps: int | None = None,
+    seed: int | None = None,
+) -> None:
+    """Search for the input that comes nearest to a bound. Writes the instances and report.html."""
+    use_compilation_cache()
+    from ..adversary import search_worst_cases
+    from ..files import writing_to
+    from ..report import write_worst_case_report
+
+    options = _given(alpha=alpha, eta=eta, gamma=gamma, starts=starts, steps=steps, seed=seed)
+    with writing_to(out):
+        cases = search_worst_cases(measure, horizon, delay or [1], out, **options)
+        for case in cases:
+            print(
+                f"delay {case.delay}: {case.measure} {case.value:.6g}, bound {case.bound:.6g}, "
+                f"ratio {case.ratio:.3f}"
+            )
+        print(f"Wrote {write_worst_case_report(cases, out)}")
+
+
+@app.command()
+def reproduce(out: Out, seeds: int | None = None, horizon: int | None = None) -> None:
+    """Run the paper's experiment, and judge its claims."""
+    use_compilation_cache()
+    from ..files import writing_to
+    from ..reproduce import print_verdicts
+    from ..reproduce import reproduce as run_experiment
+
+    with writing_to(out):
+        found = run_experiment(out, progress=True, **_given(seeds=seeds, horizon=horizon))
+        print_verdicts(found, _console())
+        print(f"Wrote {out / 'report.html'}")
+
+
+def _given(**flags: Any) -> dict[str, Any]:
+    """A flag that is left out takes the default of the function behind the command."""
+    return {name: value for name, value in flags.items() if value is not None}
+
+
+def _report(results: Any, folder: Path, figure_files: bool) -> None:
+    from ..report import print_summary, write_report
+
+    print_summary(results, _console())
+    print(f"Wrote {write_report(results, folder, figure_files=figure_files)}")
+
+
+def _folder_of(path: Path) -> Path:
+    return path.parent if path.is_file() else path
+
+
+def _console() -> Any:
+    from rich.console import Console
+
+    return Console()

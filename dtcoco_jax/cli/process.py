@@ -1,0 +1,66 @@
+"""The command as a process: its output's encoding, its warnings and its exit codes."""
+
+import codecs
+import errno
+import gc
+import io
+import os
+import sys
+import unicodedata
+import warnings
+from typing import Any
+
+from ..errors import InputError, InputWarning
+from .commands import app
+
+
+def main() -> None:
+    _set_up_process()
+    try:
+        app()
+    except InputError as error:
+        _leave(f"Error: {error}", 2)
+    except OSError as error:
+        if error.errno in (errno.EACCES, errno.EPERM, errno.EROFS):
+            _leave(
+                f"Error: Cannot write to {error.filename}: {error.strerror}. Choose another "
+                "folder, or change its permissions.",
+                2,
+            )
+        _leave(f"Error: {error}. Finished work is kept: mend this and run the command again.", 1)
+    except SystemExit as stop:
+        if stop.code == _INTERRUPTED:
+            _leave(
+                "Interrupted. A sweep's finished work is kept: the same command resumes it.", 130
+            )
+        raise
+
+
+_INTERRUPTED = 130
+
+
+def _set_up_process() -> None:
+    # Imports and tracing make many lasting objects, which the collector would keep rereading.
+    gc.set_threshold(100_000)
+    codecs.register_error("spell_out", _spell_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="spell_out")
+    warnings.filterwarnings("default", category=InputWarning)
+    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
+
+
+def _spell_out(error: Any) -> tuple[str, int]:
+    """For an output, such as a Windows pipe, whose encoding lacks a character: τ becomes tau."""
+    char = error.object[error.start]
+    name = unicodedata.name(char, "")
+    spelt = name.split()[-1].lower() if name.startswith("GREEK") else ascii(char)[1:-1]
+    known = {"≥": ">=", "≤": "<=", "√": "sqrt ", "ḡ": "mean g", "±": "+/-", "×": "x", "…": "..."}
+    return known.get(char, spelt), error.start + 1
+
+
+def _leave(message: str, code: int) -> None:
+    print(message, file=sys.stderr, flush=True)
+    sys.stdout.flush()
+    # A batch that is still running cannot be cancelled, and would hold up an ordinary exit.
+    os._exit(code)

@@ -1,0 +1,20 @@
+"""A problem, an algorithm's interface, and the one scan that joins them through delayed feedback.
+
+It knows no files, xarray or plots.
+"""
+
+from typing import TYPE_CHECKING
+
+from ..lazy import exports
+
+if TYPE_CHECKING:
+    from .algorithm import Algorithm, Setting, larger
+    from .auditing import refuse_silent_faults, refuse_wrapped_integers, unaudited
+    from .devices import require_device
+    from .problem import Problem, check_box, replaced, require_forward_mode, staged
+    from .simulation import Loop, Run, Timing, advance, begin, check_delay, run_status, simulate
+    from .status import Status
+    from .subproblem import solve_p2
+    from .tallies import Levels, Sums, curve_slots, empty_tally, measures, tally, violation_measures
+else:
+    __getattr__, __all__ = exports(__name__, __file__)

@@ -1,0 +1,132 @@
+"""What every algorithm shares."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..errors import InputError
+from ..tracing import is_traced
+from .problem import Problem
+
+
+class Setting(NamedTuple):
+    """What a sweep knows when it fills in the step sizes that a spec leaves out."""
+
+    horizon: int
+    delay: Any
+    beta: Any
+    """The constraints' Lipschitz constant."""
+    rule: str = "unknown-delay"
+    delta: Any = 0.0
+
+
+@dataclass_transform(frozen_default=True)
+class Algorithm:
+    """Subclass this, declare fields as in a dataclass, and write `init` and `step`.
+
+    Fields of type `str`, `bool` or `int` are options, fixed at compilation. The others are step
+    sizes: they can be swept, vmapped and differentiated.
+    """
+
+    step_size_names: ClassVar[tuple[str, ...]] = ()
+    option_names: ClassVar[tuple[str, ...]] = ()
+    positive: ClassVar[tuple[str, ...]] = ()
+    """Step sizes that must be above 0."""
+    non_negative: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        fields = dataclasses.fields(dataclasses.dataclass(frozen=True)(cls))  # type: ignore[arg-type]
+        fixed = (str, bool, int, "str", "bool", "int")
+        cls.option_names = tuple(field.name for field in fields if field.type in fixed)
+        cls.step_size_names = tuple(field.name for field in fields if field.type not in fixed)
+        jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
+
+    def init(self, problem: Problem) -> Any:
+        """The first state: a NamedTuple with at least `decision` (n,) and `queue` (C,)."""
+        raise InputError(f"{type(self).__name__} needs a method init(self, problem).")
+
+    def remember(self, state: Any, gradient: jax.Array) -> Any:
+        """The memo that `step` gets back, τ slots after `state.decision` met this loss gradient."""
+        return state, gradient
+
+    def step(self, problem: Problem, state: Any, slot: Any, memo: Any) -> tuple[Any, Any]:
+        """Slot t's state, from slot t - 1's state and slot t - τ's data and memo.
+
+        Also gives whether the step's inner solver converged: True where there is none.
+        """
+        raise InputError(
+            f"{type(self).__name__} needs a method step(self, problem, state, slot, memo)."
+        )
+
+    @classmethod
+    def defaults(cls, given: Mapping[str, Any], setting: Setting) -> dict[str, Any]:
+        """Values for step sizes that a spec leaves out. Inputs are arrays that broadcast."""
+        return {}
+
+    def conditions(self) -> dict[str, Any]:
+        """What the step sizes must satisfy, in words and as a truth value."""
+        values = {name: value for name, value in vars(self).items() if value is not None}
+        above = {
+            f"{name} must be finite and above 0": (values[name] > 0) & (values[name] < np.inf)
+            for name in self.positive
+            if name in values
+        }
+        return above | {
+            f"{name} must be finite and not negative": (values[name] >= 0) & (values[name] < np.inf)
+            for name in self.non_negative
+        }
+
+    def is_valid(self) -> jax.Array:
+        return jnp.all(jnp.asarray(list(self.conditions().values()), bool))
+
+    def check_problem(self, problem: Problem) -> None:
+        """Raise `InputError` if this algorithm cannot run on `problem`."""
+        for name in self.step_size_names:
+            if jnp.ndim(getattr(self, name) if getattr(self, name) is not None else 0):
+                raise InputError(f"{name} must be one number. To run several, use vmap or a sweep.")
+
+    def __post_init__(self) -> None:
+        for name in self.step_size_names:
+            value = getattr(self, name)
+            if value is not None and not is_traced(value):
+                if np.asarray(value).dtype.kind not in "iuf":
+                    raise InputError(f"{name} must be a number, not {value!r}.")
+                number = float(value) if np.isscalar(value) else np.asarray(value, float)  # type: ignore[arg-type]
+                object.__setattr__(self, name, number)
+        for condition, holds in self.conditions().items():
+            if not is_traced(holds) and not np.all(holds):
+                raise InputError(f"{condition}; got {self._first_where(~np.asarray(holds))}.")
+
+    def _first_where(self, faulty: np.ndarray) -> str:
+        known = {
+            name: value
+            for name in self.step_size_names
+            if (value := getattr(self, name)) is not None and not is_traced(value)
+        }
+        faulty, *values = np.broadcast_arrays(faulty, *known.values())
+        return ", ".join(
+            f"{name} = {value.flat[faulty.argmax()]:g}"
+            for name, value in zip(known, values, strict=True)
+        )
+
+    def _flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        return (
+            tuple(getattr(self, name) for name in self.step_size_names),
+            tuple(getattr(self, name) for name in self.option_names),
+        )
+
+    @classmethod
+    def _unflatten(cls, options: tuple[Any, ...], step_sizes: Any) -> "Algorithm":
+        algorithm = object.__new__(cls)
+        names = cls.step_size_names + cls.option_names
+        vars(algorithm).update(zip(names, (*step_sizes, *options), strict=True))
+        return algorithm
+
+
+def larger(first: Any, second: jax.Array) -> jax.Array:
+    """The elementwise maximum, as one comparison. NaN in `second` carries through."""
+    return jnp.where(first > second, first, second)

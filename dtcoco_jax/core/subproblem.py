@@ -1,0 +1,180 @@
+"""P2 for curved constraints: jaxopt's projected gradient, with implicit derivatives.
+
+P2 is   min over the box of   weight |x|² - 2 pull·x + penalty(x),   with a convex penalty.
+"""
+
+import warnings
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.sparse.linalg import cg
+from jax.tree_util import Partial
+
+from ..tracing import hoist
+
+_MAX_ITERATIONS = 1000
+_ROUNDINGS = 4
+"""The tolerance, in units of the rounding error of P2's gradient."""
+_MEMORY = 0.95
+"""The share of the objective's past decrease that a later step may give back."""
+
+
+class _Subproblem(NamedTuple):
+    weight: jax.Array
+    pull: jax.Array
+    penalty: Partial
+    lower: jax.Array
+    upper: jax.Array
+
+    def gradient(self, point: jax.Array) -> jax.Array:
+        return 2 * (self.weight * point - self.pull) + jax.grad(self.penalty)(point)
+
+    def pinned(self, point: jax.Array, gradient: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The coordinates that the gradient presses against the lower and the upper bound."""
+        return (point <= self.lower) & (gradient >= 0), (point >= self.upper) & (gradient <= 0)
+
+
+class _Iterate(NamedTuple):
+    point: jax.Array
+    gradient: jax.Array
+    step: jax.Array
+    credit: jax.Array
+    steepest: jax.Array
+    """The largest curvature among the last few moves."""
+    iterations: jax.Array
+    finished: jax.Array
+
+
+def solve_p2(
+    weight: jax.Array,
+    pull: jax.Array,
+    penalty: Callable[[jax.Array], jax.Array],
+    box: tuple[Any, Any],
+    warm_start: jax.Array,
+) -> tuple[jax.Array, jax.Array]:
+    """The minimiser, and whether it meets the tolerance."""
+    lower, upper = (jnp.asarray(bound, warm_start.dtype) for bound in box)
+    subproblem = _Subproblem(jnp.asarray(weight), pull, hoist(penalty, warm_start), lower, upper)
+    solution, converged = _minimise(subproblem, warm_start)
+    return solution, converged > 0
+
+
+@cache
+def _jaxopt() -> Any:
+    """Imported on first use: it is slow to load, and the exact step does without it."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # jaxopt announces its retirement
+        import jaxopt
+    return jaxopt
+
+
+def _projected_step(p2: _Subproblem, at: _Iterate) -> jax.Array:
+    solver = _jaxopt().ProjectedGradient(
+        # The safeguard has computed this gradient already; the value is not used.
+        fun=lambda _: (jnp.zeros_like(at.step), at.gradient),
+        value_and_grad=True,
+        projection=_jaxopt().projection.projection_box,
+        stepsize=lambda _: at.step,  # jaxopt accepts a traced step only from a function
+        acceleration=False,
+        implicit_diff=False,
+        jit=False,
+    )
+    box = (p2.lower, p2.upper)
+    return solver.update(at.point, solver.init_state(at.point, box), box).params
+
+
+def _is_solved(p2: _Subproblem, at: _Iterate, start_size: jax.Array) -> jax.Array:
+    """Whether the gradient is as near to 0 as rounding allows, or is lost to NaN."""
+    eps = float(jnp.finfo(at.point.dtype).eps)
+    # Across a kink the measured curvature has no limit, and would excuse any residual.
+    curvature = jnp.minimum(at.steepest, 2 * p2.weight * eps**-0.45)
+    size = jnp.maximum(jnp.max(jnp.abs(at.point)), start_size)
+    tolerance = _ROUNDINGS * eps * (curvature * size + 2 * jnp.abs(p2.pull))
+    at_lower, at_upper = p2.pinned(at.point, at.gradient)
+    return ~jnp.any((jnp.abs(at.gradient) > tolerance) & ~at_lower & ~at_upper)
+
+
+def _iterate(p2: _Subproblem, start_size: jax.Array, at: _Iterate) -> _Iterate:
+    """One step, sized by the curvature along the last move (adaptive Barzilai-Borwein).
+
+    A step that would raise the objective above its recent level is taken back and shortened.
+    The change comes from the trapezoid rule, since float32 values of the objective would cancel.
+    """
+    trial = _projected_step(p2, at)
+    gradient = p2.gradient(trial)
+    move = trial - at.point
+    turn = jnp.where(move == 0, 0, gradient - at.gradient)
+    bend = jnp.sum(turn * move)
+    change = jnp.sum(at.gradient * move) + bend / 2
+    accepted = change <= at.credit
+    measured = jnp.isfinite(bend) & (bend > 0)
+    along, steep = (
+        jnp.maximum(jnp.where(measured, quotient, 0), 2 * p2.weight)
+        for quotient in (bend / jnp.sum(move * move), jnp.sum(turn * turn) / bend)
+    )
+    # Where the two estimates disagree, a short step first clears the steep directions.
+    proposed = 1 / jnp.where(2 * along < steep, steep, along)
+    step = jnp.where(accepted, proposed, jnp.minimum(1 / along, at.step / 2))
+    at = _Iterate(
+        point=jnp.where(accepted, trial, at.point),
+        gradient=jnp.where(accepted, gradient, at.gradient),
+        step=step,
+        credit=jnp.where(accepted, _MEMORY * (at.credit - change), at.credit),
+        steepest=jnp.where(accepted, jnp.maximum(at.steepest / 2, steep), at.steepest),
+        iterations=at.iterations + 1,
+        finished=at.finished,
+    )
+    return at._replace(finished=_is_solved(p2, at, start_size))
+
+
+@jax.custom_jvp
+def _minimise(p2: _Subproblem, start: jax.Array) -> tuple[jax.Array, jax.Array]:
+    convexity = jnp.asarray(2 * p2.weight, start.dtype)
+    start_size = jnp.max(jnp.abs(start))
+    gradient = p2.gradient(start)
+    first = _Iterate(
+        point=start,
+        gradient=gradient,
+        step=1 / convexity,  # exact where the penalty is affine, and never too short
+        credit=jnp.zeros_like(convexity),
+        steepest=convexity,
+        iterations=jnp.int32(0),
+        finished=~jnp.all(jnp.isfinite(gradient)),
+    )
+    last = jax.lax.while_loop(
+        lambda at: ~at.finished & (at.iterations < _MAX_ITERATIONS),
+        partial(_iterate, p2, start_size),
+        first,
+    )
+    solution = jnp.where(jnp.isfinite(last.gradient), last.point, jnp.nan)
+    return solution, last.finished.astype(start.dtype)
+
+
+@_minimise.defjvp
+def _minimise_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    """Pinned coordinates follow their bound, and the gradient stays 0 in the others.
+
+    jaxopt's own implicit derivative has no forward mode. This one is linear, so it has both.
+    """
+    (p2, start), (p2_dot, _) = primals, tangents
+    solution, converged = _minimise(p2, start)
+    gradient, hessian = jax.linearize(p2.gradient, solution)
+    at_lower, at_upper = p2.pinned(solution, gradient)
+    free = ~at_lower & ~at_upper
+    follow = jnp.where(at_lower, p2_dot.lower, jnp.where(at_upper, p2_dot.upper, 0))
+    _, drift = jax.jvp(_Subproblem.gradient, (p2, solution), (p2_dot, follow))
+
+    def free_hessian(direction: jax.Array) -> jax.Array:
+        return jnp.where(free, hessian(jnp.where(free, direction, 0)), 2 * p2.weight * direction)
+
+    tolerance = 10 * float(jnp.finfo(solution.dtype).eps)
+    shift = jax.lax.custom_linear_solve(
+        free_hessian,
+        jnp.where(free, -drift, 0),
+        lambda product, target: cg(product, target, tol=tolerance)[0],
+        symmetric=True,
+    )
+    return (solution, converged), (follow + shift, jnp.zeros_like(converged))

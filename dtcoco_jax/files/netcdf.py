@@ -1,0 +1,19 @@
+"""Writing labelled arrays as a netCDF file."""
+
+import sys
+from contextlib import nullcontext
+from pathlib import Path
+
+import xarray as xr
+
+from .atomic import atomic_write
+
+
+def write_tree(tree: xr.DataTree, path: Path) -> None:
+    # Through a Python file, a full disk is an ordinary OSError; HDF5's own writer can crash on it.
+    # With a Dask client about, xarray would ask the cluster for a lock on this private buffer.
+    dask = sys.modules.get("dask")
+    with dask.config.set(scheduler="synchronous") if dask else nullcontext():
+        image = tree.to_netcdf(engine="h5netcdf")
+    with atomic_write(path) as temporary:
+        temporary.write_bytes(image)

@@ -1,0 +1,45 @@
+"""The Slater margin, ε = min_t max_x min_c -g_t^c(x)."""
+
+from functools import partial
+
+import numpy as np
+
+from .certificates import Candidate, margin
+from .evaluator import Evaluator
+from .interior_point import follow_path
+from .starts import FAST, RETRIES, fast_batch, numpy_batch
+
+_TOLERANCE = 1e-7
+
+
+def least_margin(evaluator: Evaluator) -> float:
+    """Each slot's iterates raise a floor under its own margin, and lower a ceiling over ε.
+
+    A slot whose floor reaches the ceiling cannot be the worst, which takes most slots a few steps.
+    """
+    floors = np.full(evaluator.horizon, -np.inf)
+    ceiling = enough = np.inf
+
+    def observe(batch: np.ndarray, candidate: Candidate) -> np.ndarray:
+        nonlocal ceiling, enough
+        least, most, rounding = margin(candidate)
+        floors[batch] = np.maximum(floors[batch], least[: len(batch)])
+        worst = most.argmin()
+        if most[worst] < ceiling:
+            ceiling = most[worst]
+            enough = ceiling - _TOLERANCE * abs(ceiling) - 100 * rounding[worst]
+        return np.resize(floors[batch] >= enough, len(least))
+
+    # Shuffled, so that a trend in the input does not make every batch the worst so far.
+    order = np.random.default_rng(0).permutation(evaluator.horizon)
+    warm = None
+    for batch, slots in evaluator.batches(order):
+        problems = fast_batch(evaluator, slots, len(batch))
+        warm = follow_path(problems, FAST, True, partial(observe, batch), warm)
+    for attempt in RETRIES:
+        still_open = np.flatnonzero(floors < enough)
+        evaluator.detect_coupling(still_open)
+        for batch, slots in evaluator.batches(still_open):
+            retry = numpy_batch(evaluator, slots, len(batch))
+            follow_path(retry, attempt, True, partial(observe, batch))
+    return float(floors.min())

@@ -1,0 +1,28 @@
+"""What a sweep gives: its variables, its folder and file format, and summaries over seeds."""
+
+from typing import TYPE_CHECKING
+
+from ..lazy import exports
+
+if TYPE_CHECKING:
+    from .assembly import HINDSIGHT, Assembly, Piece
+    from .file import FORMAT_VERSION, library_versions
+    from .folder import Claim, Store, load
+    from .summary import (
+        COLUMNS,
+        SUMMARISED,
+        best_step_sizes,
+        choose,
+        groups,
+        limit_of,
+        mean_interval,
+        over_seeds,
+        preference,
+        setting_dims,
+        sound_mean,
+        step_size_dims,
+        step_size_names,
+    )
+    from .variables import CONSTANTS, CURVES, FOR_REGRET, KNOWN, MEASURES, TRAJECTORIES, derivatives
+else:
+    __getattr__, __all__ = exports(__name__, __file__)

@@ -1,0 +1,123 @@
+"""Filling a skeleton with pieces, in any order, to make labelled results."""
+
+import json
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..bounds import least_certain
+from ..core import Status
+from . import variables
+from .regrets_and_bounds import add_bounds, add_regrets
+
+_NOT_YET = "the benchmark is not computed yet"
+HINDSIGHT = ""
+"""The label of pieces that belong to a seed's problem and not to an algorithm."""
+
+
+@dataclass(frozen=True)
+class Piece:
+    label: str
+    index: np.ndarray
+    """Which runs it holds; for hindsight, which (case, seed) pairs, in C order."""
+    values: dict[str, np.ndarray]
+    """One row for each entry of `index`."""
+
+
+class Assembly:
+    def __init__(self, skeleton: xr.DataTree) -> None:
+        self._root = skeleton.attrs
+        self._groups = {
+            label: _Group(node.to_dataset()) for label, node in skeleton.children.items()
+        }
+        self.hindsight: dict[int, dict[str, Any]] = {}
+        """By (case, seed) pair, in C order."""
+
+    def add(self, piece: Piece) -> None:
+        if piece.label != HINDSIGHT:
+            self._groups[piece.label].add(piece)
+            return
+        for row, index in enumerate(piece.index):
+            self.hindsight[int(index)] = {name: rows[row] for name, rows in piece.values.items()}
+
+    def done(self, label: str) -> np.ndarray:
+        return np.asarray(self._groups[label].status != Status.MISSING)
+
+    @property
+    def missing_runs(self) -> int:
+        return sum(int(np.sum(~self.done(label))) for label in self._groups)
+
+    def results(self) -> xr.DataTree:
+        tree = xr.DataTree(xr.Dataset(attrs=self._root | {"missing_runs": self.missing_runs}))
+        tree.children = {
+            label: xr.DataTree(group.dataset(self.hindsight))
+            for label, group in self._groups.items()
+        }
+        return tree
+
+
+def stored_shapes(skeleton: xr.Dataset) -> dict[str, tuple[int, ...]]:
+    """The shape of each variable that the kernel gives, with all runs on the first axis."""
+    layout = json.loads(skeleton.attrs["layout"])
+    runs = math.prod(skeleton.sizes[dim] for dim in layout["dims"])
+    return {
+        name: (runs, *(skeleton.sizes[dim] for dim in variables.describe(name).dims))
+        for name in layout["stored"]
+    }
+
+
+class _Group:
+    def __init__(self, skeleton: xr.Dataset) -> None:
+        self._skeleton = skeleton
+        self._layout = json.loads(skeleton.attrs["layout"])
+        self._values = {
+            name: np.full(shape, np.nan, self._layout["dtype"])
+            for name, shape in stored_shapes(skeleton).items()
+        }
+        self.status = np.full(len(self._values["mean_cost"]), Status.MISSING, np.int8)
+
+    def add(self, piece: Piece) -> None:
+        self.status[piece.index] = piece.values["status"]
+        sound = piece.values["status"] == Status.SOUND
+        for name, kept in self._values.items():
+            rows = piece.values[name]
+            kept[(piece.index[sound], *(slice(size) for size in rows.shape[1:]))] = rows[sound]
+
+    def dataset(self, hindsight: dict[int, dict[str, Any]]) -> xr.Dataset:
+        dataset = self._skeleton.copy()
+        del dataset.attrs["layout"]
+        for name, values in {"status": self.status, **self._values}.items():
+            _assign(dataset, name, self._layout["dims"], values)
+        if self._layout["regret"]:
+            _add_hindsight(dataset, hindsight)
+            dataset = add_regrets(dataset)
+            if dataset.attrs["algorithm"] == "dtc_oco":
+                dataset = add_bounds(dataset)
+        variables.label_variables(dataset, *self._layout["units"])
+        return dataset
+
+
+def _assign(dataset: xr.Dataset, name: str, dims: Any, values: np.ndarray) -> None:
+    dims = (*dims, *variables.describe(name).dims)
+    dataset[name] = (dims, values.reshape([dataset.sizes[dim] for dim in dims]))
+
+
+def _add_hindsight(dataset: xr.Dataset, solved: dict[int, dict[str, Any]]) -> None:
+    surveyed = dataset["beta"]
+    names = variables.BENCHMARKS | variables.CONSTANTS | variables.REASONS
+    names |= variables.BENCHMARK_CURVES if "point" in dataset.dims else {}
+    for name, variable in names.items():
+        shape = (surveyed.size, *(dataset.sizes[dim] for dim in variable.dims))
+        is_text = name in variables.REASONS
+        values = np.full(shape, _NOT_YET, object) if is_text else np.full(shape, np.nan)
+        if name == "beta":
+            values[:] = surveyed.values.ravel()
+        for index, row in solved.items():
+            values[index] = str(row[name]) if is_text else row[name]
+        _assign(dataset, name, surveyed.dims, values.astype(str) if is_text else values)
+        if name in variables.CONSTANTS:
+            sources = [str(row[f"{name}_source"]) for row in solved.values()]
+            dataset[name].attrs["source"] = least_certain(sources or [surveyed.attrs["source"]])

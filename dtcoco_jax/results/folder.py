@@ -1,0 +1,209 @@
+"""A sweep's folder: saved pieces while it runs, and `results.nc` once it is complete.
+
+sweep.json     what the sweep is, and at the end the checksum of results.nc
+unfinished/    skeleton.nc and the pieces, each named by its checksum
+results.nc
+"""
+
+import hashlib
+import io
+import json
+import logging
+import os
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from ..errors import InputError
+from ..files import PARTIAL_SUFFIX, atomic_write, write_tree
+from .assembly import Assembly, Piece
+from .file import FORMAT_VERSION, check_format, read_tree
+
+_GO_ON = "Nothing was changed. Choose another --out folder"
+
+
+class Claim(NamedTuple):
+    """What a sweep is. Each part maps a name that a user would know to a value or a hash."""
+
+    identity: dict[str, str]
+    computation: dict[str, str]
+    """Comparable only between equal `libraries`."""
+    libraries: dict[str, str]
+
+
+class Store:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.results = folder / "results.nc"
+        self._manifest = folder / "sweep.json"
+        self._pieces = folder / "unfinished"
+        self._skeleton = self._pieces / "skeleton.nc"
+        self._salt = b""
+
+    def claim(
+        self, claim: Claim, disagreement: Callable[[xr.DataTree], str | None]
+    ) -> xr.DataTree | None:
+        """Take the folder for this sweep. Gives the results if they are already complete.
+
+        Where the user's code cannot be compared by its hash, `disagreement` replays some runs.
+        """
+        manifest = self._read_manifest()
+        if manifest is None:
+            for path in (self.results, self._pieces, self.folder / "report.html"):
+                if path.exists():
+                    raise InputError(f"{path} exists, and is not from this sweep. {_GO_ON}.")
+        else:
+            self._refuse(differences(manifest["identity"], claim.identity))
+            upgrades = differences(manifest["libraries"], claim.libraries)
+            changes = differences(manifest.get("computation", {}), claim.computation)
+            self._refuse([] if upgrades else changes)
+            if self._is_complete(manifest):
+                results = read_tree(self.results)
+                if changes and (fault := disagreement(results)):
+                    self._refuse([f"what the code computes has changed: {fault}"])
+                self._clear_pieces()
+                return results
+            if upgrades:
+                raise InputError(
+                    f"The sweep in {self.folder} began with other libraries, which may round "
+                    f"differently: {'; '.join(upgrades)}. {_GO_ON}, or finish it with the old ones."
+                )
+        if manifest and manifest.get("results_sha256") and self.results.exists():
+            # It may be the user's own edit, so it is kept.
+            self.results.rename(
+                self.folder / f"results-altered-{_file_digest(self.results)[:8]}.nc"
+            )
+        self._write_manifest(claim._asdict())
+        return None
+
+    def _refuse(self, changes: list[str]) -> None:
+        if changes:
+            raise InputError(
+                f"{self.folder} holds results of a different sweep: {'; '.join(changes[:8])}. "
+                f"{_GO_ON}, undo the change, or delete the old folder."
+            )
+
+    def begin(self, skeleton: xr.DataTree) -> None:
+        self._pieces.mkdir(exist_ok=True)
+        write_tree(skeleton, self._skeleton)
+
+    def save(self, piece: Piece) -> None:
+        buffer = io.BytesIO()
+        arrays: dict[str, Any] = {"_label": piece.label, "_index": piece.index, **piece.values}
+        np.savez(buffer, allow_pickle=False, **arrays)
+        with atomic_write(self._pieces / self._piece_name(buffer.getvalue())) as temporary:
+            temporary.write_bytes(buffer.getvalue())
+
+    def pieces(self) -> Iterator[Piece]:
+        """The intact ones. A damaged piece, or one from another sweep, counts as not computed."""
+        for path in sorted(self._pieces.glob("piece-*.npz")):
+            try:
+                content = path.read_bytes()
+            except OSError:
+                continue
+            if path.name == self._piece_name(content):
+                with np.load(io.BytesIO(content), allow_pickle=False) as archive:
+                    values = dict(archive)
+                yield Piece(str(values.pop("_label")), values.pop("_index"), values)
+
+    def finish(self, results: xr.DataTree) -> None:
+        write_tree(results, self.results)
+        manifest = self._read_manifest() or {}
+        self._write_manifest(manifest | {"results_sha256": _file_digest(self.results)})
+        self._clear_pieces()
+
+    def load(self) -> xr.DataTree:
+        manifest = self._read_manifest()
+        if self.results.exists():
+            results = read_tree(self.results)
+            if manifest and manifest.get("results_sha256") and not self._is_complete(manifest):
+                raise InputError(
+                    f"{self.results} is damaged or was edited: its checksum has changed. Run the "
+                    "sweep again, or open the file itself with dtc.load to use it as it is."
+                )
+            return results
+        if not self._skeleton.exists():
+            raise InputError(f"{self.folder} holds no results. Give the --out folder of a sweep.")
+        assembly = Assembly(read_tree(self._skeleton))
+        for piece in self.pieces():
+            assembly.add(piece)
+        # A sweep that ended meanwhile has taken its pieces away.
+        return read_tree(self.results) if self.results.exists() else assembly.results()
+
+    def _piece_name(self, content: bytes) -> str:
+        return f"piece-{hashlib.sha256(self._salt + content).hexdigest()[:32]}.npz"
+
+    def _is_complete(self, manifest: dict[str, Any]) -> bool:
+        return self.results.exists() and manifest.get("results_sha256") == _file_digest(
+            self.results
+        )
+
+    def _read_manifest(self) -> dict[str, Any] | None:
+        if not self._manifest.exists():
+            return None
+        try:
+            manifest: dict[str, Any] = json.loads(self._manifest.read_bytes())
+            check_format(manifest["format_version"], self._manifest)
+            self._salt = json.dumps(manifest["identity"], sort_keys=True).encode()
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError) as error:
+            raise InputError(f"{self._manifest} is damaged or not dtcoco's. {_GO_ON}.") from error
+        return manifest
+
+    def _write_manifest(self, manifest: dict[str, Any]) -> None:
+        with atomic_write(self._manifest) as temporary:
+            temporary.write_text(
+                json.dumps({"format_version": FORMAT_VERSION} | manifest, indent=1)
+            )
+        self._read_manifest()
+
+    def _clear_pieces(self) -> None:
+        """Removes this class's own files and nothing else."""
+        names = ("results.nc", "sweep.json", "report.html")
+        leftovers = [
+            path for name in names for path in self.folder.glob(f".{name}.*{PARTIAL_SUFFIX}")
+        ]
+        for pattern in ("skeleton.nc", "piece-*.npz", f".*{PARTIAL_SUFFIX}"):
+            leftovers += self._pieces.glob(pattern)
+        for path in leftovers:
+            path.unlink(missing_ok=True)
+        with suppress(OSError):
+            self._pieces.rmdir()
+
+
+def load(path: str | os.PathLike[str]) -> xr.DataTree:
+    """Open a sweep's folder, finished or not, or a `results.nc` file. No code is run."""
+    path = Path(path).expanduser()
+    if not path.exists():
+        raise InputError(f"{path} does not exist. Give the --out folder of a sweep.")
+    results = read_tree(path) if path.is_file() else Store(path).load()
+    if missing := results.attrs.get("missing_runs"):
+        logging.getLogger(__name__).warning(
+            "%s of %s runs are missing from %s (status -1). Run the sweep again to finish.",
+            f"{missing:,}",
+            f"{results.attrs['runs']:,}",
+            path,
+        )
+    return results
+
+
+def differences(old: dict[str, str], new: dict[str, str]) -> list[str]:
+    def change(key: str) -> str:
+        before, after = old.get(key, "not set"), new.get(key, "not set")
+        return (
+            f"{key} has changed"
+            if "#" in (before[0], after[0])
+            else f"{key} was {before} and is now {after}"
+        )
+
+    return [change(key) for key in old | new if old.get(key) != new.get(key)]
+
+
+def _file_digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

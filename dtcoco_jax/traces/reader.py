@@ -1,0 +1,174 @@
+"""Read recorded arrivals from a delimited text file. `docs/traces.md` is the manual."""
+
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, InputWarning, require_choice
+from ..files import read_text
+from ..spec import TRACE_OPTIONS, offer, without_settled_advice
+from .binning import bin_width, sum_bins
+from .clock import Clock, read_clock
+from .filling import fill_cells, refuse_faulty_cells, refuse_totals_row
+from .layout import find_layout
+from .limits import MAX_BYTES
+from .numbers import decimal_mark, read_numbers
+from .roles import assign_roles
+from .slots import fill_gaps, is_regular, merge_repeats, refuse_aliasing, time_order
+from .table import Table, read_table
+
+_COUNTED = (
+    "its rows are evenly spaced, like samples, but bin counts them as requests and ignores their "
+    "values. To add up the values, name the `columns`."
+)
+
+
+def read_trace(
+    path: Path,
+    *,
+    columns: list[str] | None = None,
+    time_column: str | None = None,
+    bin: str | None = None,
+    blanks: str | None = None,
+    negatives: str | None = None,
+    gaps: str | None = None,
+    repeats: str | None = None,
+    reversals: str | None = None,
+    header: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    time_unit: str | None = None,
+    encoding: str | None = None,
+) -> np.ndarray:
+    """Arrivals of shape (slots, J), in float64.
+
+    Each row is a slot. With `bin`, each row is a request: rows are counted, or their `columns`
+    summed. A fault or an ambiguity raises `InputError`, unless a keyword settles it.
+    """
+    values, notes = read_trace_with_notes(path, locals())
+    for note in notes:
+        warnings.warn(note, InputWarning, stacklevel=2)
+    return values
+
+
+@np.errstate(over="ignore", invalid="ignore")  # the result is checked at the end
+def read_trace_with_notes(path: Path, options: Mapping[str, Any]) -> tuple[np.ndarray, list[str]]:
+    """Also says what was left out or counted. `options` holds keywords of `read_trace`."""
+    given: dict[str, Any] = {option: options.get(option) for option in TRACE_OPTIONS}
+    _check_options(given)
+    decimal, blanks, negatives = given["decimal"], given["blanks"], given["negatives"]
+    width = None if given["bin"] is None else bin_width(given["bin"])
+    path = Path(path).expanduser()
+    text = read_text(path, what="trace", max_bytes=MAX_BYTES, encoding=given["encoding"])
+    try:
+        layout = find_layout(
+            text, delimiter=given["delimiter"], header=given["header"], decimal=decimal
+        )
+        table = read_table(text, layout)
+        del text
+        roles = assign_roles(
+            table, columns=given["columns"], time_column=given["time_column"], counting=bool(width)
+        )
+        notes = [f"left out column {name!r}, which {why}." for name, why in roles.left_out.items()]
+        clock = None
+        if roles.clock:
+            # If an empty row stood for a slot, the clock shows the gap.
+            table = table.without_empty_rows()
+            clock = read_clock(
+                table,
+                roles.clock,
+                date_order=given["date_order"],
+                time_unit=given["time_unit"],
+                decimal=decimal,
+            )
+        if width:
+            _require_real_time(clock)
+        values = _read_values(table, roles.data, decimal)
+        refuse_faulty_cells(values, table, roles.data, blanks=blanks, negatives=negatives)
+        if clock is None:
+            refuse_totals_row(values, table)
+
+        rows = np.arange(len(values)) if clock is None else time_order(clock, given["reversals"])
+        if blanks == "skip":
+            rows = rows[~np.isnan(values).any(axis=1)[rows]]
+            if not rows.size:
+                raise InputError('blanks = "skip" leaves no rows. Choose other `columns`.')
+        values = values[rows]
+        if roles.data:
+            names = [table.name(index) for index in roles.data]
+            times = rows if clock is None else clock.ticks[rows] - clock.ticks.min()
+            fill_cells(values, times, table.lines[rows], names, blanks=blanks, negatives=negatives)
+        if clock is not None:
+            clock = clock.take(rows)
+            if width and is_regular(clock):
+                refuse_aliasing(clock, width)
+                notes += [] if roles.data else [_COUNTED]
+            values = _to_slots(
+                values, clock, width, bool(roles.data), given["gaps"], given["repeats"]
+            )
+        if not np.isfinite(values).all():
+            raise InputError("Its sums are too large for a float. Use a larger unit.")
+    except InputError as error:
+        raise InputError(f"Trace {path}: {without_settled_advice(str(error), given)}") from None
+    # Adding zero clears the sign of -0.
+    return np.ascontiguousarray(values + 0.0), [f"Trace {path.name}: {note}" for note in notes]
+
+
+def _check_options(given: dict[str, object]) -> None:
+    for option, kind in TRACE_OPTIONS.items():
+        value = given[option]
+        if value is None:
+            continue
+        if isinstance(kind, tuple):
+            require_choice(f"{option} setting", value, kind)
+        elif kind is list:
+            if not (isinstance(value, list) and value and all(isinstance(v, str) for v in value)):
+                raise InputError(f'{option} must list names in quotes, as in ["east", "west"].')
+        elif not isinstance(value, str):
+            raise InputError(f"{option} = {value} must be text in quotes.")
+
+
+def _require_real_time(clock: Clock | None) -> None:
+    if clock is None:
+        raise InputError("bin needs the time of each row, and none was found. Set time_column.")
+    if not clock.in_nanoseconds:
+        raise InputError(
+            f"bin needs the unit of the time in {clock.row(0)}. Set {offer('time_unit')}, "
+            "or choose another time_column."
+        )
+
+
+def _read_values(table: Table, columns: list[int], decimal: str | None) -> np.ndarray:
+    """With no columns, each row counts as one."""
+    values = np.ones((len(table.lines), max(len(columns), 1)))
+    mark = decimal or decimal_mark(table, columns)
+    for position, index in enumerate(columns):
+        values[:, position] = read_numbers(table, index, mark)
+    return values
+
+
+def _to_slots(
+    values: np.ndarray,
+    clock: Clock,
+    width: int | None,
+    summing: bool,
+    gaps: str | None,
+    repeats: str | None,
+) -> np.ndarray:
+    if width is None or (summing and is_regular(clock)):
+        if repeats == "keep" and gaps not in (None, "skip"):
+            raise InputError(f'repeats = "keep" makes every row a slot. Remove gaps = "{gaps}".')
+        values, clock = merge_repeats(values, clock, repeats, bool(width))
+        values, ticks = fill_gaps(values, clock, "skip" if repeats == "keep" else gaps, bool(width))
+        return values if width is None else sum_bins(values, ticks, width)
+    for option, given, natural in (("gaps", gaps, "zero"), ("repeats", repeats, "sum")):
+        if given not in (None, natural, "keep"):
+            raise InputError(
+                f'{option} = "{given}" does not apply to a log of requests, where every row counts '
+                "and an empty bin is zero. Remove it."
+            )
+    return sum_bins(values, clock.ticks, width)

@@ -1,0 +1,75 @@
+"""Switching between float32 and float64 for one thread."""
+
+import threading
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+
+_LOCK = threading.Lock()
+_users = 0
+
+
+@contextmanager
+def precision(*, float64: bool) -> Iterator[None]:
+    _count_user(1)
+    try:
+        with jax.enable_x64(float64):
+            yield
+    finally:
+        _count_user(-1)
+
+
+def _count_user(change: int) -> None:
+    """JAX has its own handler back whenever no thread is inside `precision`."""
+    global _users
+    with _LOCK:
+        _users += change
+        if mend := _mend():
+            handlers, original, mended = mend
+            handlers[np.ndarray] = mended if _users else original
+
+
+@cache
+def _mend() -> tuple[Any, Any, Any] | None:
+    """JAX 0.10 to 0.12 remember a NumPy array's conversion, whatever the precision was.
+
+    A problem that closes over one would get float32 digits in a float64 benchmark. Copying cannot
+    reach an array in a user's closure, so where a probe shows the fault, this gives a cache that
+    tells the two precisions apart.
+    """
+    # A release with other internals is left alone.
+    with suppress(ImportError, KeyError, TypeError):
+        from jax._src.dtypes import canonicalize_value_handlers as handlers
+
+        probe, converted = np.zeros(1), []
+        for float64 in (False, True):
+            with jax.enable_x64(float64):
+                converted.append(handlers[np.ndarray](probe))
+        if converted[1].dtype != np.float64:
+            convert = _Conversions(type(converted[1]))
+            convert(probe)
+            return handlers, handlers[np.ndarray], convert
+    return None
+
+
+class _Conversions:
+    """Keeps a conversion while both the array and its result are in use, as JAX's own does."""
+
+    def __init__(self, typed_array: type) -> None:
+        self._typed_array = typed_array
+        self._sources: Any = weakref.WeakValueDictionary()
+        self._results: Any = weakref.WeakValueDictionary()
+
+    def __call__(self, array: np.ndarray) -> Any:
+        dtype = jax.dtypes.canonicalize_dtype(array.dtype)
+        key = (id(array), dtype)
+        result = self._results.get(key) if self._sources.get(key) is array else None
+        if result is None:
+            result = self._results[key] = self._typed_array(np.asarray(array, dtype))
+            self._sources[key] = array
+        return result

@@ -1,0 +1,74 @@
+"""A real Dask scheduler and two worker processes, all on loopback."""
+
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+import xarray as xr
+
+import dtcoco_jax as dtc
+from dtcoco_jax.results.folder import Store
+from dtcoco_jax.spec.parse import read_spec
+
+distributed = pytest.importorskip("distributed")
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    def start(role, *arguments):
+        command = [sys.executable, "-m", f"distributed.cli.dask_{role}", "--host", "127.0.0.1"]
+        command += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0", *arguments]
+        processes.append(subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.DEVNULL))
+
+    processes, found = [], tmp_path / "scheduler.json"
+    try:
+        start("scheduler", "--port", "0", "--scheduler-file", found)
+        deadline = time.monotonic() + 60
+        while not (found.exists() and found.read_text().endswith("}")):
+            assert time.monotonic() < deadline
+            time.sleep(0.1)
+        address = json.loads(found.read_text())["address"]
+        for _ in range(2):
+            start("worker", address, "--nthreads", "1", "--no-nanny")
+        with distributed.Client(address) as client:
+            client.wait_for_workers(2, timeout=60)
+            yield client, processes[1:]
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_local_results(cluster, tmp_path, monkeypatch):
+    client, workers = cluster
+    code, trace = tmp_path / "mine.py", tmp_path / "trace.csv"
+    code.write_text((Path(__file__).parents[2] / "sweeps" / "energy_budget.py").read_text())
+    trace.write_text("a,b\n" + "5,7\n3,1\n9,4\n" * 5)
+    grid = {"dtc_oco": {"alpha": {"log": [1, 50], "count": 128}}}
+    own = {"horizon": 200, "seeds": 32, "delay": [1, 2, 3, 4], "regret": False, "algorithm": grid}
+    own = read_spec(own | {"scenario": {"name": f"{code}:make"}})
+    traced = read_spec({"seeds": 2, "scenario": {"arrivals": trace, "K": 2}})
+    expected_own, expected_traced = dtc.sweep(own), dtc.sweep(traced)
+
+    # The workers cannot be reading the user's files, because they are gone by then.
+    code.unlink()
+    begin, save, saved = Store.begin, Store.save, []
+
+    def save_and_kill(store, piece):
+        save(store, piece)
+        saved.append(piece)
+        if len(saved) == 3:
+            workers[0].kill()
+
+    monkeypatch.setattr(Store, "save", save_and_kill)
+    remote = dtc.sweep(own, tmp_path / "own", scheduler=client.scheduler.address)
+    assert len(saved) > 8 and len(client.nthreads()) == 1
+    xr.testing.assert_equal(remote, expected_own)
+
+    monkeypatch.setattr(Store, "begin", lambda *arguments: trace.unlink() or begin(*arguments))
+    xr.testing.assert_equal(
+        dtc.sweep(traced, tmp_path / "traced", scheduler=client), expected_traced
+    )
