@@ -15,7 +15,7 @@ if TYPE_CHECKING:
         SingleRegularisation,
     )
     from .bounds import growth_exponents
-    from .core import Algorithm, Problem, Status, simulate
+    from .core import Algorithm, Ball, Problem, Simplex, Status, simulate
     from .engine import replay, sweep
     from .errors import InputError, InputWarning
     from .hindsight import dynamic_benchmark, static_benchmark

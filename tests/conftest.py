@@ -59,5 +59,6 @@ def shared_data():
 @pytest.fixture
 def kernel_compilations(caplog):
     """Counts how often the sweep's kernel has been compiled since the test began."""
-    caplog.set_level(logging.DEBUG, "jax._src.dispatch")
-    return lambda: sum("XLA compilation of jit(run_batch)" in m for m in caplog.messages)
+    caplog.set_level(logging.DEBUG, "dtcoco_jax.backends.fused")
+    # A kernel has three routines: to start, to play and to finish.
+    return lambda: caplog.messages.count("Compiling a fused loop") / 3

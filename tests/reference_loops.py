@@ -115,6 +115,8 @@ def measures(losses, constraints):
         "violation": violation,
         "worst_violation": violation.max() / len(losses),
         "fit": np.linalg.norm(np.maximum(violation, 0)),
+        "hard_violation": np.maximum(constraints, 0).sum(),
+        "squared_violation": (np.maximum(constraints, 0) ** 2).sum(),
         "mean_backlog": np.mean(backlog),
         "peak_backlog": np.max(backlog),
     }

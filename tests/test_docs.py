@@ -23,6 +23,7 @@ def pages_with(language):
     )
 
 
+@pytest.mark.slow
 @pages_with("python")
 def test_python_examples_run(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "sweeps", tmp_path / "sweeps")

@@ -11,7 +11,7 @@ import optax
 
 from ..algorithms import DTCOCO
 from ..bounds import dynamic_regret_terms, static_regret_terms, violation_terms
-from ..core import Loop, Timing, advance, begin, replaced
+from ..core import Loop, Timing, advance, begin
 from .line_family import (
     Candidate,
     best_decisions,
@@ -125,14 +125,9 @@ def _decisions(slots: dict[str, jax.Array], algorithm: DTCOCO, delay: int) -> ja
     delayed = jax.tree.map(lambda leaf: jnp.roll(leaf, delay), slots)
 
     def step(loop: Loop, inputs: Any) -> tuple[Loop, jax.Array]:
-        index, slot, old_slot = inputs
-
-        def either(asked: jax.Array) -> Any:
-            return jax.tree.map(partial(jnp.where, asked == index), slot, old_slot)
-
-        visible = replaced(problem, slots=either)
-        loop, (decision, *_) = advance(visible, algorithm, Timing(delay, delay), loop, index)
+        index, slots = inputs
+        loop, (decision, *_) = advance(problem, algorithm, Timing(delay, delay), loop, index, slots)
         return loop, decision[0]
 
     indices = jnp.arange(problem.horizon, dtype=jnp.int32)
-    return jax.lax.scan(step, begin(problem, algorithm, delay), (indices, slots, delayed))[1]
+    return jax.lax.scan(step, begin(problem, algorithm, delay), (indices, (delayed, slots)))[1]

@@ -23,7 +23,7 @@ class State(NamedTuple):
 class DTCOCO(Algorithm):
     """With s = t - τ and w = Q_{t-1} + γ g_{s-1}(x_{t-1}):
 
-        x_t = argmin over the box of  ∇f_s(x_s)·x + γ w·g_s(x) + α|x - x_s|² + η|x - x_{t-1}|²
+        x_t = argmin over the domain of  ∇f_s(x_s)·x + γ w·g_s(x) + α|x - x_s|² + η|x - x_{t-1}|²
         Q_t = max(-γ g_s(x_t), Q_{t-1} + γ g_s(x_t))
 
     `solver` is "exact" (affine g only), "projected_gradient", or "auto" for the exact step
@@ -58,8 +58,7 @@ class DTCOCO(Algorithm):
             slope = jax.grad(penalty)(state.decision)
             decision = problem.project((pull - slope / 2) * (1 / weight))
         else:
-            box = (problem.lower, problem.upper)
-            decision, converged = solve_p2(weight, pull, penalty, box, state.decision)
+            decision, converged = solve_p2(weight, pull, penalty, problem.region, state.decision)
 
         excess = self.gamma * problem.constraint(decision, slot)
         queue = larger(-excess, state.queue + excess)

@@ -1,6 +1,7 @@
 """From one run's slot to a compiled batch of runs.
 
-`kernel` is the loop over slots and its measures. Every backend must give what `simulate` gives.
+`kernel` plays one run and keeps its measures. `mapped` batches it with `jax.vmap`, for any device,
+and `looped` as one fused loop, for the CPU. Each must give what `simulate` gives.
 """
 
 from typing import TYPE_CHECKING
@@ -8,7 +9,8 @@ from typing import TYPE_CHECKING
 from ..lazy import exports
 
 if TYPE_CHECKING:
-    from .kernel import Form, Inputs, run_batch
-    from .lanes import CPU_COMPILER_OPTIONS
+    from .kernel import Form, Inputs
+    from .looped import compile_looped, fusing_obstacle, run_looped
+    from .mapped import GPU_UNROLL, compile_mapped, mapped_batch, run_mapped
 else:
     __getattr__, __all__ = exports(__name__, __file__)

@@ -1,7 +1,8 @@
-"""The compiled program that plays one batch of runs and keeps their measures."""
+"""One run of a sweep: its loop over slots, and its measures."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -21,19 +22,22 @@ from ..core import (
     curve_slots,
     empty_tally,
     measures,
+    memo_for,
     run_status,
     tally,
 )
-from .lanes import over_lanes
 from .tangents import push_forward
 
-TRAJECTORIES = ("decisions", "losses", "constraints", "queues")
-_BLOCK = 256
+AXES = "dsk"
+"""Of a batch: delays, seeds and step sizes."""
+BLOCK = 256
 """Slots summed plainly. Blocks are added with compensation, so float32 totals do not drift."""
+_TRAJECTORIES = ("decisions", "losses", "constraints", "queues")
+_DIFFERENTIATED = ("cost", "violation", "hard_violation")
 
 
 class Inputs(NamedTuple):
-    """One run's arguments. In a batch, the leaves that vary have runs on their first axis."""
+    """One run's arguments. In a batch, each leaf begins with the axes along which it varies."""
 
     problem: Problem
     algorithm: Algorithm
@@ -48,144 +52,192 @@ class Inputs(NamedTuple):
 class Form:
     """What is fixed at compilation, beside the inputs' shapes."""
 
-    lanes: int
-    varies: tuple[bool, ...]
-    """For each leaf of `Inputs`."""
+    shape: tuple[int, ...]
+    """Along `AXES`."""
+    axes: tuple[str, ...]
+    """For each leaf of `Inputs`, those of `AXES` that it has."""
     capacity: int
-    curve_points: int
-    trajectories: bool
-    differentiate: tuple[str, ...]
-    cpu_lanes: bool
-    """Whether to use `over_lanes`, which serves XLA's CPU backend, in place of `jax.vmap`."""
+    curve_points: int = 0
+    trajectories: bool = False
+    differentiate: tuple[str, ...] = ()
+    edition: str = ""
+    """Tells apart two sweeps of one algorithm class that may not compute the same."""
 
 
-class _Carry(NamedTuple):
+class Carry(NamedTuple):
+    """What a slot hands to the next. Its sums are those of the block so far."""
+
     loop: Loop
     levels: Levels
     sums: Sums
     tangents: list[Any]
-    """For each step size, the derivatives of the loop's floats, the cost and the violation."""
+    """For each step size, the derivatives of the loop's floats, and last of `_DIFFERENTIATED`."""
     trajectories: Any
 
 
-def run_batch(form: Form, inputs: Inputs) -> dict[str, jax.Array]:
-    """Every result of the batch, with runs on the first axis."""
-    leaves, structure = jax.tree.flatten(inputs)
-    runs_last = [
-        jnp.moveaxis(leaf, 0, -1) if varies else leaf
-        for leaf, varies in zip(leaves, form.varies, strict=True)
-    ]
-    inputs = jax.tree.unflatten(structure, runs_last)
+class Totals(NamedTuple):
+    """What a block hands to the next."""
 
-    def each_run(function: Callable[..., Any], carry: Any, *shared: Any, fast: bool = False) -> Any:
-        varies = form.varies + (True,) * len(jax.tree.leaves(carry)) + (False,) * len(shared)
-        if fast:
-            return over_lanes(function, varies, form.lanes)(inputs, carry, *shared)
-        flat, tree = jax.tree.flatten((inputs, carry, *shared))
-        axes = [-1 if flag else None for flag in varies]
-        mapped = jax.vmap(
-            lambda f: function(*jax.tree.unflatten(tree, f)), (axes,), -1, axis_size=form.lanes
-        )
-        return mapped(flat)
-
-    def play_slot(index: jax.Array, carry: _Carry) -> _Carry:
-        played: _Carry = each_run(lambda *a: _play(form, *a), carry, index, fast=form.cpu_lanes)
-        return played
-
-    def play_block(state: Any, block: Any) -> tuple[Any, None]:
-        (carry, total, error, curves), (start, stop, point) = state, block
-        carry = lax.fori_loop(start, jnp.minimum(stop, inputs.slots), play_slot, carry)
-        total, error = _add_compensated(total, error, _summed(carry))
-        means = jnp.stack([total[0].cost, total[0].violation.sum(0)]) / stop.astype(curves.dtype)
-        curves = lax.dynamic_update_index_in_dim(curves, means, point, 0)
-        return (_with_sums(carry, zeros), total, error, curves), None
-
-    carry = each_run(lambda inputs, _: _begin(form, inputs), None, fast=form.cpu_lanes)
-    zeros = jax.tree.map(jnp.zeros_like, _summed(carry))
-    points = curve_slots(inputs.problem.horizon, form.curve_points)
-    # The last row takes the blocks that end on no point.
-    curves = jnp.zeros((len(points) + 1, 2, form.lanes), carry.sums.cost.dtype)
-    blocks, rows = _blocks(inputs.problem.horizon, points)
-    (carry, total, _, curves), _ = lax.scan(play_block, (carry, zeros, zeros, curves), blocks)
-    results = each_run(lambda *a: _finish(form, *a), _with_sums(carry, total))
-    if len(points):
-        results |= {"cost_curve": curves[rows, 0], "violation_curve": curves[rows, 1]}
-    return {name: jnp.moveaxis(value, -1, 0) for name, value in results.items()}
+    total: Any
+    error: Any
+    curves: jax.Array
 
 
-def _blocks(horizon: int, points: np.ndarray) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
-    """Each block's first slot, end and curve row; and the row of each point."""
-    distinct, rows = np.unique(points, return_inverse=True)
-    stops = np.union1d(np.arange(_BLOCK, horizon, _BLOCK), [*distinct, horizon])
-    row = np.where(np.isin(stops, distinct), np.searchsorted(distinct, stops), len(points))
-    return tuple(part.astype(np.int32) for part in (np.r_[0, stops[:-1]], stops, row)), rows
+class Blocks(NamedTuple):
+    starts: np.ndarray
+    stops: np.ndarray
+    rows: np.ndarray
+    """The row of the curves that each writes. The last row takes those that end on no point."""
 
 
-def _summed(carry: _Carry) -> Any:
-    return carry.sums, [tangent[-2:] for tangent in carry.tangents]
+def blocks_of(horizon: int, curve_points: int) -> Blocks:
+    points = np.unique(curve_slots(horizon, curve_points))
+    stops = np.union1d(np.arange(BLOCK, horizon, BLOCK), [*points, horizon])
+    rows = np.where(np.isin(stops, points), np.searchsorted(points, stops), len(points))
+    return Blocks(*(part.astype(np.int32) for part in (np.r_[0, stops[:-1]], stops, rows)))
 
 
-def _with_sums(carry: _Carry, summed: Any) -> _Carry:
-    tangents = [old[:-2] + new for old, new in zip(carry.tangents, summed[1], strict=True)]
-    return carry._replace(sums=summed[0], tangents=tangents)
+def slot_tables(problem: Problem, timing: Timing, first: Any, length: int) -> tuple[Any, Any]:
+    """For a stretch of slots, the data of those that are heard and of those that are played."""
+    played = jnp.minimum(first + jnp.arange(length, dtype=jnp.int32), problem.horizon - 1)
+    heard = jnp.maximum(timing.source(played), 0)
+    return jax.vmap(problem.slot)(heard), jax.vmap(problem.slot)(played)
 
 
-def _add_compensated(total: Any, error: Any, block: Any) -> tuple[Any, Any]:
-    """Kahan's sum."""
-    corrected = jax.tree.map(jnp.subtract, block, error)
-    added = jax.tree.map(jnp.add, total, corrected)
-    return added, jax.tree.map(lambda new, old, part: (new - old) - part, added, total, corrected)
+def table_row(tables: Any, row: Any) -> Any:
+    take = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+    return jax.tree.map(lambda table: take(table, row), tables)
 
 
-def _begin(form: Form, inputs: Inputs) -> _Carry:
+def start_run(form: Form, inputs: Inputs) -> tuple[Carry, Totals]:
     problem = inputs.problem
-    sums, levels = empty_tally(problem.constraint_count, problem.dtype)
+    sums, levels = empty_tally(problem)
 
     def first(algorithm: Algorithm, _: Any) -> Any:
-        return (begin(problem, algorithm, form.capacity), sums.cost, sums.violation), None
+        return (begin(problem, algorithm, form.capacity), _differentiated(sums)), None
 
-    (loop, *_), tangents, _ = push_forward(first, inputs.algorithm, form.differentiate)
+    (loop, _), tangents, _ = push_forward(first, inputs.algorithm, form.differentiate)
     trajectories = None
     if form.trajectories:
         played = (loop.state.decision, sums.cost, sums.violation, loop.state.queue)
         trajectories = tuple(jnp.zeros((problem.horizon, *x.shape), x.dtype) for x in played)
-    return _Carry(loop, levels, sums, tangents, trajectories)
+    carry = Carry(loop, levels, sums, tangents, trajectories)
+    zeros = jax.tree.map(jnp.zeros_like, _summed(carry))
+    rows = min(form.curve_points, problem.horizon) + 1
+    return carry, Totals(zeros, zeros, jnp.zeros((rows, 2), sums.cost.dtype))
 
 
-def _play(form: Form, inputs: Inputs, carry: _Carry, index: jax.Array) -> _Carry:
+def play_slot(
+    form: Form, inputs: Inputs, carry: Carry, index: Any, slots: Any, **how: Any
+) -> Carry:
+    """`slots` and `how` are as for `advance`."""
+    problem = inputs.problem
     feasible = None if inputs.feasible is None else inputs.feasible[index]
 
     def play(algorithm: Algorithm, state: Any) -> Any:
-        loop, cost, violation = state
-        loop, played = advance(inputs.problem, algorithm, inputs.timing, loop, index)
-        sums = carry.sums._replace(cost=cost, violation=violation)
-        sums, levels = tally(sums, carry.levels, played, feasible)
-        return (loop, sums.cost, sums.violation), (played, sums, levels)
+        loop = before = state[0]
+        if inputs.timing.heard is None:
+            # Straight from the ring, a fixed delay's memo needs no copy between slots.
+            loop = loop._replace(arriving=memo_for(loop.line, inputs.timing, index))
+        loop, played = advance(problem, algorithm, inputs.timing, loop, index, slots, **how)
+        if inputs.timing.heard is None:
+            loop = loop._replace(arriving=before.arriving)
+        slot = slots[1] if slots else problem.slot(index)
+        own = {name: measure(played[0], slot) for name, measure in problem.measures.items()}
+        sums = carry.sums._replace(**dict(zip(_DIFFERENTIATED, state[1], strict=True)))
+        sums, levels = tally(sums, carry.levels, played, own, feasible)
+        return (loop, _differentiated(sums)), (played, sums, levels)
 
-    state = (carry.loop, carry.sums.cost, carry.sums.violation)
-    (loop, *_), tangents, (played, sums, levels) = push_forward(
+    state = (carry.loop, _differentiated(carry.sums))
+    (loop, _), tangents, (played, sums, levels) = push_forward(
         play, inputs.algorithm, form.differentiate, state, carry.tangents
     )
     trajectories = carry.trajectories and tuple(
         lax.dynamic_update_index_in_dim(kept, new, index, 0)
         for kept, new in zip(carry.trajectories, played, strict=True)
     )
-    return _Carry(loop, levels, sums, tangents, trajectories)
+    return Carry(loop, levels, sums, tangents, trajectories)
 
 
-def _finish(form: Form, inputs: Inputs, carry: _Carry) -> dict[str, jax.Array]:
-    horizon, state = inputs.slots.astype(carry.sums.cost.dtype), carry.loop.state
-    results = measures(carry.sums, carry.levels, horizon)
-    status = run_status((results, state.decision, state.queue), carry.loop.converged)
+def close_block(state: tuple[Carry, Totals], stop: Any, row: Any) -> tuple[Carry, Totals]:
+    """Moves the block's sums to the totals, by Kahan's method."""
+    carry, (before, error, curves) = state
+    corrected = jax.tree.map(jnp.subtract, _summed(carry), error)
+    total = jax.tree.map(jnp.add, before, corrected)
+    error = jax.tree.map(lambda new, old, part: (new - old) - part, total, before, corrected)
+    means = jnp.stack([total[0].cost, total[0].violation.sum()]) / stop.astype(curves.dtype)
+    curves = lax.dynamic_update_index_in_dim(curves, means, row, 0)
+    return _with_sums(carry, jax.tree.map(jnp.zeros_like, total)), Totals(total, error, curves)
+
+
+def play_blocks(
+    form: Form,
+    inputs: Inputs,
+    state: tuple[Carry, Totals],
+    numbers: tuple[Any, Any],
+    player: Callable[[Any], Callable[..., Carry]],
+    close: Callable[..., tuple[Carry, Totals]] = close_block,
+    unroll: int = 1,
+    warm_from: Any = 0,
+) -> tuple[Carry, Totals]:
+    """The blocks in a range of `numbers`.
+
+    `player(first slot)` gives a block's `play(index, carry)`. That and `close` may be batched.
+    From the slot `warm_from`, in which every run has feedback, `unroll` slots play at a time.
+    """
+    blocks = blocks_of(inputs.problem.horizon, form.curve_points)
+
+    def play_block(number: Any, state: tuple[Carry, Totals]) -> tuple[Carry, Totals]:
+        start, stop, row = (jnp.asarray(part)[number] for part in blocks)
+        play, end = player(start), jnp.minimum(stop, inputs.slots)
+        rounds = jnp.maximum(end - jnp.maximum(start, warm_from), 0) // unroll * (unroll > 1)
+        middle = end - rounds * unroll
+
+        def play_round(count: Any, carry: Carry) -> Carry:
+            for index in range(unroll):
+                carry = play(middle + count * unroll + index, carry, warm=True)
+            return carry
+
+        carry = lax.fori_loop(start, middle, play, state[0])
+        if unroll > 1:
+            carry = lax.fori_loop(0, rounds, play_round, carry)
+        return close((carry, state[1]), stop, row)
+
+    return lax.fori_loop(*numbers, play_block, state)  # type: ignore[no-any-return]
+
+
+def finish_run(form: Form, inputs: Inputs, state: tuple[Carry, Totals]) -> dict[str, jax.Array]:
+    carry = _with_sums(state[0], state[1].total)
+    horizon, last = inputs.slots.astype(carry.sums.cost.dtype), carry.loop.state
+    results, others = measures(carry.sums, carry.levels, horizon)
+    status = run_status((results, last.decision, last.queue), carry.loop.converged)
     if inputs.feasible is not None:
         results["feasible_cost"] = carry.sums.feasible_cost
-        results["final_queue"] = jnp.linalg.norm(state.queue)
+        results["final_queue"] = jnp.sqrt(jnp.sum(last.queue**2))
         results["peak_queue"] = jnp.sqrt(carry.levels.peak_queue_squared)
-    worst = jnp.argmax(carry.sums.violation)
-    for name, (*_, cost, violation) in zip(form.differentiate, carry.tangents, strict=True):
+    for name, (*_, cost, violation, hard) in zip(form.differentiate, carry.tangents, strict=True):
+        worst = violation[jnp.argmax(carry.sums.violation)] if violation.size else violation.sum()
         results[f"d_mean_cost_d_{name}"] = cost / horizon
-        results[f"d_worst_violation_d_{name}"] = violation[worst] / horizon
+        results[f"d_worst_violation_d_{name}"] = worst / horizon
         results[f"d_violation_d_{name}"] = violation
+        results[f"d_hard_violation_d_{name}"] = hard
+    if form.curve_points:
+        points = curve_slots(inputs.problem.horizon, form.curve_points)
+        curves = state[1].curves[np.unique(points, return_inverse=True)[1].astype(np.int32)]
+        results |= {"cost_curve": curves[:, 0], "violation_curve": curves[:, 1]}
     if carry.trajectories:
-        results |= dict(zip(TRAJECTORIES, carry.trajectories, strict=True))
-    return results | {"status": status}
+        results |= dict(zip(_TRAJECTORIES, carry.trajectories, strict=True))
+    return results | others | {"status": status}
+
+
+def _differentiated(sums: Sums) -> list[jax.Array]:
+    return [getattr(sums, name) for name in _DIFFERENTIATED]
+
+
+def _summed(carry: Carry) -> Any:
+    return carry.sums, [tangent[-len(_DIFFERENTIATED) :] for tangent in carry.tangents]
+
+
+def _with_sums(carry: Carry, summed: Any) -> Carry:
+    pairs = zip(carry.tangents, summed[1], strict=True)
+    return carry._replace(sums=summed[0], tangents=[old[: -len(new)] + new for old, new in pairs])

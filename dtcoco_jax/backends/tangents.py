@@ -1,7 +1,6 @@
 """Forward-mode derivatives in the step sizes, carried from slot to slot."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -28,10 +27,10 @@ def push_forward(
     def on_floats(step_sizes: dict[str, Any], floats: list[jax.Array]) -> Any:
         supply = iter(floats)
         whole = jax.tree.unflatten(structure, [next(supply) if _is_float(x) else x for x in leaves])
-        result = function(replace(algorithm, **step_sizes), whole)
+        result = function(algorithm.with_step_sizes(**step_sizes), whole)
         return _floats(result[0]), result
 
-    step_sizes = {name: getattr(algorithm, name) for name in names}
+    step_sizes = {name: algorithm.step_size_values()[name] for name in names}
     _, push, (state, extra) = jax.linearize(on_floats, step_sizes, _floats(state), has_aux=True)
     pushed = [
         push({key: jnp.full_like(value, key == name) for key, value in step_sizes.items()}, tangent)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..core import Problem, replaced, staged
+from ..core import Problem, Simplex, replaced, staged
 from ..tracing import depends_on
 from .separability import is_entrywise
 
@@ -44,18 +44,19 @@ def instance_constants(
     """
     known = {name: Constant(float(value), "given") for name, value in problem.constants.items()}
     shared, indices = _shared(problem), np.arange(problem.horizon)
-    width = np.asarray(problem.upper, np.float64) - np.asarray(problem.lower, np.float64)
     moves = np.diff(np.asarray(optimal_decisions, np.float64), axis=0)
     found = {
         "epsilon": Constant(float(margin), "bound"),
-        "R": Constant(float(np.linalg.norm(width)), "exact"),
+        "R": Constant(problem.region.diameter(), "exact"),
         "path_length": Constant(float(np.linalg.norm(moves, axis=1).sum()), "exact"),
     }
     if "D" not in known:
         found["D"] = _gradient_bound(shared, indices)
     if "beta" not in known:
         found["beta"] = _lipschitz(shared, problem.horizon)
-    if not {"G", "delta_g", "delta_g_tilde"} <= known.keys():
+    if not problem.constraint_count:
+        found |= dict.fromkeys(("G", "delta_g", "delta_g_tilde"), Constant(0.0, "exact"))
+    elif not {"G", "delta_g", "delta_g_tilde"} <= known.keys():
         found |= _constraint_constants(shared, indices)
     found |= known
     order = ("D", "beta", "G", "epsilon", "R", "path_length", "delta_g", "delta_g_tilde")
@@ -64,22 +65,29 @@ def instance_constants(
 
 def _shared(problem: Problem) -> Problem:
     """The problem in a form whose compilation all seeds and horizons share."""
-    return jax.device_put(replaced(staged(problem), horizon=1, constants={}))
+    return jax.device_put(replaced(staged(problem), horizon=1, constants={}, measures={}))
 
 
 def _gradient_bound(problem: Problem, indices: np.ndarray) -> Constant:
-    if _has_diagonal_hessian(problem):
+    if problem.domain is not None and _is_quadratic(problem):
+        size, attained = _each_slot(_affine_gradient, problem, indices).T
+        return Constant(float(size.max()), "exact" if attained.all() else "bound")
+    if problem.domain is None and _has_diagonal_hessian(problem):
         return Constant(float(_each_slot(_gradient_at_ends, problem, indices).max()), "exact")
     return Constant(float(_each_slot(_searched_gradient, problem, indices).max()), "estimated")
 
 
 def _lipschitz(problem: Problem, horizon: int) -> Constant:
+    if not problem.constraint_count:
+        return Constant(0.0, "exact")
+    # A simplex is flat, so no move within it need meet the Jacobian's norm.
+    proven = "bound" if isinstance(problem.domain, Simplex) else "exact"
     if not _jacobian_varies(problem):
         horizon = 1
     if problem.affine and horizon == 1:
         jacobian = np.asarray(_first_jacobian(problem), np.float64)
         finite = np.isfinite(jacobian).all()
-        return Constant(float(np.linalg.norm(jacobian, 2)) if finite else np.nan, "exact")
+        return Constant(float(np.linalg.norm(jacobian, 2)) if finite else np.nan, proven)
     points = 1 if problem.affine else _SEARCH_STARTS * (_SEARCH_MOVES + 1)
     entries = points * problem.constraint_count * problem.lower.size
     affordable = int(np.clip(_LIPSCHITZ_ENTRIES // entries, *_LIPSCHITZ_SLOTS))
@@ -90,7 +98,7 @@ def _lipschitz(problem: Problem, horizon: int) -> Constant:
         indices[half:] = np.random.default_rng(0).integers(half, horizon, affordable - half)
     slopes = _each_slot(_largest_slope, problem, indices)
     exact = problem.affine and horizon <= affordable
-    return Constant(float(slopes.max()), "exact" if exact else "estimated")
+    return Constant(float(slopes.max()), proven if exact else "estimated")
 
 
 def _constraint_constants(problem: Problem, indices: np.ndarray) -> dict[str, Constant]:
@@ -113,7 +121,8 @@ def _constraint_constants(problem: Problem, indices: np.ndarray) -> dict[str, Co
 
 def _each_slot(kernel: Kernel, problem: Problem, indices: np.ndarray) -> np.ndarray:
     """The kernel's values in float64, from chunks of one size so that it compiles once."""
-    entries = problem.constraint_count * problem.lower.size
+    rows = problem.lower.size if kernel is _affine_gradient else problem.constraint_count
+    entries = max(rows, 1) * problem.lower.size
     size = int(np.clip(_CHUNK_ENTRIES // entries, 1, _CHUNK_SLOTS))
     padded = np.pad(indices.astype(np.int32), (0, -len(indices) % size), mode="edge")
     chunks = [_chunk(kernel, problem, chunk) for chunk in padded.reshape(-1, size)]
@@ -124,10 +133,6 @@ def _each_slot(kernel: Kernel, problem: Problem, indices: np.ndarray) -> np.ndar
 def _chunk(kernel: Kernel, problem: Problem, indices: jax.Array) -> jax.Array:
     # vmap does not batch what no slot affects, so a constant Jacobian is built once.
     return jax.vmap(partial(kernel, problem))(indices)
-
-
-def _box(problem: Problem) -> tuple[jax.Array, jax.Array]:
-    return jnp.asarray(problem.lower, problem.dtype), jnp.asarray(problem.upper, problem.dtype)
 
 
 def _gradient(problem: Problem, index: Any) -> Callable[[jax.Array], jax.Array]:
@@ -147,6 +152,11 @@ def _has_diagonal_hessian(problem: Problem) -> jax.Array:
 
 
 @jax.jit
+def _is_quadratic(problem: Problem) -> bool:
+    return not any(depends_on(jax.jacrev(_gradient(problem, 0)), problem.start))
+
+
+@jax.jit
 def _jacobian_varies(problem: Problem) -> bool:
     return any(depends_on(lambda index: _jacobian(problem, index, problem.start), np.int32(0)))
 
@@ -158,26 +168,31 @@ def _first_jacobian(problem: Problem) -> jax.Array:
 
 def _gradient_at_ends(problem: Problem, index: jax.Array) -> jax.Array:
     # Entry i rises with x_i, by convexity, and depends on nothing else.
-    at_lower, at_upper = map(_gradient(problem, index), _box(problem))
+    ends = (jnp.asarray(end, problem.dtype) for end in (problem.lower, problem.upper))
+    at_lower, at_upper = map(_gradient(problem, index), ends)
     return jnp.linalg.norm(jnp.maximum(jnp.abs(at_lower), jnp.abs(at_upper)))
 
 
+def _centre(problem: Problem) -> jax.Array:
+    return jnp.asarray(problem.region.inside(np.full(problem.lower.shape, 0.5)), problem.dtype)
+
+
+def _affine_gradient(problem: Problem, index: jax.Array) -> jax.Array:
+    gradient, centre = _gradient(problem, index), _centre(problem)
+    return jnp.stack(problem.region.largest_norm(gradient(centre), jax.jacrev(gradient)(centre)))
+
+
 def _affine_extremes(problem: Problem, index: jax.Array) -> jax.Array:
-    """Bounds on max |g_t| and max |g_t - g_{t-1}| over the box, and whether each is attained."""
-    lower, upper = _box(problem)
-    centre, reach = (lower + upper) / 2, (upper - lower) / 2
-
-    def interval_bound(middle: jax.Array, jacobian: jax.Array) -> tuple[jax.Array, jax.Array]:
-        bound = jnp.linalg.norm(jnp.abs(middle) + jnp.sum(jnp.abs(jacobian) * reach, axis=1))
-        # Constraints that share no variable can all be at their extremes together.
-        return bound, jnp.all(jnp.sum(jacobian != 0, axis=0) <= 1)
-
+    """Bounds on max |g_t| and max |g_t - g_{t-1}| over the domain, and whether each is attained."""
+    centre = _centre(problem)
     (middle, jacobian), (old_middle, old_jacobian) = (
         (problem.constraint(centre, problem.slot(i)), _jacobian(problem, i, centre))
         for i in (index, jnp.maximum(index - 1, 0))
     )
-    size, size_attained = interval_bound(middle, jacobian)
-    change, change_attained = interval_bound(middle - old_middle, jacobian - old_jacobian)
+    size, size_attained = problem.region.largest_norm(middle, jacobian)
+    change, change_attained = problem.region.largest_norm(
+        middle - old_middle, jacobian - old_jacobian
+    )
     return jnp.stack([size, change, size_attained, change_attained])
 
 
@@ -201,16 +216,15 @@ def _largest_slope(problem: Problem, index: jax.Array) -> jax.Array:
 
 
 def _search(problem: Problem, score: Callable[[jax.Array], jax.Array]) -> jax.Array:
-    """The largest score met on moves from fixed starts to the corner that the slope favours."""
-    lower, upper = _box(problem)
-    shares = np.random.default_rng(0).uniform(size=(_SEARCH_STARTS, lower.size))
+    """The largest score met on moves from fixed starts to where the slope leads."""
+    shares = np.random.default_rng(0).uniform(size=(_SEARCH_STARTS, problem.lower.size))
     shares[:3] = np.array([[0], [0.5], [1]])
 
     def move(x: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
         value, slope = jax.value_and_grad(score)(x)
-        return jnp.where(slope > 0, upper, jnp.where(slope < 0, lower, x)), value
+        return problem.region.farthest(slope, x), value
 
-    def climb(share: jax.Array) -> jax.Array:
-        return jax.lax.scan(move, lower + share * (upper - lower), length=_SEARCH_MOVES + 1)[1]
+    def climb(start: jax.Array) -> jax.Array:
+        return jax.lax.scan(move, start, length=_SEARCH_MOVES + 1)[1]
 
-    return jnp.max(jax.lax.map(climb, jnp.asarray(shares, lower.dtype)))
+    return jnp.max(jax.lax.map(climb, jnp.asarray(problem.region.inside(shares), problem.dtype)))

@@ -52,10 +52,10 @@ def _rows(group: xr.Dataset, axis: str, obstacle: str) -> Iterator[tuple[Any, ..
         whole = values.broadcast_like(group["static_regret"])
         return whole.transpose(*others, "seed", axis).values.astype(float)
 
-    # fmax passes over the NaN that pads a case with fewer constraints.
-    largest = group["violation"].reduce(np.fmax.reduce, "constraint")
     measured = {name: arranged(group[name]) for name in _MEASURES[:2]}
-    measured["violation"] = arranged(largest)
+    if group.sizes["constraint"]:
+        # fmax passes over the NaN that pads a case with fewer constraints.
+        measured["violation"] = arranged(group["violation"].reduce(np.fmax.reduce, "constraint"))
     constants = {rate: arranged(group[name]) for rate, name in _RATES.items()}
     overruled = arranged(group.get("constraint_delay", group["delay"]) > group["delay"])
 
@@ -144,6 +144,8 @@ def _delay_exponent(measure: str, rule: str) -> float:
 def _why_no_prediction(spec: str, label: str, group: xr.Dataset, step_sizes: list[str]) -> str:
     if group.attrs.get("algorithm") != "dtc_oco" or "rule" not in group.attrs:
         return "the corollaries cover plain DTC-OCO only"
+    if "uncovered" in group.attrs:
+        return f"the corollaries do not cover {group.attrs['uncovered']}"
     try:
         table = tomllib.loads(spec).get("algorithm", {}).get(label, {})
     except tomllib.TOMLDecodeError:

@@ -1,5 +1,6 @@
 """Each command and its flags."""
 
+import os
 from importlib.resources import files
 from pathlib import Path
 from typing import Annotated, Any
@@ -54,13 +55,18 @@ def sweep(
         str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")
     ] = None,
     dry_run: Annotated[
-        bool, typer.Option("--dry-run", help="Print the runs, memory and disk needed, and stop.")
+        bool, typer.Option("--dry-run", help="Print the runs, memory, disk and path, and stop.")
+    ] = False,
+    extend: Annotated[
+        bool, typer.Option("--extend", help="Add seeds, values or algorithms to the folder.")
     ] = False,
 ) -> None:
     """Run a sweep, or resume it. Writes results.nc and report.html."""
     spec = read_spec(spec_file)
     out = out or Path("results") / spec_file.stem
     use_compilation_cache()
+    if scheduler and not dry_run:
+        os.environ["JAX_PLATFORMS"] = "cpu"  # any GPU here is for the workers
     if dry_run:
         from ..engine import describe_needs
 
@@ -70,7 +76,8 @@ def sweep(
     from ..files import writing_to
 
     with writing_to(out):
-        _report(run_sweep(spec, out, scheduler=scheduler, progress=True), out, figure_files=False)
+        results = run_sweep(spec, out, scheduler=scheduler, progress=True, extend=extend)
+        _report(results, out, figure_files=False)
 
 
 @app.command()

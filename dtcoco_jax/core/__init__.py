@@ -10,9 +10,11 @@ from ..lazy import exports
 if TYPE_CHECKING:
     from .algorithm import Algorithm, Setting, larger
     from .auditing import refuse_silent_faults, refuse_wrapped_integers, unaudited
-    from .devices import require_device
-    from .problem import Problem, check_box, replaced, require_forward_mode, staged
-    from .simulation import Loop, Run, Timing, advance, begin, check_delay, run_status, simulate
+    from .delays import Timing, check_delay, feedback_ages, newest_heard, timing_of
+    from .devices import host_device, require_device
+    from .domains import Ball, Box, Simplex
+    from .problem import Problem, replaced, require_forward_mode, staged
+    from .simulation import Loop, Run, advance, begin, memo_for, run_status, simulate
     from .status import Status
     from .subproblem import solve_p2
     from .tallies import Levels, Sums, curve_slots, empty_tally, measures, tally, violation_measures

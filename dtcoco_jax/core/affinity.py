@@ -28,7 +28,7 @@ def check_affine(problem: Any) -> None:
     # The form is not affine, but the values may be: a square with a zero weight, say.
     shares = np.random.default_rng(0).integers(0, 2, (_CORNERS, *point.shape)).astype(point.dtype)
     shares[:3] = np.array([0.382, 0, 1])[:, None]
-    points = jnp.asarray(problem.lower + shares * (problem.upper - problem.lower), point.dtype)
+    points = jnp.asarray(problem.region.inside(shares), point.dtype)
 
     def is_curved(index: jax.Array) -> jax.Array:
         slopes = jax.vmap(slope, (0, None))(points, index)
@@ -44,5 +44,5 @@ def check_affine(problem: Any) -> None:
     if curved.any():
         raise InputError(
             f"affine=True, but the constraint of slot {int(curved.argmax()) + 1} is not affine in "
-            f"x: its slope changes across the box. {_FIX}"
+            f"x: its slope changes across the domain. {_FIX}"
         )

@@ -62,6 +62,16 @@ class Algorithm:
             f"{type(self).__name__} needs a method step(self, problem, state, slot, memo)."
         )
 
+    def in_slot(self, t: Any) -> "Algorithm":
+        """What takes the step of slot t, from 1. Only a schedule makes that differ."""
+        return self
+
+    def step_size_values(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.step_size_names}
+
+    def with_step_sizes(self, **changes: Any) -> "Algorithm":
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
     @classmethod
     def defaults(cls, given: Mapping[str, Any], setting: Setting) -> dict[str, Any]:
         """Values for step sizes that a spec leaves out. Inputs are arrays that broadcast."""

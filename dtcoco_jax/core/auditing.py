@@ -39,9 +39,10 @@ def audit(stage: Callable[[], Any]) -> None:
         return
     for _ in range(_TRACINGS - 1):
         again = stage()
-        for name in ("slots", "loss", "constraint"):
-            part = getattr(problem, name)
-            if callable(part) and digest(part) != digest(getattr(again, name)):
+        for (name, part), other in zip(
+            _parts(problem).items(), _parts(again).values(), strict=True
+        ):
+            if callable(part) and digest(part) != digest(other):
                 raise InputError(
                     f"{name} gives other numbers at each call, as a NumPy random draw does. JAX "
                     "calls it once, so one draw would be frozen into every slot. Draw all slots "
@@ -92,9 +93,15 @@ def refuse_silent_faults(problem: Any) -> None:
         if affected.any():
             row, column = np.unravel_index(affected.argmax(), affected.shape)
             raise InputError(
-                f"In slot {indices[row] + 1}, {('slots', 'loss', 'constraint')[column]} "
+                f"In slot {indices[row] + 1}, {list(_parts(problem))[column]} "
                 + message.format(size=len(problem.lower))
             )
+
+
+def _parts(problem: Any) -> dict[str, Any]:
+    return {"slots": problem.slots} | dict(
+        sorted(problem.functions.items(), key=lambda item: (item[0] != "loss", item[0]))
+    )
 
 
 def _constants(problem: Any) -> list[Any]:
@@ -119,9 +126,9 @@ def _fault(equation: Any) -> str | None:
 
 @partial(jax.jit, static_argnums=0)
 def _affected(fault: str, problem: Any, indices: jax.Array) -> jax.Array:
-    """For each slot, whether the fault changes its data, its loss and its constraints."""
+    """For each slot, whether the fault changes its data and each of its functions."""
     if not any(_fault(e) == fault for each in programs(problem) for e in equations(each.jaxpr)):
-        return jnp.zeros((len(indices), 3), bool)
+        return jnp.zeros((len(indices), len(_parts(problem))), bool)
     point = problem.inner_point()
 
     def changes(function: Any, *arguments: Any) -> jax.Array:
@@ -134,8 +141,8 @@ def _affected(fault: str, problem: Any, indices: jax.Array) -> jax.Array:
 
     def one(index: jax.Array) -> jax.Array:
         slot = problem.slot(index)
-        of_x = [changes(function, point, slot) for function in (problem.loss, problem.constraint)]
-        return jnp.stack([changes(problem.slots, index), *of_x])
+        slots, *of_x = _parts(problem).values()
+        return jnp.stack([changes(slots, index), *(changes(each, point, slot) for each in of_x)])
 
     return jax.lax.map(one, indices)  # type: ignore[no-any-return]
 

@@ -1,6 +1,7 @@
 """Whether JAX has a device to run on."""
 
 import os
+from typing import Any
 
 import jax
 
@@ -15,3 +16,13 @@ def require_device() -> None:
             f"JAX found no device for JAX_PLATFORMS={os.environ.get('JAX_PLATFORMS', '')}. Unset "
             'it to use the CPU; or, with an NVIDIA GPU, install the extra: pip install ".[cuda]".'
         ) from error
+
+
+def host_device() -> Any:
+    """The CPU, for `jax.default_device`. None stands for the default device."""
+    if jax.default_backend() == "cpu":
+        return None
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None

@@ -1,7 +1,6 @@
-"""A sequence of convex losses and long-term constraints over a box."""
+"""A sequence of convex losses and long-term constraints over a convex set."""
 
 from collections.abc import Callable, Mapping
-from numbers import Integral
 from typing import Any
 
 import jax
@@ -9,55 +8,96 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from ..errors import InputError, require_choice
-from ..tracing import equations, is_traced, programs, shapes_of, stage
+from ..errors import InputError
+from ..tracing import equations, programs, shapes_of, stage
 from .affinity import check_affine
-from .auditing import INT32_LIMIT, audit
+from .arguments import (
+    check_box,
+    check_inside,
+    checked_constants,
+    checked_domain,
+    checked_groups,
+    checked_measures,
+    checked_slots,
+)
+from .auditing import audit
+from .domains import Ball, Box, Domain, Simplex
 
-CONSTANT_NAMES = ("D", "beta", "G", "epsilon", "R", "delta_g", "delta_g_tilde")
-_DATA = ("loss", "constraint", "lower", "upper", "initial", "slots", "constants")
-_STATIC = ("horizon", "affine", "constraint_count")
+Function = Callable[[jax.Array, Any], jax.Array]
+# Folders hold a hash of the leaves in this order, so new entries go last.
+_DATA = (
+    *("loss", "constraint", "lower", "upper", "initial", "slots", "constants"),
+    *("domain", "measures"),
+)
+_STATIC = ("horizon", "affine", "constraint_count", "groups", "constraint_groups")
 
 
 @jax.tree_util.register_pytree_node_class
 class Problem:
-    """Minimise Σ f_t(x_t) subject to Σ g_t(x_t) ≤ 0, with each x_t in a box.
+    """Minimise Σ f_t(x_t) subject to Σ g_t(x_t) ≤ 0, with each x_t in a box or another domain.
 
     Args:
         loss: `loss(x, slot)` is f_t(x), a scalar.
-        constraint: `constraint(x, slot)` is g_t(x), of shape (C,).
+        constraint: `constraint(x, slot)` is g_t(x), of shape (C,); or None for no constraint.
         lower, upper: the box, of shape (n,). One of them may be a scalar.
         slots: a pytree with time on the first axis, or a function of the slot's index
             0 … T - 1, so that a long run's input is never stored.
+        domain: a `Ball` or a `Simplex`, in place of lower and upper.
         horizon: T. Needed where `slots` is a function.
         affine: promises that g is affine in x, which allows an exact step. It is checked.
-        initial: the decision until feedback arrives; by default the box's point nearest to 0.
+        initial: the decision until feedback arrives; by default the point nearest to 0.
         constants: any of D, beta, G, epsilon, R, delta_g and delta_g_tilde that you know.
             The bounds use them in place of computed or estimated ones.
+        measures: by name, scalar functions of (x, slot). A sweep stores each one's mean over
+            time, as `mean_NAME`.
+        groups, constraint_groups: by name, the indices or the slice of each kind of coordinate
+            and of constraint, so that each kind can have its own step sizes.
     """
 
     def __init__(
         self,
-        loss: Callable[[jax.Array, Any], jax.Array],
-        constraint: Callable[[jax.Array, Any], jax.Array],
-        lower: Any,
-        upper: Any,
-        slots: Any,
+        loss: Function,
+        constraint: Function | None = None,
+        lower: Any = None,
+        upper: Any = None,
+        slots: Any = None,
         affine: bool = False,
         *,
+        domain: Ball | Simplex | None = None,
         horizon: int | None = None,
         initial: Any = None,
         constants: Mapping[str, Any] | None = None,
+        measures: Mapping[str, Function] | None = None,
+        groups: Mapping[str, Any] | None = None,
+        constraint_groups: Mapping[str, Any] | None = None,
     ) -> None:
-        self.loss, self.constraint = Partial(loss), Partial(constraint)
-        self.lower, self.upper, self.initial = _box(lower, upper, initial)
-        self.slots, self.horizon = _slots(slots, horizon)
-        self.affine = bool(affine)
-        self.constants = _constants(constants or {})
-        self.constraint_count = self._check_outputs()
+        self.loss = Partial(loss)
+        self.constraint = Partial(_no_constraint if constraint is None else constraint)
+        self.lower, self.upper, self.initial = checked_domain(domain, lower, upper, initial)
+        self.domain = domain
+        self.slots, self.horizon = checked_slots(slots, horizon)
+        self.affine = bool(affine) or constraint is None
+        self.constants = checked_constants(constants or {})
+        self.measures = checked_measures(measures or {})
+        self.constraint_count = self._check_outputs(constraint is not None)
+        self.groups = checked_groups(groups or {}, len(self.lower), "groups")
+        self.constraint_groups = checked_groups(
+            constraint_groups or {}, self.constraint_count, "constraint_groups"
+        )
         audit(lambda: staged(self))
-        if self.affine:
+        if affine and constraint is not None:
             check_affine(self)
+
+    @property
+    def region(self) -> Domain:
+        """The set of decisions. With a `domain`, `lower` and `upper` only enclose it."""
+        return Box(self.lower, self.upper) if self.domain is None else self.domain
+
+    @property
+    def functions(self) -> dict[str, Any]:
+        """All that take (x, slot), by the name that a message gives them."""
+        own = {f"the measure {name}": function for name, function in self.measures.items()}
+        return {"loss": self.loss, "constraint": self.constraint} | own
 
     @property
     def dtype(self) -> np.dtype:
@@ -79,26 +119,29 @@ class Problem:
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], self.slots)
 
     def project(self, point: jax.Array) -> jax.Array:
-        """The box's nearest point. An infinite entry gives NaN, so that the run is flagged."""
-        lower, upper = jnp.asarray(self.lower, point.dtype), jnp.asarray(self.upper, point.dtype)
-        # Unlike `clip`, this has derivative 1, not 0.5, exactly on a bound.
-        nearest = jnp.where(point < lower, lower, jnp.where(point > upper, upper, point))
-        return jnp.where(jnp.abs(point) < jnp.inf, nearest, jnp.nan)
+        """The domain's nearest point. An infinite entry gives NaN, so that the run is flagged."""
+        return self.region.project(point) + 0 * jax.lax.stop_gradient(point)
 
     def inner_point(self) -> jax.Array:
         """A decision with no two entries alike, at which to try the functions."""
         shares = np.random.default_rng(0).uniform(0.2, 0.8, self.lower.shape)
-        return jnp.asarray(self.lower + shares * (self.upper - self.lower), self.dtype)
+        return jnp.asarray(self.region.inside(shares), self.dtype)
+
+    def check_start(self) -> None:
+        """What the constructor could not check while the problem was traced."""
+        lower, upper, initial = np.broadcast_arrays(self.lower, self.upper, self.initial)
+        check_box(lower, upper, initial if self.domain is None else lower)
+        if self.domain is not None:
+            check_inside(self.domain, initial)
 
     def _examples(self) -> tuple[Any, Any]:
         point = jax.ShapeDtypeStruct(self.lower.shape, self.dtype)
         return point, jax.eval_shape(lambda: self.slot(0))
 
-    def _check_outputs(self) -> int:
+    def _check_outputs(self, constrained: bool) -> int:
         examples = self._examples()
         outputs = {}
-        for name in ("loss", "constraint"):
-            function = getattr(self, name)
+        for name, function in self.functions.items():
             try:
                 outputs[name] = jax.eval_shape(lambda *args, f=function: f(*args), *examples)
             except (TypeError, ValueError, IndexError, KeyError) as error:
@@ -107,16 +150,18 @@ class Problem:
                     f"{type(error).__name__}: {str(error).splitlines()[0]} Check that the shapes "
                     "of the box and the slots fit, and that it is written with jax.numpy."
                 ) from error
-        loss, constraint = (getattr(value, "shape", None) for value in outputs.values())
-        if loss != ():
-            raise InputError(f"loss must return a scalar, not shape {loss}. Sum its terms.")
-        if constraint is None or len(constraint) != 1 or constraint == (0,):
+        shapes = {name: getattr(value, "shape", None) for name, value in outputs.items()}
+        constraint = shapes.pop("constraint")
+        for name, shape in shapes.items():
+            if shape != ():
+                raise InputError(f"{name} must return a scalar, not shape {shape}. Sum its terms.")
+        if constraint is None or len(constraint) != 1 or (constrained and constraint == (0,)):
             raise InputError(
                 f"constraint must return one array of shape (C,) with C ≥ 1, not shape "
-                f"{constraint}. Use jnp.atleast_1d or jnp.stack."
+                f"{constraint}. Use jnp.atleast_1d or jnp.stack; or constraint=None."
             )
-        for name, value in outputs.items():
-            if not jnp.issubdtype(value.dtype, jnp.floating):
+        for name in ("loss", "constraint"):
+            if not jnp.issubdtype((value := outputs[name]).dtype, jnp.floating):
                 raise InputError(
                     f"{name} returns {value.dtype} values, but must return floats. Write a "
                     "constraint such as x.sum() <= 1 as x.sum() - 1, which is kept at or below 0."
@@ -134,6 +179,10 @@ class Problem:
         problem = object.__new__(cls)
         vars(problem).update(zip(_DATA + _STATIC, (*data, *static), strict=True))
         return problem
+
+
+def _no_constraint(x: jax.Array, slot: Any) -> jax.Array:
+    return jnp.zeros(0, x.dtype)
 
 
 def replaced(problem: Problem, **changes: Any) -> Problem:
@@ -155,6 +204,7 @@ def staged(problem: Problem) -> Problem:
         problem,
         loss=stage(problem.loss, *examples),
         constraint=stage(problem.constraint, *examples),
+        measures={name: stage(each, *examples) for name, each in problem.measures.items()},
         slots=stage(slots, shapes_of(np.int32(0))) if callable(slots) else slots,
     )
 
@@ -167,92 +217,3 @@ def require_forward_mode(functions: Any, need: str, fix: str) -> None:
             f"{need} forward-mode derivatives, which a custom_vjp function does not have. "
             f"Define its derivative with jax.custom_jvp, or {fix}."
         )
-
-
-def _array(value: Any, name: str) -> Any:
-    """NumPy input stays NumPy, so that its float64 digits survive for the benchmarks."""
-    if is_traced(value) or isinstance(value, jax.Array):
-        return jnp.asarray(value)
-    array = np.asarray(value)
-    if array.dtype.kind not in "biuf":
-        raise InputError(f"{name} must hold real numbers, not values of type {array.dtype}.")
-    counts = array.dtype.kind in "iu" and array.dtype.itemsize == 8 and array.size
-    if counts and not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
-        limit = INT32_LIMIT * (2 if array.dtype.kind == "u" else 1)
-        if not -INT32_LIMIT <= int(array.min()) <= int(array.max()) < limit:
-            return array.astype(float)  # JAX would keep only the low 32 bits
-    return array
-
-
-def _box(lower: Any, upper: Any, initial: Any) -> tuple[Any, Any, Any]:
-    lower, upper = _array(lower, "lower"), _array(upper, "upper")
-    shapes = {lower.shape, upper.shape} - {()}
-    shape = shapes.pop() if len(shapes) == 1 else ()
-    if len(shape) != 1 or shape == (0,):
-        raise InputError(
-            f"The box needs lower and upper of one shape (n,), not {lower.shape} and "
-            f"{upper.shape}. One of them may be a scalar."
-        )
-    initial = None if initial is None else _array(initial, "initial")
-    if initial is not None and initial.shape != shape:
-        raise InputError(f"initial has shape {initial.shape}; give it the box's shape, {shape}.")
-    xp: Any = jnp if is_traced((lower, upper, initial)) else np
-    floats = [b.dtype for b in (lower, upper) if b.ndim and jnp.issubdtype(b.dtype, jnp.floating)]
-    dtype = xp.result_type(np.float32, *floats) if floats else xp.result_type(float)
-    lower, upper = (xp.broadcast_to(xp.asarray(bound, dtype), shape) for bound in (lower, upper))
-    initial = xp.asarray(xp.clip(0, lower, upper) if initial is None else initial, dtype)
-    if xp is np:
-        check_box(lower, upper, initial)
-    return lower, upper, initial
-
-
-def check_box(lower: np.ndarray, upper: np.ndarray, initial: np.ndarray) -> None:
-    faults = {
-        "is not finite; give finite bounds": ~(np.isfinite(lower) & np.isfinite(upper)),
-        "is reversed; lower must not exceed upper": lower > upper,
-        "does not hold the initial point; move it inside": ~(
-            (lower <= initial) & (initial <= upper)
-        ),
-    }
-    for fault, where in faults.items():
-        if where.any():
-            i = np.unravel_index(where.argmax(), where.shape)
-            raise InputError(f"At index {i[-1]} the box [{lower[i]:g}, {upper[i]:g}] {fault}.")
-
-
-def _slots(slots: Any, horizon: int | None) -> tuple[Any, int]:
-    if horizon is not None and (not isinstance(horizon, Integral) or horizon < 1):
-        raise InputError(f"horizon must be a whole number of slots, at least 1, not {horizon!r}.")
-    if callable(slots):
-        if horizon is None:
-            raise InputError("slots is a function, so the number of slots is needed: add horizon=.")
-        return Partial(slots), int(horizon)
-    slots = jax.tree.map(lambda leaf: _array(leaf, "slots"), slots, is_leaf=_is_list_of_numbers)
-    shapes = [leaf.shape for leaf in jax.tree.leaves(slots)]
-    lengths = {shape[0] if shape else 0 for shape in shapes} or {horizon or 0}
-    if len(lengths) != 1 or 0 in lengths:
-        raise InputError(
-            f"Every array in slots needs time on its first axis, with one length T ≥ 1; their "
-            f"shapes are {shapes}. Close over what does not change with time."
-        )
-    length = lengths.pop()
-    if horizon is None or horizon == length:
-        return slots, length
-    if horizon > length:
-        raise InputError(f"horizon is {horizon}, but slots holds only {length}. Lower the horizon.")
-    return jax.tree.map(lambda leaf: leaf[:horizon], slots), int(horizon)
-
-
-def _is_list_of_numbers(node: Any) -> bool:
-    return isinstance(node, list) and all(np.isscalar(leaf) for leaf in jax.tree.leaves(node))
-
-
-def _constants(constants: Mapping[str, Any]) -> dict[str, Any]:
-    checked = {}
-    for name, given in constants.items():
-        require_choice("constant", name, CONSTANT_NAMES)
-        value = checked[name] = _array(given, name)
-        least = -np.inf if name == "epsilon" else 0
-        if value.shape != () or not (is_traced(value) or least <= float(value) < np.inf):
-            raise InputError(f"The constant {name} must be one finite number ≥ 0, not {given!r}.")
-    return checked

@@ -1,16 +1,17 @@
 """The closed loop of an algorithm, a problem and delayed feedback."""
 
 import math
-from numbers import Real
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from ..errors import InputError
-from ..tracing import is_traced
 from .algorithm import Algorithm
+from .delays import Timing, timing_of
 from .problem import Problem, replaced
 from .status import Status
 
@@ -42,12 +43,6 @@ class Loop(NamedTuple):
     converged: jax.Array
 
 
-class Timing(NamedTuple):
-    delay: Any
-    ring: Any
-    """The part of the delay line in use: at least the delay, and the same across a batch."""
-
-
 def simulate(
     problem: Problem,
     algorithm: Algorithm,
@@ -58,22 +53,21 @@ def simulate(
 ) -> Run:
     """Run `algorithm` on `problem`, where feedback on slot t is first used in slot t + `delay`.
 
+    `delay` is one number, or one for each slot. Each slot then steps with the newest feedback
+    that has arrived, and feedback that is later than `max_delay` is lost. If feedback on the
+    constraints has its own `constraint_delay`, the algorithm waits for the later of the two.
+
     It is pure, and works under `jit`, `vmap`, `grad` and `jacfwd`. A traced delay needs
-    `max_delay`. If feedback on the constraints has its own `constraint_delay`, the algorithm
-    waits for the later of the two.
+    `max_delay`.
     """
     delays = [delay] if constraint_delay is None else [delay, constraint_delay]
-    capacity = _capacity(delays, max_delay, problem.horizon)
+    timing, in_range = timing_of(delays, max_delay, problem.horizon)
     algorithm.check_problem(problem)
-    given = jnp.stack([jnp.asarray(each, jnp.float32) for each in delays])
-    in_range = jnp.all((given >= 1) & (given <= capacity) & (given == jnp.round(given)))
-    in_range &= jnp.max(given) < problem.horizon
-    timing = Timing(jnp.max(given).astype(jnp.int32), capacity)
 
     def step(loop: Loop, index: jax.Array) -> tuple[Loop, Any]:
         return advance(problem, algorithm, timing, loop, index)
 
-    loop, outputs = _scan(step, begin(problem, algorithm, capacity), problem.horizon)
+    loop, outputs = _scan(step, begin(problem, algorithm, timing.ring), problem.horizon)
     status = run_status(outputs, loop.converged)
     status = jnp.where(in_range & algorithm.is_valid(), status, Status.INVALID.value)
     return Run._make((*outputs, status))
@@ -89,45 +83,63 @@ def begin(problem: Problem, algorithm: Algorithm, capacity: int) -> Loop:
     return Loop(state, line, memo, jnp.asarray(True))
 
 
+def _put_row(ring: jax.Array, row: jax.Array, at: jax.Array) -> jax.Array:
+    return lax.dynamic_update_index_in_dim(ring, row, at, 0, allow_negative_indices=False)
+
+
 def advance(
-    problem: Problem, algorithm: Algorithm, timing: Timing, loop: Loop, index: jax.Array
+    problem: Problem,
+    algorithm: Algorithm,
+    timing: Timing,
+    loop: Loop,
+    index: jax.Array,
+    slots: tuple[Any, Any] | None = None,
+    warm: bool = False,
+    put: Callable[..., jax.Array] = _put_row,
 ) -> tuple[Loop, tuple[jax.Array, jax.Array, jax.Array, jax.Array]]:
-    """Play the slot with this index. Gives its decision, loss, constraints and queues."""
+    """Play the slot with this index. Gives its decision, loss, constraints and queues.
+
+    `slots` holds the data of the slot that is heard and of this one, if the caller has them.
+    `warm` promises that some feedback has arrived, and `put` writes to the delay line.
+    """
     dtype = loop.state.decision.dtype
     algorithm = _cast(algorithm, dtype)
-    waiting = index < timing.delay
+    source = timing.source(index)
+    waiting = np.False_ if warm else source < 0
+
+    def held(old: jax.Array, new: jax.Array) -> jax.Array:
+        return new if warm else jnp.where(waiting, old, new)
+
     # A waiting slot's step is discarded below. Holding the decision within the step too changes no
     # result, and lets the step's g(x_t) and this slot's share their work.
-    holding = replaced(
-        problem, project=lambda x: jnp.where(waiting, loop.state.decision, problem.project(x))
-    )
+    holding = replaced(problem, project=lambda x: held(loop.state.decision, problem.project(x)))
     # On NVIDIA GPUs, float32 products would otherwise be rounded to TF32.
     with jax.default_matmul_precision("highest"):
-        old_slot = problem.slot(jnp.maximum(index - timing.delay, 0))
-        stepped, converged = algorithm.step(holding, loop.state, old_slot, loop.arriving)
-        state = jax.tree.map(
-            lambda old, new: jnp.where(waiting, old, new), loop.state, _cast(stepped, dtype)
+        old_slot, slot = slots or (problem.slot(jnp.maximum(source, 0)), problem.slot(index))
+        stepped, converged = algorithm.in_slot(index + 1).step(
+            holding, loop.state, old_slot, loop.arriving
         )
-        slot = problem.slot(index)
+        state = jax.tree.map(held, loop.state, _cast(stepped, dtype))
         loss, gradient = jax.value_and_grad(problem.loss)(state.decision, slot)
         constraints = problem.constraint(state.decision, slot)
         memo = _cast(algorithm.remember(state, gradient), dtype)
 
-    ring = jnp.asarray(timing.ring, index.dtype)
-    write, read = lax.rem(index, ring), lax.rem(index + 1 + ring - timing.delay, ring)
-    line = jax.tree.map(
-        lambda held, new: lax.dynamic_update_index_in_dim(
-            held, new, write, 0, allow_negative_indices=False
-        ),
-        loop.line,
-        memo,
-    )
-    arriving = jax.tree.map(
-        lambda held: lax.dynamic_index_in_dim(held, read, 0, False, allow_negative_indices=False),
-        line,
-    )
+    write = lax.rem(index, jnp.asarray(timing.ring, index.dtype))
+    line = jax.tree.map(lambda ring, new: put(ring, new, write), loop.line, memo)
+    arriving = memo_for(line, timing, index + 1)
+    if timing.heard is not None:
+        # The ring may since have written over feedback that is used again.
+        is_new = timing.source(index + 1) > source
+        arriving = jax.tree.map(partial(jnp.where, is_new), arriving, loop.arriving)
     loop = Loop(state, line, arriving, loop.converged & (waiting | converged))
     return loop, _cast((state.decision, loss, constraints, state.queue), dtype)
+
+
+def memo_for(line: Any, timing: Timing, index: jax.Array) -> Any:
+    ring = jnp.asarray(timing.ring, index.dtype)
+    read = lax.rem(timing.source(index) + ring, ring)
+    take = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+    return jax.tree.map(lambda held: take(held, read), line)
 
 
 def run_status(values: Any, converged: jax.Array) -> jax.Array:
@@ -159,29 +171,3 @@ def _scan(step: Any, loop: Loop, horizon: int) -> tuple[Loop, Any]:
         blocks,
         rest,
     )
-
-
-def _capacity(delays: list[Any], max_delay: int | None, horizon: int) -> int:
-    if any(jnp.ndim(delay) for delay in delays):
-        raise InputError("delay must be one number. To run several, vmap over it with max_delay=.")
-    known = [check_delay(delay, horizon) for delay in delays if not is_traced(delay)]
-    if max_delay is None:
-        if len(known) < len(delays):
-            raise InputError("The delay is traced, so its limit is needed: add max_delay=.")
-        return max(known)
-    capacity = check_delay(max_delay, math.inf, "max_delay")
-    if known and max(known) > capacity:
-        raise InputError(f"The delay {max(known)} is above max_delay = {capacity}. Raise that.")
-    return min(capacity, horizon)
-
-
-def check_delay(delay: Any, horizon: float, name: str = "delay") -> int:
-    value = delay.item() if hasattr(delay, "item") else delay
-    if isinstance(value, bool) or not isinstance(value, Real) or not float(value).is_integer():
-        raise InputError(f"{name} must be a whole number of slots, not {value!r}.")
-    if not 1 <= float(value) < horizon:
-        raise InputError(
-            f"{name} must be at least 1 and below the horizon ({horizon}), not {value}. "
-            "A delay of 1 is ordinary online optimization."
-        )
-    return int(float(value))

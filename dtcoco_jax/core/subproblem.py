@@ -1,6 +1,7 @@
 """P2 for curved constraints: jaxopt's projected gradient, with implicit derivatives.
 
-P2 is   min over the box of   weight |x|² - 2 pull·x + penalty(x),   with a convex penalty.
+P2 is   min over the domain of   weight·x² - 2 pull·x + penalty(x),   with a convex penalty.
+The weight is one number, or one for each coordinate.
 """
 
 import warnings
@@ -14,6 +15,7 @@ from jax.scipy.sparse.linalg import cg
 from jax.tree_util import Partial
 
 from ..tracing import hoist
+from .domains import Box, Domain
 
 _MAX_ITERATIONS = 1000
 _ROUNDINGS = 4
@@ -26,15 +28,15 @@ class _Subproblem(NamedTuple):
     weight: jax.Array
     pull: jax.Array
     penalty: Partial
-    lower: jax.Array
-    upper: jax.Array
+    domain: Any
 
     def gradient(self, point: jax.Array) -> jax.Array:
         return 2 * (self.weight * point - self.pull) + jax.grad(self.penalty)(point)
 
     def pinned(self, point: jax.Array, gradient: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The coordinates that the gradient presses against the lower and the upper bound."""
-        return (point <= self.lower) & (gradient >= 0), (point >= self.upper) & (gradient <= 0)
+        lower, upper = self.domain
+        return (point <= lower) & (gradient >= 0), (point >= upper) & (gradient <= 0)
 
 
 class _Iterate(NamedTuple):
@@ -52,12 +54,12 @@ def solve_p2(
     weight: jax.Array,
     pull: jax.Array,
     penalty: Callable[[jax.Array], jax.Array],
-    box: tuple[Any, Any],
+    domain: Domain,
     warm_start: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
     """The minimiser, and whether it meets the tolerance."""
-    lower, upper = (jnp.asarray(bound, warm_start.dtype) for bound in box)
-    subproblem = _Subproblem(jnp.asarray(weight), pull, hoist(penalty, warm_start), lower, upper)
+    domain = jax.tree.map(lambda leaf: jnp.asarray(leaf, warm_start.dtype), domain)
+    subproblem = _Subproblem(jnp.asarray(weight), pull, hoist(penalty, warm_start), domain)
     solution, converged = _minimise(subproblem, warm_start)
     return solution, converged > 0
 
@@ -76,22 +78,26 @@ def _projected_step(p2: _Subproblem, at: _Iterate) -> jax.Array:
         # The safeguard has computed this gradient already; the value is not used.
         fun=lambda _: (jnp.zeros_like(at.step), at.gradient),
         value_and_grad=True,
-        projection=_jaxopt().projection.projection_box,
+        projection=lambda point, domain: domain.project(point),
         stepsize=lambda _: at.step,  # jaxopt accepts a traced step only from a function
         acceleration=False,
         implicit_diff=False,
         jit=False,
     )
-    box = (p2.lower, p2.upper)
-    return solver.update(at.point, solver.init_state(at.point, box), box).params
+    return solver.update(at.point, solver.init_state(at.point, p2.domain), p2.domain).params
 
 
 def _is_solved(p2: _Subproblem, at: _Iterate, start_size: jax.Array) -> jax.Array:
     """Whether the gradient is as near to 0 as rounding allows, or is lost to NaN."""
     eps = float(jnp.finfo(at.point.dtype).eps)
     # Across a kink the measured curvature has no limit, and would excuse any residual.
-    curvature = jnp.minimum(at.steepest, 2 * p2.weight * eps**-0.45)
+    curvature = jnp.minimum(at.steepest, 2 * jnp.max(p2.weight) * eps**-0.45)
     size = jnp.maximum(jnp.max(jnp.abs(at.point)), start_size)
+    if not isinstance(p2.domain, Box):
+        # A projection mixes all entries, and so spreads the largest one's rounding.
+        force = jnp.max(2 * jnp.abs(p2.pull) + jnp.abs(at.gradient))
+        move = p2.domain.project(at.point - at.gradient / curvature) - at.point
+        return ~jnp.any(jnp.abs(move) > _ROUNDINGS * eps * (size + force / curvature))
     tolerance = _ROUNDINGS * eps * (curvature * size + 2 * jnp.abs(p2.pull))
     at_lower, at_upper = p2.pinned(at.point, at.gradient)
     return ~jnp.any((jnp.abs(at.gradient) > tolerance) & ~at_lower & ~at_upper)
@@ -108,11 +114,15 @@ def _iterate(p2: _Subproblem, start_size: jax.Array, at: _Iterate) -> _Iterate:
     move = trial - at.point
     turn = jnp.where(move == 0, 0, gradient - at.gradient)
     bend = jnp.sum(turn * move)
-    change = jnp.sum(at.gradient * move) + bend / 2
+    slope = jnp.sum(at.gradient * move)
+    if not isinstance(p2.domain, Box):
+        # Every projection has this property, which rounding across the boundary would hide.
+        slope = jnp.minimum(slope, -jnp.sum(move * move) / at.step)
+    change = slope + bend / 2
     accepted = change <= at.credit
     measured = jnp.isfinite(bend) & (bend > 0)
     along, steep = (
-        jnp.maximum(jnp.where(measured, quotient, 0), 2 * p2.weight)
+        jnp.maximum(jnp.where(measured, quotient, 0), 2 * jnp.min(p2.weight))
         for quotient in (bend / jnp.sum(move * move), jnp.sum(turn * turn) / bend)
     )
     # Where the two estimates disagree, a short step first clears the steep directions.
@@ -132,7 +142,7 @@ def _iterate(p2: _Subproblem, start_size: jax.Array, at: _Iterate) -> _Iterate:
 
 @jax.custom_jvp
 def _minimise(p2: _Subproblem, start: jax.Array) -> tuple[jax.Array, jax.Array]:
-    convexity = jnp.asarray(2 * p2.weight, start.dtype)
+    convexity = jnp.asarray(2 * jnp.min(p2.weight), start.dtype)
     start_size = jnp.max(jnp.abs(start))
     gradient = p2.gradient(start)
     first = _Iterate(
@@ -155,16 +165,30 @@ def _minimise(p2: _Subproblem, start: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 @_minimise.defjvp
 def _minimise_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-    """Pinned coordinates follow their bound, and the gradient stays 0 in the others.
-
-    jaxopt's own implicit derivative has no forward mode. This one is linear, so it has both.
-    """
+    """jaxopt's own implicit derivative has no forward mode. This one is linear, so it has both."""
     (p2, start), (p2_dot, _) = primals, tangents
     solution, converged = _minimise(p2, start)
+    shift = (_shift_in_box if isinstance(p2.domain, Box) else _shift)(p2, p2_dot, solution)
+    return (solution, converged), (shift, jnp.zeros_like(converged))
+
+
+def _shift(p2: _Subproblem, p2_dot: Any, solution: jax.Array) -> jax.Array:
+    """The solution stays a fixed point of the projected gradient step."""
+    step = 0.5 / jnp.max(p2.weight)
+
+    def move(p2: _Subproblem, point: jax.Array) -> jax.Array:
+        return p2.domain.project(point - step * p2.gradient(point)) - point
+
+    _, drift = jax.jvp(lambda p2: move(p2, solution), (p2,), (p2_dot,))
+    return jnp.linalg.solve(jax.jacfwd(move, 1)(p2, solution), -drift)
+
+
+def _shift_in_box(p2: _Subproblem, p2_dot: Any, solution: jax.Array) -> jax.Array:
+    """Pinned coordinates follow their bound, and the gradient stays 0 in the others."""
     gradient, hessian = jax.linearize(p2.gradient, solution)
     at_lower, at_upper = p2.pinned(solution, gradient)
     free = ~at_lower & ~at_upper
-    follow = jnp.where(at_lower, p2_dot.lower, jnp.where(at_upper, p2_dot.upper, 0))
+    follow = jnp.where(at_lower, p2_dot.domain.lower, jnp.where(at_upper, p2_dot.domain.upper, 0))
     _, drift = jax.jvp(_Subproblem.gradient, (p2, solution), (p2_dot, follow))
 
     def free_hessian(direction: jax.Array) -> jax.Array:
@@ -177,4 +201,4 @@ def _minimise_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
         lambda product, target: cg(product, target, tol=tolerance)[0],
         symmetric=True,
     )
-    return (solution, converged), (follow + shift, jnp.zeros_like(converged))
+    return follow + shift

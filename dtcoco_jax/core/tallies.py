@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .algorithm import larger
+from .problem import Problem
 
 
 class Sums(NamedTuple):
@@ -14,8 +15,12 @@ class Sums(NamedTuple):
 
     cost: jax.Array
     violation: jax.Array
+    hard_violation: jax.Array
+    squared_violation: jax.Array
     backlog: jax.Array
     feasible_cost: jax.Array
+    own: dict[str, jax.Array]
+    """The problem's own measures."""
 
 
 class Levels(NamedTuple):
@@ -24,46 +29,58 @@ class Levels(NamedTuple):
     peak_queue_squared: jax.Array
 
 
-def empty_tally(constraint_count: int, dtype: Any) -> tuple[Sums, Levels]:
-    scalar, vector = jnp.zeros((), dtype), jnp.zeros(constraint_count, dtype)
-    return Sums(scalar, vector, scalar, scalar), Levels(vector, scalar, scalar)
+def empty_tally(problem: Problem) -> tuple[Sums, Levels]:
+    zero, zeros = jnp.zeros((), problem.dtype), jnp.zeros(problem.constraint_count, problem.dtype)
+    own = dict.fromkeys(problem.measures, zero)
+    return Sums(zero, zeros, zero, zero, zero, zero, own), Levels(zeros, zero, zero)
 
 
-def tally(sums: Sums, levels: Levels, played: Any, feasible: Any) -> tuple[Sums, Levels]:
+def tally(
+    sums: Sums, levels: Levels, played: Any, own: dict[str, Any], feasible: Any
+) -> tuple[Sums, Levels]:
     """Count one slot. `feasible` is None where regret and the bounds are not wanted."""
     _, loss, constraints, queue = played
-    real_queues = larger(0, levels.real_queues + constraints)
+    real_queues, over = larger(0, levels.real_queues + constraints), larger(0, constraints)
     backlog = jnp.sum(real_queues)
     sums = Sums(
-        sums.cost + loss, sums.violation + constraints, sums.backlog + backlog, sums.feasible_cost
+        sums.cost + loss,
+        sums.violation + constraints,
+        sums.hard_violation + jnp.sum(over),
+        sums.squared_violation + jnp.sum(over * over),
+        sums.backlog + backlog,
+        sums.feasible_cost + (0 if feasible is None else jnp.where(feasible, loss, 0)),
+        {name: sums.own[name] + jnp.asarray(value, loss.dtype) for name, value in own.items()},
     )
-    levels = Levels(real_queues, larger(levels.peak_backlog, backlog), levels.peak_queue_squared)
-    if feasible is None:
-        return sums, levels
-    peak = larger(levels.peak_queue_squared, jnp.sum(queue**2))
-    return (
-        sums._replace(feasible_cost=sums.feasible_cost + jnp.where(feasible, loss, 0)),
-        levels._replace(peak_queue_squared=peak),
-    )
+    peak_queue = levels.peak_queue_squared
+    if feasible is not None:
+        peak_queue = larger(peak_queue, jnp.sum(queue**2))
+    return sums, Levels(real_queues, larger(levels.peak_backlog, backlog), peak_queue)
 
 
-def measures(sums: Sums, levels: Levels, horizon: int) -> dict[str, jax.Array]:
-    """The measures of a finished run. `docs/results.md` defines them."""
-    return {
+def measures(sums: Sums, levels: Levels, horizon: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Those of a finished run that flag it if they are not finite, and the others.
+
+    `docs/results.md` defines them.
+    """
+    vital = {
         "mean_cost": sums.cost / horizon,
         **violation_measures(sums.violation, horizon),
+        "hard_violation": sums.hard_violation,
         "mean_backlog": sums.backlog / horizon,
         "peak_backlog": levels.peak_backlog,
     }
+    own = {f"mean_{name}": total / horizon for name, total in sums.own.items()}
+    return vital, {"squared_violation": sums.squared_violation} | own
 
 
 def violation_measures(violation: jax.Array, horizon: int) -> dict[str, jax.Array]:
     """The measures of VO(T), whose last axis runs over the constraints."""
+    worst = jnp.max(violation, axis=-1) if violation.shape[-1] else jnp.sum(violation, axis=-1)
     squared = jnp.sum(jnp.maximum(violation, 0) ** 2, axis=-1)
     return {
         "mean_violation": jnp.sum(violation, axis=-1) / horizon,
         "violation": violation,
-        "worst_violation": jnp.max(violation, axis=-1) / horizon,
+        "worst_violation": worst / horizon,
         # A root has no derivative at 0, where every run that meets its constraints lies.
         "fit": jnp.sqrt(jnp.where(squared == 0, 1, squared)) * (squared != 0),
     }

@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from .empty_results import scenario_units
     from .executors import Executor, local_executor
     from .grid import complete_step_sizes, field_defaults, split_values
-    from .plan import choose_batching, task_ranges
+    from .plan import UNBATCHED, boxes
     from .preparation import Prepared
     from .replaying import replay
     from .resources import describe_needs

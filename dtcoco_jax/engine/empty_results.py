@@ -4,7 +4,6 @@ import json
 from typing import Any
 
 import numpy as np
-import tomli_w
 import xarray as xr
 
 from ..core import Problem, curve_slots
@@ -19,7 +18,7 @@ from ..results import (
     derivatives,
     library_versions,
 )
-from ..spec import Axis
+from ..spec import Axis, Spec
 from .grid import Grid
 from .job import Job
 
@@ -42,7 +41,8 @@ def make_skeleton(
     device: str,
 ) -> xr.DataTree:
     spec = job.spec
-    stored = [*MEASURES]
+    own = list(dict.fromkeys(f"mean_{name}" for each in examples for name in each.measures))
+    stored = [*MEASURES, *own]
     stored += CURVES if spec.curve_points else []
     stored += TRAJECTORIES if spec.trajectories else []
     stored += FOR_REGRET if spec.regret else []
@@ -53,7 +53,7 @@ def make_skeleton(
     groups = {}
     for label, grid in grids.items():
         for name in [*spec.scenario.settings, *grid.step_sizes]:
-            if name in KNOWN or name in _DIMENSIONS:
+            if name in (*KNOWN, *_DIMENSIONS, *own):
                 raise InputError(f"{name!r} is also the name of a result. Rename it in your file.")
         coordinates = {name: _coordinate(name, axis) for name, axis in grid.axes.items()}
         for name, values in grid.step_sizes.items():
@@ -78,21 +78,36 @@ def make_skeleton(
                 "rule": algorithm.rule,
                 "delta": algorithm.delta,
                 "layout": json.dumps(layout),
+            }
+            | {
+                k: v
+                for k, v in (
+                    ("measures", " ".join(own)),
+                    ("uncovered", _uncovered(job, label, grid)),
+                )
+                if v
             },
         )
     root = {
         "format_version": FORMAT_VERSION,
-        "spec": tomli_w.dumps(spec.document),
+        "spec": spec.text,
         "versions": json.dumps(library_versions()),
         "device": device,
         "violation_limit": spec.violation_limit,
         "runs": spec.runs,
     }
+    if spec.violation_measure != Spec.violation_measure:
+        root["violation_measure"] = spec.violation_measure
     if job.notes:
         root["notes"] = json.dumps(job.notes)
     tree = xr.DataTree(xr.Dataset(attrs=root))
     tree.children = {label: xr.DataTree(group) for label, group in groups.items()}
     return tree
+
+
+def _uncovered(job: Job, label: str, grid: Grid) -> str:
+    """Why DTC-OCO's theorems do not cover these runs, if they do not."""
+    return "delays that vary" if job.spec.delay_model else ""
 
 
 def _coordinate(name: str, axis: Axis) -> Any:

@@ -5,7 +5,7 @@ import pickle
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
@@ -19,7 +19,7 @@ from .tasks import Task
 from .worker import Worker
 
 _CONNECT_SECONDS = 10
-_REMOTE: dict[str, Worker] = {}
+_REMOTE: dict[str, "_Pool"] = {}
 _REMOTE_LOCK = threading.Lock()
 
 
@@ -29,18 +29,26 @@ class Executor(NamedTuple):
     """Gives pieces as they finish. It takes only a few tasks ahead, so memory stays bounded."""
 
 
+class _Pool(ThreadPoolExecutor):
+    """Threads that each keep to one of this machine's devices."""
+
+    def __init__(self, worker: Worker, threads: int) -> None:
+        devices, self._own = itertools.cycle(jax.local_devices()), threading.local()
+        self._worker = worker
+        super().__init__(threads, "dtcoco", lambda: setattr(self._own, "device", next(devices)))
+
+    def start(self, task: Task) -> Future[list[Piece]]:
+        return self.submit(lambda: [self._worker.run(task, self._own.device)])
+
+
 @contextmanager
 def local_executor(worker: Worker) -> Iterator[Executor]:
     hardware = local_hardware()
-    devices = itertools.cycle(jax.local_devices())
-    own = threading.local()
-    pool = ThreadPoolExecutor(
-        hardware.threads, "dtcoco", initializer=lambda: setattr(own, "device", next(devices))
-    )
+    pool = _Pool(worker, hardware.threads)
 
     def run(tasks: Iterable[Task]) -> Iterator[Piece]:
         return _windowed(
-            (pool.submit(lambda task: worker.run(task, own.device), task) for task in tasks),
+            (pool.start(task) for task in tasks),
             lambda pending: wait(pending, return_when=FIRST_COMPLETED).done,
             lambda: 2 * hardware.threads,
         )
@@ -75,6 +83,8 @@ def cluster_executor(job: Job, scheduler: Any) -> Iterator[Executor]:
         # A task, not scattered data: the scheduler can make it again if its worker dies.
         shipped = client.submit(_unpack, _Packed(_pickled(job)), key=f"dtcoco-job-{job.token}")
         hardware = client.submit(local_hardware, pure=False).result()
+        if hardware.platform != "cpu":
+            hardware = hardware._replace(threads=hardware.devices * max(len(client.nthreads()), 1))
 
         def finished(pending: set[Any]) -> Any:
             # Otherwise `wait` asks the default client, which may be another one, or none.
@@ -82,11 +92,11 @@ def cluster_executor(job: Job, scheduler: Any) -> Iterator[Executor]:
                 return distributed.wait(list(pending), return_when="FIRST_COMPLETED").done
 
         def run(tasks: Iterable[Task]) -> Iterator[Piece]:
+            # One for each of a worker's devices, since it may have only one thread.
+            waiting = iter(tasks)
+            bundles = iter(lambda: list(itertools.islice(waiting, hardware.devices)), [])
             return _windowed(
-                (
-                    client.submit(_run_remotely, shipped, _Packed(task), pure=False)
-                    for task in tasks
-                ),
+                (client.submit(_run_remotely, shipped, _Packed(b), pure=False) for b in bundles),
                 finished,
                 lambda: 2 * sum(client.nthreads().values()) + 2,
             )
@@ -104,7 +114,7 @@ def _windowed(
             return
         for future in finished(pending):
             pending.remove(future)
-            yield future.result()
+            yield from future.result()
 
 
 class _Packed:
@@ -136,10 +146,10 @@ def _unpack(packed: _Packed) -> Any:
     return pickle.loads(packed.content)
 
 
-def _run_remotely(job: Job, task: _Packed) -> Piece:
+def _run_remotely(job: Job, tasks: _Packed) -> list[Piece]:
     with _REMOTE_LOCK:
         if job.token not in _REMOTE:
             _REMOTE.clear()
-            _REMOTE[job.token] = Worker(job)
-        worker = _REMOTE[job.token]
-    return worker.run(task.content)
+            _REMOTE[job.token] = _Pool(Worker(job), local_hardware().threads)
+        started = [_REMOTE[job.token].start(task) for task in tasks.content]
+    return [piece for future in started for piece in future.result()]

@@ -25,6 +25,8 @@ class Grid:
     """Each broadcasts over all of `axes`."""
     delays: np.ndarray
     """The delay that the algorithm waits, for each combination of the spec's delays."""
+    losses: np.ndarray
+    """The share of feedback that is lost, for each of those."""
     counts: tuple[int, int, int, int]
     """Of cases, seeds, combinations of delays, and step-size settings."""
 
@@ -46,7 +48,7 @@ def make_grid(job: Job, label: str, kind: type[Algorithm], betas: np.ndarray) ->
     """`betas` has one β for each case and seed."""
     spec, algorithm = job.spec, job.spec.algorithms[label]
     options, given = split_values(label, algorithm, kind)
-    run_axes = {"seed": Axis(spec.seeds, swept=True)} | spec.delays
+    run_axes = {"seed": Axis(spec.seeds, swept=True)} | spec.timing_axes
     _check_names([*job.case_axes, *run_axes], kind.step_size_names)
     inner = run_axes | given
 
@@ -66,9 +68,13 @@ def make_grid(job: Job, label: str, kind: type[Algorithm], betas: np.ndarray) ->
     for name in filled[0]:
         each = np.broadcast_arrays(along("", 0.0), *(case[name] for case in filled))[1:]
         step_sizes[name] = np.array(each, float).reshape(*case_shape, *each[0].shape)
+    losses = along("loss", spec.timing_axes["loss"].values) if "loss" in spec.timing_axes else 0.0
+    delay, loss = np.broadcast_arrays(delay, losses)
     settings = math.prod(len(axis.values) for axis in given.values())
     counts = (len(betas), len(spec.seeds), delay.size, settings)
-    return Grid(kind, options, job.case_axes | inner, step_sizes, delay.ravel(), counts)
+    return Grid(
+        kind, options, job.case_axes | inner, step_sizes, delay.ravel(), loss.ravel(), counts
+    )
 
 
 def split_values(
@@ -112,9 +118,10 @@ def complete_step_sizes(
     return step_sizes
 
 
-def check_algorithm(label: str, algorithm: AlgorithmSpec, grid: Grid, problem: Problem) -> None:
+def check_algorithm(
+    label: str, algorithm: AlgorithmSpec, example: Algorithm, problem: Problem
+) -> None:
     """Try the algorithm on the problem, without computing anything."""
-    example = grid.example()
     example.check_problem(problem)
     if algorithm.code is None:
         return
@@ -131,7 +138,10 @@ def check_algorithm(label: str, algorithm: AlgorithmSpec, grid: Grid, problem: P
 
 def field_defaults(kind: Any) -> dict[str, Any]:
     fields = dataclasses.fields(kind)
-    return {f.name: f.default for f in fields if f.default is not dataclasses.MISSING}
+    # A class that has travelled to a worker has its own copy of MISSING.
+    return {
+        f.name: f.default for f in fields if not isinstance(f.default, type(dataclasses.MISSING))
+    }
 
 
 def _check_names(axes: list[str], step_sizes: tuple[str, ...]) -> None:

@@ -8,11 +8,12 @@ import jax
 import numpy as np
 
 from ..core import Algorithm, Problem, replaced, simulate
-from ..spec import Axis, code_digests
+from ..spec import Axis, Spec, code_digests
 from ..tracing import digest, is_proven, stage
 from .preparation import Prepared
 
 _OPTIONS = ("dtype", "regret", "gradients", "trajectories", "curve_points", "violation_limit")
+_LATER_OPTIONS = ("violation_measure", "backend")
 _LONGEST = 200
 
 
@@ -20,8 +21,15 @@ def identity(prepared: Prepared) -> dict[str, str]:
     """By the name that a user would know it by, each value or a hash of it."""
     job, spec, scenario = prepared.job, prepared.spec, prepared.spec.scenario
     parts: dict[str, Any] = {key: getattr(spec, key) for key in (*_OPTIONS, "seeds")}
-    parts |= spec.delays | {"horizon": job.case_axes["horizon"], "scenario.name": scenario.name}
+    parts |= spec.timing_axes | {
+        "horizon": job.case_axes["horizon"],
+        "scenario.name": scenario.name,
+    }
     parts |= {f"scenario.{k}": v for k, v in (scenario.settings | scenario.trace_options).items()}
+    # Folders that are older than a key must match a spec that leaves it out.
+    parts |= {k: getattr(spec, k) for k in _LATER_OPTIONS if getattr(spec, k) != getattr(Spec, k)}
+    if model := spec.delay_model:
+        parts |= {f"delay_model.{key}": getattr(model, key) for key in ("name", "max_delay")}
     for label, algorithm in spec.algorithms.items():
         values = algorithm.values | {k: getattr(algorithm, k) for k in ("name", "rule", "delta")}
         parts |= {f"algorithm.{label}.{key}": value for key, value in values.items()}
@@ -32,6 +40,8 @@ def identity(prepared: Prepared) -> dict[str, str]:
             shown[f"the code in {file}"] = _hashed(shown.get(f"the code in {file}", "") + text)
     for name, trace in job.traces.items():
         shown[f"the trace {name}"] = _hashed(repr(trace.shape).encode() + trace.tobytes())
+    if job.recorded_delays is not None:
+        shown["the recorded delays"] = _hashed(job.recorded_delays.tobytes())
     if scenario.code:
         with prepared.worker.precision():
             data = "".join(case.first_data() for case in prepared.cases)

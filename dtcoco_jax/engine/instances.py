@@ -12,7 +12,7 @@ import numpy as np
 from ..bounds import least_certain, lipschitz
 from ..core import (
     Problem,
-    check_box,
+    host_device,
     refuse_silent_faults,
     refuse_wrapped_integers,
     replaced,
@@ -25,7 +25,7 @@ from ..tracing import depends_on, digest, is_key, is_proven, programs, stage
 from .job import Case, Job, build_problem
 
 _CHUNK_SEEDS = 128
-_CHUNK_BYTES = 32e6
+_CHUNK_BYTES, _KEPT_BYTES = 32e6, 200e6
 
 
 class Seeds(NamedTuple):
@@ -49,8 +49,9 @@ def _built_in(make: Any, settings: Any, horizon: int, seeds: Seeds, _dtype: str)
 class Instances:
     """Use it inside the sweep's precision.
 
-    Where the scenario can be traced in its key, seeds are drawn many at a time, and can share a
-    batch. Otherwise (it uses NumPy on the key, say) it is called once for each seed.
+    Where the scenario can be traced in its key, seeds are drawn many at a time. Otherwise (it uses
+    NumPy on the key, say) it is called once for each seed. Either way, seeds share a batch if their
+    programs are proven the same.
     """
 
     def __init__(
@@ -60,10 +61,12 @@ class Instances:
         self.horizon = case.horizon
         self._first_seed, self._wanted = seeds.first, seeds.at_once
         self.example = build_problem(make, case, self._first_seed, code)
-        self._staged = lru_cache(maxsize=16)(lambda seed: staged(self.problem(seed)))
         self._chunk = lru_cache(maxsize=4)(self._draw_chunk)
         self._traced = self._trace()
         self._digests: dict[int, str] = {}
+        self._forms: set[Any] = set()
+        kept = int(np.clip(_KEPT_BYTES // max(self.bytes_per_seed, 1), 2, 1024))
+        self._staged = lru_cache(maxsize=kept)(lambda seed: staged(self.problem(seed)))
 
     def problem(self, seed: Any) -> Problem:
         with unaudited():  # `survey` has tried every seed
@@ -71,13 +74,16 @@ class Instances:
 
     @property
     def stackable(self) -> bool:
-        return self._traced is not None
+        """Known once `survey` has run."""
+        return self._traced is not None or len(self._forms) == 1
 
     @cached_property
     def bytes_per_seed(self) -> int:
         """The size of the arrays that differ between seeds."""
         if self._traced is None:
-            return 0
+            return sum(
+                leaf.nbytes for leaf in map(_key_data, jax.tree.leaves(staged(self.example)))
+            )
         _, shapes, varies = self._traced
         leaves = zip(jax.tree.leaves(shapes), varies, strict=True)
         return sum(leaf.size * leaf.dtype.itemsize for leaf, flag in leaves if flag)
@@ -90,7 +96,9 @@ class Instances:
 
     def for_seeds(self, seeds: np.ndarray) -> tuple[Problem, list[bool]]:
         """The staged problems, stacked on the leaves that differ; and which leaves those are."""
-        assert self._traced is not None
+        if self._traced is None:
+            stacked = jax.tree.map(_stack, *(self._staged(int(seed)) for seed in seeds))
+            return stacked, [True] * len(jax.tree.leaves(stacked))
         varies = self._traced[2]
         distinct, inverse = np.unique(seeds, return_inverse=True)
         parts = [
@@ -114,17 +122,20 @@ class Instances:
         found = []
         for seed in seeds:
             problem = self.for_seed(seed)
-            check_box(*(np.asarray(x) for x in (problem.lower, problem.upper, problem.initial)))
+            problem.check_start()
             if problem.constraint_count != self.example.constraint_count or (
                 problem.lower.shape != self.example.lower.shape
+                or problem.measures.keys() != self.example.measures.keys()
             ):
                 raise InputError(
-                    f"Seed {seed} gives a problem of another size. Keep n and C fixed."
+                    f"Seed {seed} gives a problem of another size. Keep n, C and measures fixed."
                 )
             if self._code:
                 refuse_silent_faults(problem)
             if self._code and self._traced is None:
                 self._digests[seed] = _digest(problem)
+                leaves, structure = jax.tree.flatten(problem)
+                self._forms.add((structure, *((leaf.shape, leaf.dtype) for leaf in leaves)))
             # A β that all seeds share keeps its float64 digits.
             shared = self._traced is not None and self._shares_beta()
             found.append(lipschitz(self.example if shared else problem))
@@ -160,7 +171,7 @@ class Instances:
 
     def _given_betas(self, seeds: tuple[int, ...]) -> np.ndarray:
         problem, _ = self.for_seeds(np.array(seeds))
-        check_box(*np.broadcast_arrays(problem.lower, problem.upper, problem.initial))
+        problem.check_start()
         given = self.example.constants["beta"]
         stacked = np.asarray(problem.constants["beta"], float)
         # A β that all seeds share keeps its float64 digits.
@@ -187,7 +198,7 @@ class Instances:
         padded = np.pad(seeds, (0, self._width - len(seeds)), "edge").astype(np.uint32)
         build, _, varies = self._traced
         # One device for every thread, since each device would compile this again.
-        with jax.default_device(None):
+        with jax.default_device(host_device()):
             return [np.asarray(leaf) for leaf in _arrays(build, padded, tuple(varies))]
 
     def _draw_chunk(self, number: int) -> list[np.ndarray]:
@@ -220,6 +231,10 @@ def _key_data(leaf: Any) -> Any:
     return jax.random.key_data(leaf) if is_key(leaf.dtype) else leaf
 
 
+def _stack(*leaves: Any) -> Any:
+    return jnp.stack(leaves) if is_key(leaves[0].dtype) else np.stack(leaves)
+
+
 def _digest(problem: Problem) -> str:
     """What a host callback computes cannot be read, so there its values in every slot stand in."""
     return digest(problem if is_proven(problem) else (problem, _values(problem)))
@@ -229,6 +244,7 @@ def _digest(problem: Problem) -> str:
 def _values(problem: Problem) -> Any:
     def one(index: jax.Array) -> Any:
         slot, point = problem.slot(index), problem.inner_point()
-        return slot, jax.value_and_grad(problem.loss)(point, slot), problem.constraint(point, slot)
+        values = [function(point, slot) for function in problem.functions.values()]
+        return slot, jax.grad(problem.loss)(point, slot), values
 
     return jax.lax.map(one, jnp.arange(problem.horizon))

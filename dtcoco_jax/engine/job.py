@@ -4,7 +4,7 @@ import inspect
 import itertools
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib import import_module
 from typing import Any, NamedTuple
 from uuid import uuid4
@@ -29,6 +29,7 @@ from ..spec import (
 )
 from ..traces import read_trace_with_notes
 from ..tracing import is_traced
+from .feedback import Feedback, read_delays
 
 
 class Case(NamedTuple):
@@ -44,6 +45,7 @@ class Job:
     traces: dict[str, np.ndarray]
     case_axes: dict[str, Axis]
     """The scenario's settings, and last the horizon."""
+    recorded_delays: np.ndarray | None = None
     notes: tuple[str, ...] = ()
     """How the input was read, where that may be a surprise. The report repeats them."""
     token: str = field(default_factory=lambda: uuid4().hex)
@@ -56,6 +58,10 @@ class Job:
             Case(dict(zip(names, values, strict=True)), horizon)
             for *values, horizon in itertools.product(*(a.values for a in self.case_axes.values()))
         ]
+
+    @property
+    def feedback(self) -> Feedback:
+        return Feedback(self.spec.delay_model, self.recorded_delays)
 
     def with_traces(self, case: Case) -> Case:
         """The case with a trace's numbers in place of its name."""
@@ -71,11 +77,24 @@ def make_job(spec: Spec) -> Job:
     for name, path in scenario.traces.items():
         traces[name], found = read_trace_with_notes(path, scenario.trace_options)
         notes += found
+    model, recorded, lengths = spec.delay_model, None, [len(trace) for trace in traces.values()]
+    if model and model.file:
+        recorded, found = read_delays(model)
+        notes += found
+        # Rules for step sizes, and the results' coordinate, take the mean.
+        spec = replace(spec, delays={"delay": Axis((round(recorded.mean()),), swept=False)})
+        longest = max(spec.horizon.values) if spec.horizon else (lengths or [len(recorded)])[0]
+        if len(recorded) < longest:
+            raise InputError(
+                f"{model.file.name} has only {len(recorded)} delays, but the horizon is {longest}. "
+                f"Set horizon = {len(recorded)} or less."
+            )
+        lengths = [longest]
     for note in notes:
         warnings.warn(note, InputWarning, stacklevel=2)
-    horizon = spec.horizon or Axis(tuple(len(trace) for trace in traces.values()), swept=False)
+    horizon = spec.horizon or Axis(tuple(lengths), swept=False)
     check_delays(spec.delays, min(horizon.values))
-    return Job(spec, traces, scenario.settings | {"horizon": horizon}, tuple(notes))
+    return Job(spec, traces, scenario.settings | {"horizon": horizon}, recorded, tuple(notes))
 
 
 def build_problem(

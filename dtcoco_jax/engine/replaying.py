@@ -37,7 +37,7 @@ def plain_run(worker: Worker, label: str, where: Mapping[str, Any]) -> PlainRun:
     job, kind = worker.job, worker.kinds[label]
     spec, table = job.spec, job.spec.algorithms[label]
     options, given = split_values(label, table, kind)
-    axes = job.case_axes | {"seed": Axis(spec.seeds, swept=True)} | spec.delays | given
+    axes = job.case_axes | {"seed": Axis(spec.seeds, swept=True)} | spec.timing_axes | given
     for name in where:
         require_choice("dimension", name, axes)
     at = {name: _value(name, axis, where) for name, axis in axes.items()}
@@ -49,7 +49,10 @@ def plain_run(worker: Worker, label: str, where: Mapping[str, Any]) -> PlainRun:
     setting = Setting(case.horizon, np.int64(delay), beta, table.rule, table.delta)
     chosen = {name: np.float64(at[name]) for name in given}
     step_sizes = complete_step_sizes(label, table, kind, options, chosen, setting)
-    return PlainRun(problem, kind(**step_sizes, **options), delay)
+    delays = job.feedback.delays(
+        at["seed"], delay, at["loss"] if "loss" in spec.timing_axes else 0, case.horizon
+    )
+    return PlainRun(problem, worker.dressed(label, kind(**step_sizes, **options), problem), delays)
 
 
 def _value(name: str, axis: Axis, where: Mapping[str, Any]) -> Any:

@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..display import printable
 from ..errors import InputError
+from ..results import MEASURES
 from ..spec import Spec
 from .plan import Hardware, local_hardware
 from .preparation import Prepared
 
 _LIBRARY_BYTES = 600e6
-_MEASURES = 7
 _REGRET_BYTES = 8 * 40
 """The float64 regrets, bounds and terms of one run."""
 
@@ -33,20 +34,28 @@ def estimate_needs(prepared: Prepared, hardware: Hardware) -> Needs:
     horizon = max(problem.horizon for problem in problems)
     variables = max(len(problem.lower) for problem in problems)
     constraints = max(problem.constraint_count for problem in problems)
-    values = _MEASURES + constraints + spec.curve_points * (4 if spec.regret else 2)
+    values = (
+        len(MEASURES)
+        + len(problems[0].measures)
+        + constraints
+        + spec.curve_points * (4 if spec.regret else 2)
+    )
     values += spec.trajectories * horizon * (variables + 2 * constraints + 1)
     results = batch = 0.0
+    inputs = []
     for label, grid in prepared.grids.items():
         slopes = 2 * spec.gradients * len(grid.step_sizes)
         run = np.dtype(spec.dtype).itemsize * (values + slopes) + spec.regret * _REGRET_BYTES + 1
         results += math.prod(grid.counts) * run
         for case in range(spec.cases):
-            batching, size = prepared.batching(label, case, hardware)
-            lane = size.state_bytes + (0 if batching.share_seed else size.input_bytes)
-            batch = max(batch, batching.lanes * lane)
+            batching, _, size, _ = prepared.sweep_plan(label, case, hardware)
+            runs, seeds = math.prod(batching.shape), batching.shape[1]
+            inputs.append(size.input_bytes * (runs if batching.fused and seeds > 1 else seeds))
+            batch = max(batch, runs * size.state_bytes + inputs[-1])
     if spec.regret:
         batch = max(batch, 3 * 8 * horizon * (variables + constraints))
-    working = batch * hardware.threads if hardware.platform == "cpu" else 0
+    # Another device keeps its runs to itself, but their input passes through this memory.
+    working = (batch if hardware.platform == "cpu" else max(inputs)) * hardware.threads
     slots = spec.runs // spec.cases * sum(problem.horizon for problem in problems)
     # At the end the results are held twice: in memory with the file's image, and on disk as pieces.
     return Needs(spec.runs, slots, results, _LIBRARY_BYTES + working + 2 * results, 2.1 * results)
@@ -80,10 +89,16 @@ def _physical_memory() -> float:
 
 def describe_needs(spec: Spec) -> str:
     hardware = local_hardware()
-    needs = estimate_needs(Prepared(spec), hardware)
+    prepared = Prepared(spec)
+    needs = estimate_needs(prepared, hardware)
+    paths = dict.fromkeys(
+        f"\nPath of {printable(label)}: " + (f"vmap ({why})" if why else "fused loop")
+        for label in prepared.grids
+        for why in (prepared.sweep_plan(label, i, hardware).obstacle for i in range(spec.cases))
+    )
     return (
         f"Runs: {needs.runs:,} ({needs.slots:,} slots in all)\n"
         f"Memory: about {size_text(needs.memory_bytes)} on {hardware.description}\n"
         f"Disk: about {size_text(needs.disk_bytes)} while it runs, and "
         f"{size_text(needs.results_bytes)} for results.nc"
-    )
+    ) + "".join(paths)

@@ -23,12 +23,14 @@ class RunTask:
     options: dict[str, Any]
     batching: Batching
     capacity: int
-    start: int
-    """The first run's place in the order that `batching.group` refers to."""
     index: np.ndarray
+    """The runs' numbers, over (delay, seed, step sizes)."""
     seeds: np.ndarray
     delays: np.ndarray
+    losses: np.ndarray
+    """For each of `delays`, the share of feedback that is lost."""
     step_sizes: dict[str, np.ndarray]
+    """Each has the shape of `index`."""
     feasible: dict[int, np.ndarray] | None = None
     """By seed, the slots that some decision can serve."""
     curve_points: int = 0

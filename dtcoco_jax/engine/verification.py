@@ -5,10 +5,11 @@ from dataclasses import replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from ..core import Status, replaced, simulate, unaudited
+from ..core import Status, host_device, replaced, simulate, unaudited
 from ..display import assignments
 from ..errors import VerificationError
 from ..spec import Spec
@@ -69,9 +70,7 @@ def stored_disagreement(prepared: Prepared, results: xr.DataTree) -> str | None:
         if run["status"] != Status.SOUND:
             continue
         slots = where["horizon"]
-        found: dict[str, Any] = {
-            name: run[name].values for name in ("status", "mean_cost", "violation")
-        }
+        found: dict[str, Any] = {str(name): values.values for name, values in run.data_vars.items()}
         if slots * run["violation"].size > _MOST_VALUES / 10 and "cost_curve" in run:
             slots, found = int(run["slot"][0]), {"status": 0, "mean_cost": run["cost_curve"][0]}
         if fault := _Reference(prepared, label, where, slots).disagreement(found, slots):
@@ -102,25 +101,29 @@ class _Reference:
         self, prepared: Prepared, label: str, where: Mapping[str, Any], steps: int
     ) -> None:
         self._tolerance = _TOLERANCE[prepared.spec.dtype]
-        with prepared.worker.precision(), unaudited(), jax.default_device(_cpu()):
+        with prepared.worker.precision(), unaudited(), jax.default_device(host_device()):
             plain = plain_run(prepared.worker, label, where)
-            self._waiting = plain.delay
-            runs = _nudged_runs(plain, min(plain.problem.horizon, plain.delay + steps))
-        self._status = int(runs[0][2])
+            # The first slot whose decision can have moved.
+            self._waiting = int(np.min(np.arange(np.size(plain.delay)) + plain.delay).clip(max=1e9))
+            runs = _nudged_runs(plain, min(plain.problem.horizon, self._waiting + steps))
+        self._status = int(runs[0][0])
         self._series = {
-            "mean_cost": np.array([run[0] for run in runs], float)[..., None],
-            "violation": np.array([run[1] for run in runs], float),
+            name: np.array([run[1][name] for run in runs], float)
+            for name, values in runs[0][1].items()
+            if values.size
         }
 
     def steady_slots(self) -> int:
         """Up to where rounding has not grown; but at least one step."""
         steady = []
         with np.errstate(all="ignore"):
-            for series in self._series.values():
+            for series in (
+                self._series[k] for k in ("mean_cost", "violation") if k in self._series
+            ):
                 spread = np.abs(series - series[0]).max(axis=(0, 2))
                 size = np.maximum.accumulate(np.abs(series[0]).max(axis=1))
                 steady.append(spread <= self._tolerance / _SAFETY * size)
-        first = self._waiting + 1
+        first = min(self._waiting + 1, len(steady[0]))
         return first + int(np.append(np.all(steady, axis=0)[first:], False).argmin())
 
     def disagreement(self, found: Mapping[str, Any], slots: int) -> str | None:
@@ -130,7 +133,7 @@ class _Reference:
             series = self._series[name][:, :slots]
             if not np.isfinite(series).all():
                 continue
-            share = 1 / slots if name == "mean_cost" else 1
+            share = 1 / slots if name.startswith("mean_") else 1
             plain = series[0].sum(axis=0) * share
             spread = np.abs(series - series[0]).max(axis=(0, 2)).sum()
             size = np.abs(series[0]).max(axis=1).sum()
@@ -151,20 +154,20 @@ def _nudged_runs(plain: PlainRun, slots: int) -> list[Any]:
     def play(nudge: jax.Array) -> Any:
         nudged = jax.tree.map(lambda size: size * (1 + nudge), algorithm)
         start = problem.start + abs(nudge) * offset
-        run = simulate(replaced(problem, horizon=slots, initial=start), nudged, delay)
-        return run.losses, run.constraints, run.status
+        short = replaced(problem, horizon=slots, initial=start)
+        run = simulate(short, nudged, delay[:slots] if np.ndim(delay) else delay)
+        series = {"mean_cost": run.losses[:, None], "violation": run.constraints}
+        for name, measure in problem.measures.items():
+            with jax.default_matmul_precision("highest"):
+                values = jax.lax.map(
+                    lambda at, measure=measure: measure(at[0], problem.slot(at[1])),
+                    (run.decisions, np.arange(slots)),
+                )
+            if jnp.issubdtype(values.dtype, jnp.floating):  # rounding may flip a count
+                series[f"mean_{name}"] = values[:, None]
+        return run.status, series
 
     compiled = jax.jit(play, compiler_options=_QUICK if slots < 10_000 else None)
     return [
         compiled(nudge) for nudge in (_NUDGES * np.finfo(problem.dtype).eps).astype(problem.dtype)
     ]
-
-
-def _cpu() -> Any:
-    """None stands for the default device."""
-    if jax.default_backend() == "cpu":
-        return None
-    try:
-        return jax.local_devices(backend="cpu")[0]
-    except RuntimeError:
-        return None

@@ -1,28 +1,26 @@
 """Carrying out a job's tasks in this process."""
 
+import math
 import threading
 from contextlib import AbstractContextManager, suppress
-from functools import cache
 from typing import Any
 
 import jax
 import numpy as np
 
-from ..backends import CPU_COMPILER_OPTIONS, Form, Inputs, run_batch
-from ..core import Timing, require_device
+from ..backends import Form, Inputs, compile_looped, compile_mapped, run_looped, run_mapped
+from ..core import Algorithm, Problem, Timing, feedback_ages, require_device
 from ..errors import InputError
 from ..results import HINDSIGHT, Piece
 from ..tracing import precision
 from .instances import Instances, instances_of
 from .job import Job, load_algorithm, load_scenario
-from .plan import Batching, batch_ranges
+from .plan import Batching, Box, boxes
 from .seed_benchmarks import solve_hindsight
 from .tasks import CompileTask, HindsightTask, RunTask, Task
 
 # Running out of memory raises the first on a first launch, and the second on later ones.
 _FAILED_LAUNCH = (jax.errors.JaxRuntimeError, ValueError, MemoryError)
-_COMPILING: dict[Any, threading.Lock] = {}
-_COMPILED: set[Any] = set()
 
 
 class Worker:
@@ -64,92 +62,89 @@ class Worker:
             while True:
                 batching = self._smaller.get(task.batching, task.batching)
                 try:
-                    return Piece(task.label, task.index, self._play(task, batching, device))
+                    return Piece(task.label, task.index.ravel(), self._play(task, batching))
                 except _FAILED_LAUNCH as error:
                     if not _is_out_of_memory(error):
                         raise
-                    if batching.lanes == 1:
+                    if math.prod(batching.shape) == 1:
                         raise InputError(
                             "A single run does not fit in the device's memory. Lower the delay or "
                             "the problem's size, or set trajectories = false."
                         ) from error
                     self._smaller[task.batching] = batching.halved()
 
-    def batch(self, task: RunTask, batching: Batching, runs: range) -> tuple[Form, Inputs]:
-        """The kernel's arguments for these runs of the task. Spare lanes repeat the last run."""
-        rows = np.minimum(np.arange(batching.lanes) + runs.start, runs.stop - 1) - task.start
-        seeds, delays = task.seeds[rows], task.delays[rows].astype(np.int32)
-        instances = self.instances(task.case)
-        feasible = None
-        if batching.share_seed:
-            problem = instances.for_seed(int(seeds[0]))
-            problem_varies = [False] * len(jax.tree.leaves(problem))
-            if task.feasible is not None:
-                feasible = task.feasible[seeds[0]]
+    def batch(self, task: RunTask, batching: Batching, box: Box) -> tuple[Form, Inputs]:
+        """The kernel's arguments for these runs of the task. Spare places repeat the last."""
+        if not batching.fused or batching.shape[1] > 1:
+            pairs = zip(box, batching.shape, strict=True)
+            box = tuple(np.pad(at, (0, size - len(at)), "edge") for at, size in pairs)
+        seeds, instances = task.seeds[box[1]], self.instances(task.case)
+        d, s = ("d" if len(box[0]) > 1 else ""), ("s" if len(seeds) > 1 else "")
+        if s:
+            problem, varies = instances.for_seeds(seeds)
         else:
-            problem, problem_varies = instances.for_seeds(seeds)
-            if task.feasible is not None:
-                feasible = np.stack([task.feasible[seed] for seed in seeds])
+            problem = instances.for_seed(int(seeds[0]))
+            varies = [False] * len(jax.tree.leaves(problem))
 
-        algorithm = self.kinds[task.label](
-            **{name: values[rows] for name, values in task.step_sizes.items()}, **task.options
-        )
+        def narrowed(array: Any, axes: str) -> Any:
+            return array[tuple(slice(None) if axis in d + s else 0 for axis in axes)]
+
+        delays, losses = task.delays[box[0]], task.losses[box[0]]
+        timing = self.job.feedback.timing(seeds, delays, losses, instances.horizon)
+        heard = None if timing.heard is None else narrowed(timing.heard, "ds")
+        feasible = task.feasible and narrowed(np.stack([task.feasible[k] for k in seeds]), "s")
+        sizes = {name: values[np.ix_(*box)] for name, values in task.step_sizes.items()}
         with np.errstate(over="ignore"):  # such a run is flagged
-            algorithm = jax.tree.map(lambda v: np.asarray(v, problem.dtype), algorithm)
-        timing = Timing(delays[0] if batching.share_delay else delays, delays.max())
-        varies = (
-            *problem_varies,
-            *(leaf.ndim > 0 for leaf in jax.tree.leaves(algorithm)),
-            not batching.share_delay,
-            False,
-            *([] if feasible is None else [not batching.share_seed]),
-            False,
+            algorithm = jax.tree.map(
+                lambda leaf: np.asarray(leaf, problem.dtype),
+                self.kinds[task.label](**sizes, **task.options),
+            )
+        swept = {id(leaf) for leaf in jax.tree.leaves(algorithm) if leaf.ndim}
+        algorithm = self.dressed(task.label, algorithm, instances.example)
+        axes = (
+            *(s * flag for flag in varies),
+            *("dsk" * (id(leaf) in swept) for leaf in jax.tree.leaves(algorithm)),
+            *(d, "", *([] if heard is None else [d + s])),
+            *([] if feasible is None else [s]),
+            "",
         )
-        form = Form(
-            batching.lanes,
-            varies,
-            task.capacity,
-            task.curve_points,
-            task.trajectories,
-            task.differentiate,
-            batching.cpu_lanes,
-        )
-        return form, Inputs(
-            problem, algorithm, timing, feasible, np.int32(task.slots or instances.horizon)
-        )
+        # A class from a cell stays the same object when a variable that it reads changes.
+        edition = self.job.token if self.job.spec.algorithms[task.label].code else ""
+        wanted = (task.curve_points, task.trajectories, task.differentiate)
+        form = Form(tuple(map(len, box)), axes, task.capacity, *wanted, edition)
+        timing = Timing(narrowed(timing.delay, "d"), timing.ring, heard)
+        slots = np.int32(task.slots or instances.horizon)
+        return form, Inputs(problem, algorithm, timing, feasible, slots)
+
+    def dressed(self, label: str, algorithm: Algorithm, problem: Problem) -> Algorithm:
+        return algorithm
 
     def _compile(self, task: RunTask) -> None:
-        runs = next(batch_ranges(task.batching, task.start, task.start + len(task.index)))
-        form, inputs = self.batch(task, task.batching, runs)
+        batch = self.batch(task, task.batching, next(boxes(task.index.shape, task.batching.shape)))
         # If memory runs out, the task itself meets that again, and halves its batch.
         with suppress(*_FAILED_LAUNCH):
-            jitted_kernel(form.cpu_lanes).lower(form, inputs).compile()
+            (compile_looped if task.batching.fused else compile_mapped)(*batch)
 
-    def _play(self, task: RunTask, batching: Batching, device: Any) -> dict[str, np.ndarray]:
-        parts = []
-        for runs in batch_ranges(batching, task.start, task.start + len(task.index)):
-            form, inputs = self.batch(task, batching, runs)
-            pending = _launch(form, inputs, device)
-            parts.append({name: np.asarray(value)[: len(runs)] for name, value in pending.items()})
-        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-
-
-def _launch(form: Form, inputs: Inputs, device: Any) -> Any:
-    """A thread that meets a new shape compiles it once, while the others wait."""
-    kernel = jitted_kernel(form.cpu_lanes)
-    key = hash((form, jax.tree.structure(inputs), device))
-    with _COMPILING.setdefault(key, threading.Lock()):
-        if key not in _COMPILED:
-            pending = kernel(form, inputs)
-            _COMPILED.add(key)
-            return pending
-    return kernel(form, inputs)
+    def _play(self, task: RunTask, batching: Batching) -> dict[str, np.ndarray]:
+        shape, results = task.index.shape, {}
+        for box in boxes(shape, batching.shape):
+            form, inputs = self.batch(task, batching, box)
+            found = (batching.fused and run_looped(form, inputs)) or run_mapped(form, inputs)
+            found |= _ages(inputs.timing, form.shape)
+            for name, values in found.items():
+                if name not in results:
+                    results[name] = np.empty((*shape, *values.shape[3:]), values.dtype)
+                place = tuple(slice(at[0], at[-1] + 1) for at in box)
+                results[name][place] = values[tuple(slice(len(at)) for at in box)]
+        return {k: v.reshape(task.index.size, *v.shape[3:]) for k, v in results.items()}
 
 
-@cache
-def jitted_kernel(cpu_lanes: bool) -> Any:
-    options = CPU_COMPILER_OPTIONS if cpu_lanes else None
-    return jax.jit(run_batch, static_argnums=0, compiler_options=options)
+def _ages(timing: Timing, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+    ages = np.repeat(timing.delay, 2).astype(float)
+    if timing.heard is not None:
+        ages = np.apply_along_axis(lambda heard: np.array(feedback_ages(heard)), -1, timing.heard)
+    ages = np.broadcast_to(ages.reshape(shape[0], -1, 1, 2), (*shape, 2))
+    return {"mean_age": ages[..., 0], "peak_age": ages[..., 1]}
 
 
 def _is_out_of_memory(error: Exception) -> bool:

@@ -151,7 +151,7 @@ def plot_frontier(
     where: Where = None,
     violation_limit: float | None = None,
 ) -> None:
-    """The step sizes that no others beat in both mean cost and worst violation.
+    """The step sizes that no others beat in both mean cost and the violation that is limited.
 
     Where far costs would flatten the part around the limit, the cost axis shows that part alone.
     """
@@ -163,7 +163,7 @@ def plot_frontier(
         steps = step_size_dims(one.data)
         violation, cost = (
             sound_mean(one.data, name).transpose(*steps).values.ravel()
-            for name in ("worst_violation", "mean_cost")
+            for name in (limit.measure, "mean_cost")
         )
         front = efficient(violation, cost)
         style: dict = {"markevery": max(1, front.size // 40), "drawstyle": "steps-post"}
@@ -177,7 +177,7 @@ def plot_frontier(
         drawn = ax.axvline(limit, color="black", linestyle="--", linewidth=0.8)
         legend.append((drawn, f"limit, {number(limit)}"))
     data = [one.data for one in selection.series]
-    x_label = measure_label(data, "worst_violation")
+    x_label = measure_label(data, limit.measure)
     y_label = measure_label(data, "mean_cost")
     if bests and min(bests) > 0 and (min(costs) < min(bests) / 2 or max(costs) > 2 * max(bests)):
         costs = [0.85 * min(bests), 1.25 * max(bests)]

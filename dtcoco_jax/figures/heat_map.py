@@ -40,7 +40,7 @@ def plot_heat_map(
     x, y = _axes(algorithm, step_size_dims(data), x, y)
     limit = limit_of(results, violation_limit)
     held = {name: at for name, at in choose(data, limit).positions.items() if name not in (x, y)}
-    needed = ["status", "mean_cost", "worst_violation", "beta", measure]
+    needed = ["status", "mean_cost", limit.measure, "beta", measure]
     needed += [f"d_{measure}_d_{name}" for name in (x, y)]
     data = data[[name for name in dict.fromkeys(needed) if name in data]].isel(held)
     data = data.isel({name: np.argsort(data[name].values) for name in (x, y)})
@@ -50,7 +50,7 @@ def plot_heat_map(
     _draw_cells(ax, values, measure_label([data], measure))
     status = data["status"].values
     flagged = (status > Status.SOUND).any(-1)
-    over = sound_mean(data, "worst_violation").values > limit
+    over = sound_mean(data, limit.measure).values > limit
     legend = [
         *_cover(
             ax, over, "over the violation limit", fill=False, hatch="////", edgecolor="#E8702A"

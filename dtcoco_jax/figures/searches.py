@@ -113,7 +113,7 @@ def plot_tuning_paths(
         name = "all delays" if delay == "all" else f"τ = {delay}"
         legend.append(key(ax, name, color=colour, linestyle="-"))
     limit = tuned.violation_limit
-    if quantity == "worst_violation" and np.isfinite(limit):
+    if quantity.endswith("_violation") and np.isfinite(limit):
         line = ax.axhline(limit, color="black", linestyle="--", linewidth=0.8)
         legend.append((line, f"limit, {number(limit)}"))
         if 0 < 30 * abs(limit) < shown[quantity].abs().max():

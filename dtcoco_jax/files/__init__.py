@@ -7,7 +7,7 @@ from ..lazy import exports
 if TYPE_CHECKING:
     from .atomic import PARTIAL_SUFFIX, atomic_write
     from .lock import writing_to
-    from .netcdf import write_tree
+    from .netcdf import tree_image, write_tree
     from .text import read_text
 else:
     __getattr__, __all__ = exports(__name__, __file__)

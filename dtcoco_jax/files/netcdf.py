@@ -3,17 +3,22 @@
 import sys
 from contextlib import nullcontext
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
 from .atomic import atomic_write
 
 
-def write_tree(tree: xr.DataTree, path: Path) -> None:
+def tree_image(tree: xr.DataTree) -> Any:
     # Through a Python file, a full disk is an ordinary OSError; HDF5's own writer can crash on it.
     # With a Dask client about, xarray would ask the cluster for a lock on this private buffer.
     dask = sys.modules.get("dask")
     with dask.config.set(scheduler="synchronous") if dask else nullcontext():
-        image = tree.to_netcdf(engine="h5netcdf")
+        return tree.to_netcdf(engine="h5netcdf")
+
+
+def write_tree(tree: xr.DataTree, path: Path) -> None:
+    image = tree_image(tree)
     with atomic_write(path) as temporary:
         temporary.write_bytes(image)

@@ -100,7 +100,9 @@ def _dynamic(evaluator: Evaluator) -> Benchmark:
         record(batch, answers)
     for numbers in (decisions, constraints, losses, gap):
         numbers[~feasible] = np.nan
-    return Benchmark(decisions, losses, constraints, feasible, gap, certified)
+    return Benchmark(
+        decisions, losses, constraints[:, : evaluator.own_rows], feasible, gap, certified
+    )
 
 
 def _static(evaluator: Evaluator) -> Benchmark:
@@ -109,9 +111,11 @@ def _static(evaluator: Evaluator) -> Benchmark:
     answer = WorkingSet(evaluator).solve()
     if answer is not None and answer[0].solved[0]:
         answers, losses, constraints = answer
-        point = answers.points[:, 0]
+        point, constraints = answers.points[:, 0], constraints[:, : evaluator.own_rows]
         return Benchmark(point, losses, constraints, np.True_, answers.gaps[0], np.True_)
     infeasible = np.bool_(answer is not None and answer[0].infeasible[0])
-    blanks = (np.full(shape, np.nan) for shape in (evaluator.size, horizon, (horizon, rows)))
+    blanks = (
+        np.full(shape, np.nan) for shape in (evaluator.size, horizon, (horizon, evaluator.own_rows))
+    )
     decision, losses, constraints = blanks
     return Benchmark(decision, losses, constraints, np.False_, np.float64(np.nan), infeasible)

@@ -93,14 +93,17 @@ def rescaled(candidate: Candidate) -> Candidate:
     return candidate._replace(multipliers=factor * candidate.multipliers)
 
 
-def margin(candidate: Candidate) -> Margin:
-    point, multipliers, model, lower, upper, _ = candidate
-    weights = multipliers / total(multipliers)
+def margin(candidate: Candidate, soft: Array = True) -> Margin:
+    """Of the `soft` rows, among the points that meet the others."""
+    point, multipliers, model, lower, upper, ranges = candidate
+    weights = multipliers / total(multipliers * soft)
     sizes = term_sizes(model, point)
     rounding = ROUNDING * total(weights * (sizes + times(abs(model.jacobian), upper - lower)))
     fall = _fall(transposed_times(model.jacobian, weights), candidate)
     most = fall - total(weights * model.constraints) + rounding
-    least = -(model.constraints + ROUNDING * sizes).max(0)
+    outside = ~(model.constraints <= allowed_violation(sizes, ranges.constraints))
+    hard = np.where(outside, np.inf, -np.inf)
+    least = -np.where(soft, model.constraints + ROUNDING * sizes, hard).max(0)
     return Margin(
         np.where(np.isfinite(least), least, -np.inf),
         np.where(np.isfinite(most), most, np.inf),

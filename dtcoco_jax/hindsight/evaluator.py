@@ -63,11 +63,20 @@ class Evaluator:
             raise InputError(f"A benchmark needs a Problem, not {type(problem).__name__}.")
         if is_traced(problem):
             raise InputError("A benchmark cannot run under jit, vmap or grad. Call it outside.")
-        self.horizon, self.constraint_count = problem.horizon, problem.constraint_count
-        self.lower, self.upper, self.initial = (
-            np.asarray(point, np.float64)[:, None]
-            for point in (problem.lower, problem.upper, problem.initial)
-        )
+        self.horizon, self.own_rows = problem.horizon, problem.constraint_count
+        self.region = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), problem.region)
+        box = self.region if problem.domain is None else self.region.enclosure()
+        self.lower, self.upper = (bound[:, None] for bound in box)
+        self.initial = np.clip(np.asarray(problem.initial, np.float64), *box)[:, None]
+        # The solver knows only boxes, so a domain adds rows; and it needs a row of its own.
+        filler, of_domain = np.full(int(not self.own_rows), -1.0), len(self.region.excess(box[0]))
+        self.constraint_count = self.own_rows + len(filler) + of_domain
+        self.soft = np.arange(self.constraint_count)[:, None] < self.constraint_count - of_domain
+
+        def all_rows(x: jax.Array, slot: Any) -> jax.Array:
+            rows = (problem.constraint(x, slot), filler, self.region.excess(x))
+            return jnp.concatenate([part for part in rows if len(part)])
+
         self.size = len(self.lower)
         self._caller_x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
         if callable(problem.slots):
@@ -81,7 +90,7 @@ class Evaluator:
         with precision(float64=True):
             wide = jax.tree.map(lambda s: jax.ShapeDtypeStruct(s.shape, _wide(s.dtype)), narrow)
             point = jax.ShapeDtypeStruct((self.size,), np.float64)
-            self._functions = [stage(f, point, wide) for f in (problem.loss, problem.constraint)]
+            self._functions = [stage(f, point, wide) for f in (problem.loss, all_rows)]
         require_forward_mode(self._functions, "The benchmarks need", "set regret = false")
         for function, staged in zip(
             (problem.loss, problem.constraint), self._functions, strict=True
@@ -127,7 +136,7 @@ class Evaluator:
             if self.dense:
                 return
             where = np.zeros((self.size + 1, self.lanes))
-            where[:-1] = self.lower + (self.upper - self.lower) * random.random(where[:-1].shape)
+            where[:-1] = self.region.inside(random.random(where[:-1].shape).T).T
             if points is not None:
                 where[:-1, : len(batch)] = points[done : done + len(batch)].T
             done += len(batch)

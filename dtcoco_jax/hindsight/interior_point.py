@@ -102,18 +102,21 @@ def _require_convex(name: str, bend: Array, span: Array, value: Array, active: A
         )
 
 
-def _with_t(model: Model, t: Array, seeks_margin: Array) -> Model:
+def _with_t(model: Model, t: Array, setting: Setting) -> Model:
     xp = namespace(t)
 
     def padded(array: Array, axes: tuple[int, ...], value: Array) -> Array:
         widths = [(0, int(axis in axes)) for axis in range(array.ndim)]
         return xp.pad(array, widths, constant_values=value)
 
+    column = (
+        -setting.soft if model.jacobian.ndim == 2 else -(setting.soft * xp.ones_like(t))[:, None]
+    )
     return Model(
         model.loss,
-        padded(model.gradient, (0,), xp.where(seeks_margin, 1.0, 0.0)),
-        model.constraints - t,
-        padded(model.jacobian, (1,), -1.0),
+        padded(model.gradient, (0,), xp.where(setting.seeks_margin, 1.0, 0.0)),
+        model.constraints - setting.soft * t,
+        xp.concatenate([model.jacobian, column], axis=1),
         padded(model.hessian, (0,) if model.hessian.ndim == 2 else (0, 1), 0.0),
     )
 
@@ -136,7 +139,7 @@ def _advance(
         if model.jacobian.ndim == 3
         else xp.zeros_like(model.constraints),
     )
-    lifted = _with_t(model, iterate.point[-1], setting.seeks_margin)
+    lifted = _with_t(model, iterate.point[-1], setting)
     step = newton_step(lifted, iterate, setting.box, setting.cautious)
 
     close = _RIPE * xp.minimum(abs(model.loss), setting.ranges.loss)

@@ -17,12 +17,14 @@ def least_margin(evaluator: Evaluator) -> float:
 
     A slot whose floor reaches the ceiling cannot be the worst, which takes most slots a few steps.
     """
+    if not evaluator.own_rows:
+        return np.inf
     floors = np.full(evaluator.horizon, -np.inf)
     ceiling = enough = np.inf
 
     def observe(batch: np.ndarray, candidate: Candidate) -> np.ndarray:
         nonlocal ceiling, enough
-        least, most, rounding = margin(candidate)
+        least, most, rounding = margin(candidate, evaluator.soft)
         floors[batch] = np.maximum(floors[batch], least[: len(batch)])
         worst = most.argmin()
         if most[worst] < ceiling:
@@ -34,12 +36,12 @@ def least_margin(evaluator: Evaluator) -> float:
     order = np.random.default_rng(0).permutation(evaluator.horizon)
     warm = None
     for batch, slots in evaluator.batches(order):
-        problems = fast_batch(evaluator, slots, len(batch))
+        problems = fast_batch(evaluator, slots, len(batch))._replace(soft=evaluator.soft)
         warm = follow_path(problems, FAST, True, partial(observe, batch), warm)
     for attempt in RETRIES:
         still_open = np.flatnonzero(floors < enough)
         evaluator.detect_coupling(still_open)
         for batch, slots in evaluator.batches(still_open):
-            retry = numpy_batch(evaluator, slots, len(batch))
+            retry = numpy_batch(evaluator, slots, len(batch))._replace(soft=evaluator.soft)
             follow_path(retry, attempt, True, partial(observe, batch))
     return float(floors.min())

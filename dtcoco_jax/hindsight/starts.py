@@ -39,6 +39,7 @@ class Setting(NamedTuple):
     ranges: Ranges
     seeks_margin: Array
     cautious: Array
+    soft: Array
 
 
 class Batch(NamedTuple):
@@ -49,6 +50,7 @@ class Batch(NamedTuple):
     rows: int
     lanes: int
     compiled: bool
+    soft: Array = True  # the rows that a margin is sought in; the others must hold
 
 
 def fast_batch(evaluator: Evaluator, slots: Any, count: int) -> Batch:
@@ -76,7 +78,7 @@ def numpy_batch(evaluator: Evaluator, slots: Any, count: int) -> Batch:
 def start_point(evaluator: Evaluator, attempt: Attempt) -> np.ndarray:
     # Off the centre, where symmetric functions are flat and would show no scale.
     shares = 0.45 + 0.1 * (0.618034 * np.arange(1, evaluator.size + 1)[:, None] % 1)
-    centre = evaluator.lower + shares * (evaluator.upper - evaluator.lower)
+    centre = evaluator.region.inside(shares[:, 0])[:, None]
     return evaluator.initial + attempt.inwards * (centre - evaluator.initial)
 
 
@@ -99,12 +101,13 @@ def cold_start(
     spans = constraint_ranges(seen, width)
     if seeks_margin:
         # No y brings max_c g^c(y) below `floor`, by convexity.
-        worst, floor = seen.constraints.max(0), (seen.constraints - spans).max(0)
+        soft = np.where(batch.soft, seen.constraints, -np.inf)
+        worst, floor = soft.max(0), (soft - spans).max(0)
         span, defined = worst - floor, np.isfinite(floor)
         point[-1] = worst + 0.1 * span
         lower[-1] = (floor - 0.1 * span).min(initial=np.inf, where=defined)
         upper[-1] = (worst + span).max(initial=-np.inf, where=defined)
-        slacks = point[-1] - seen.constraints
+        slacks = np.where(batch.soft, point[-1] - soft, np.maximum(-seen.constraints, 0.1 * spans))
     else:
         span = width[:, 0] @ abs(seen.gradient)
         span = np.where(span > 0, span, 1)
@@ -113,7 +116,11 @@ def cold_start(
     level = attempt.pressure * span / (2 * free.sum() + batch.rows)
     of_bounds = (np.where(free, level / room, 0) for room in (point - lower, upper - point))
     iterate = Iterate(point, next(of_bounds), next(of_bounds), slacks, level / slacks)
-    flags = np.asarray(seeks_margin), np.asarray(attempt.cautious)
+    flags = (
+        np.asarray(seeks_margin),
+        np.asarray(attempt.cautious),
+        np.ones((batch.rows, 1)) * batch.soft,
+    )
     return iterate, model, Setting((lower, upper), Ranges(span, spans), *flags)
 
 

@@ -32,10 +32,10 @@ def step_size_text(step_sizes: Mapping[str, float]) -> str:
 def best_section(results: xr.DataTree, most_rows: int) -> Section:
     best = best_step_sizes(results)
     first = next(iter(groups(results).values()))
-    seeds = first.sizes["seed"]
+    seeds, limit = first.sizes["seed"], limit_of(results)
     text = [
         "Lowest mean cost among the step sizes that are sound on every seed and whose mean "
-        f"worst_violation is at most {number(limit_of(results))}. "
+        f"{limit.measure} is at most {number(limit)}. "
         + (
             f"± is a 95% t interval over the {seeds} seeds that also made the choice."
             if seeds > 1
@@ -56,7 +56,9 @@ def best_section(results: xr.DataTree, most_rows: int) -> Section:
         *map(printable, settings),
         "step sizes",
         with_unit("mean cost", printable(cost_unit)),
-        with_unit("worst violation", printable(first["worst_violation"].attrs.get("units", ""))),
+        with_unit(
+            limit.measure.replace("_", " "), printable(first[limit.measure].attrs.get("units", ""))
+        ),
         "note",
     ]
     rows = [
@@ -64,7 +66,7 @@ def best_section(results: xr.DataTree, most_rows: int) -> Section:
             *("" if pd.isna(row[name]) else number(row[name]) for name in settings),
             step_size_text(row["step_sizes"]),
             with_interval(row["mean_cost"], row["mean_cost_interval"]),
-            with_interval(row["worst_violation"], row["worst_violation_interval"]),
+            with_interval(row[limit.measure], row[f"{limit.measure}_interval"]),
             printable(row["note"]),
         ]
         for row in shown.to_dict("records")

@@ -81,6 +81,7 @@ def figure_sections(results: xr.DataTree) -> list[Section]:
     return [
         *(_curves(results, teams, slices) if "cost_curve" in first else []),
         *_settings(results, teams, shared),
+        *_measures(results, teams, shared, first),
         *_step_sizes(results, by_label),
         *_frontiers(results, by_label, teams, slices),
     ]
@@ -115,6 +116,19 @@ def _settings(results: xr.DataTree, teams: Sequence[list[str]], shared: Axes) ->
         "Cost against delay" if swept == ["delay"] else "Cost against each setting",
         "Each point uses its own best step sizes. Bars are 95% intervals over seeds.",
     )
+
+
+def _measures(
+    results: xr.DataTree, teams: Sequence[list[str]], shared: Axes, group: xr.Dataset
+) -> list[Section]:
+    names = group.attrs.get("measures", "").split()
+    names += ["hard_violation", "squared_violation"] if group.sizes.get("constraint") else []
+    names += ["mean_age"] if "vary" in group.attrs.get("uncovered", "") else []
+    kinds = {printable(name): {"measure": name} for name in names if name in group}
+    plan = Plan(results, max(MOST_PANELS, len(kinds)))
+    for team in teams if kinds else ():
+        plan.add(figures.plot_against, kinds, without(shared, "delay"), algorithm=team)
+    return plan.section("Other measures", "At the best step sizes for each delay.")
 
 
 def _step_sizes(results: xr.DataTree, by_label: Mapping[str, xr.Dataset]) -> list[Section]:
@@ -156,5 +170,5 @@ def _frontiers(
             plan.add(figures.plot_frontier, {"Frontier": {}}, slices, algorithm=team)
     return plan.section(
         "Cost-violation frontier",
-        "The step sizes that no others beat in both mean cost and worst violation.",
+        "The step sizes that no others beat in both mean cost and violation.",
     )

@@ -24,7 +24,7 @@ def tightness_sections(results: xr.DataTree) -> list[Section]:
 def _tightness(results: xr.DataTree, by_label: dict[str, xr.Dataset]) -> list[Section]:
     overview, along_axes = Plan(results), Plan(results, 24)
     for label, group in by_label.items():
-        if not (group["status"] == Status.SOUND).any():
+        if "uncovered" in group.attrs or not (group["status"] == Status.SOUND).any():
             continue
         settings = axes_of(group, setting_dims(group))
         scenarios = without(settings, "horizon", "delay", "constraint_delay")
@@ -72,7 +72,8 @@ def _row(label: str, group: xr.Dataset, bound: str) -> list[str]:
     sound = group["status"] == Status.SOUND
     applies = int((group[f"{bound}_bound"].notnull() & sound).sum())
     if not applies:
-        return [*start, "not applicable" if sound.any() else "no sound run", "", "", "", ""]
+        why = f"no theorem covers {group.attrs['uncovered']}" if "uncovered" in group.attrs else ""
+        return [*start, "not applicable" if sound.any() else "no sound run", "", "", "", why]
     ratios = group[f"{bound}_bound_ratio"].values
     ratios = ratios[np.isfinite(ratios)]
     terms = group[f"{bound}_bound_terms"]

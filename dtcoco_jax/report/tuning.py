@@ -46,7 +46,7 @@ def write_tuning_report(tuned: Any, folder: Path) -> Path:
 def _comparison(tuned: Any) -> Section:
     """Each delay's rule, and beneath it the tuned step sizes."""
     rows: list[list[str]] = []
-    marked = []
+    marked, limited = [], getattr(tuned, "violation_measure", "worst_violation")
     for (label, delay), pair in tuned.table.groupby(["algorithm", "delay"], sort=False):
         by_setting = {row["setting"]: row for row in pair.to_dict("records")}
         rule_cost = by_setting["rule"]["mean_cost"] if "rule" in by_setting else np.nan
@@ -63,15 +63,24 @@ def _comparison(tuned: Any) -> Section:
                     step_size_text(row["step_sizes"]),
                     with_interval(row["mean_cost"], row["mean_cost_interval"]),
                     "" if setting == "rule" else _change(rule_cost, row["mean_cost"]),
-                    with_interval(row["worst_violation"], row["worst_violation_interval"]),
+                    with_interval(row[limited], row[f"{limited}_interval"]),
                     "; ".join(notes),
                 ]
             )
     cost = with_unit("mean cost", printable(tuned.cost_unit))
-    headers = ["algorithm", "delay", "", "step sizes", cost, "change", "worst violation", "note"]
+    headers = [
+        "algorithm",
+        "delay",
+        "",
+        "step sizes",
+        cost,
+        "change",
+        limited.replace("_", " "),
+        "note",
+    ]
     text = (
         f"Measured on {len(tuned.held_out_seeds)} held-out seeds, which tuning never saw; ± is a "
-        f"95% t interval. The limit on mean worst_violation is {number(tuned.violation_limit)}."
+        f"95% t interval. The limit on mean {limited} is {number(tuned.violation_limit)}."
     )
     return Section("Rule and tuned step sizes", [text], [Table(headers, rows, marked)])
 

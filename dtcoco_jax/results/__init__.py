@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from .assembly import HINDSIGHT, Assembly, Piece
     from .file import FORMAT_VERSION, library_versions
     from .folder import Claim, Store, load
+    from .inheriting import inherited_pieces, restore
     from .summary import (
         COLUMNS,
         SUMMARISED,

@@ -83,8 +83,9 @@ class _Group:
         self.status[piece.index] = piece.values["status"]
         sound = piece.values["status"] == Status.SOUND
         for name, kept in self._values.items():
-            rows = piece.values[name]
-            kept[(piece.index[sound], *(slice(size) for size in rows.shape[1:]))] = rows[sound]
+            # A measure of the user's may belong to some scenario settings alone.
+            if (rows := piece.values.get(name)) is not None:
+                kept[(piece.index[sound], *map(slice, rows.shape[1:]))] = rows[sound]
 
     def dataset(self, hindsight: dict[int, dict[str, Any]]) -> xr.Dataset:
         dataset = self._skeleton.copy()

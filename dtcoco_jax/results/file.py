@@ -11,7 +11,7 @@ from .. import __version__
 from ..errors import InputError
 
 FORMAT_VERSION = 1
-_LIBRARIES = ("jax", "jaxlib", "jaxopt", "optax", "numpy", "xarray")
+_LIBRARIES = ("jax", "jaxlib", "jaxopt", "llvmlite", "optax", "numpy", "xarray")
 
 
 def library_versions() -> dict[str, str]:

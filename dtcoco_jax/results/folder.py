@@ -2,6 +2,7 @@
 
 sweep.json     what the sweep is, and at the end the checksum of results.nc
 unfinished/    skeleton.nc and the pieces, each named by its checksum
+extending/     the same for a wider sweep, while results.nc still holds the smaller one
 results.nc
 """
 
@@ -19,7 +20,7 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError
-from ..files import PARTIAL_SUFFIX, atomic_write, write_tree
+from ..files import PARTIAL_SUFFIX, atomic_write, tree_image, write_tree
 from .assembly import Assembly, Piece
 from .file import FORMAT_VERSION, check_format, read_tree
 
@@ -43,9 +44,27 @@ class Store:
         self._pieces = folder / "unfinished"
         self._skeleton = self._pieces / "skeleton.nc"
         self._salt = b""
+        self._wider: Claim | None = None
+
+    def other_sweep(self, claim: Claim) -> tuple[dict[str, str], str] | None:
+        """The identity and the spec's text of another sweep that has stored work here."""
+        manifest = self._read_manifest()
+        if manifest and manifest["identity"] != claim.identity:
+            for path in (self.results, self._skeleton):
+                with suppress(InputError):
+                    return manifest["identity"], str(read_tree(path).attrs["spec"])
+            if not self.results.exists() and not any(self.pieces()):
+                self._manifest.unlink()  # it was stopped before it computed anything
+                self._clear_pieces()
+        return None
+
+    def widen(self, claim: Claim) -> None:
+        """From here on, pieces are the wider sweep's. The folder becomes that only in `finish`."""
+        self._wider, self._pieces = claim, self.folder / "extending"
+        self._skeleton = self._pieces / "skeleton.nc"
 
     def claim(
-        self, claim: Claim, disagreement: Callable[[xr.DataTree], str | None]
+        self, claim: Claim, disagreement: Callable[[xr.DataTree], str | None], advice: str = ""
     ) -> xr.DataTree | None:
         """Take the folder for this sweep. Gives the results if they are already complete.
 
@@ -57,7 +76,7 @@ class Store:
                 if path.exists():
                     raise InputError(f"{path} exists, and is not from this sweep. {_GO_ON}.")
         else:
-            self._refuse(differences(manifest["identity"], claim.identity))
+            self._refuse(differences(manifest["identity"], claim.identity), advice)
             upgrades = differences(manifest["libraries"], claim.libraries)
             changes = differences(manifest.get("computation", {}), claim.computation)
             self._refuse([] if upgrades else changes)
@@ -80,11 +99,11 @@ class Store:
         self._write_manifest(claim._asdict())
         return None
 
-    def _refuse(self, changes: list[str]) -> None:
+    def _refuse(self, changes: list[str], advice: str = "") -> None:
         if changes:
             raise InputError(
                 f"{self.folder} holds results of a different sweep: {'; '.join(changes[:8])}. "
-                f"{_GO_ON}, undo the change, or delete the old folder."
+                + (advice or f"{_GO_ON}, undo the change, or delete the old folder.")
             )
 
     def begin(self, skeleton: xr.DataTree) -> None:
@@ -111,9 +130,15 @@ class Store:
                 yield Piece(str(values.pop("_label")), values.pop("_index"), values)
 
     def finish(self, results: xr.DataTree) -> None:
-        write_tree(results, self.results)
-        manifest = self._read_manifest() or {}
-        self._write_manifest(manifest | {"results_sha256": _file_digest(self.results)})
+        manifest, image = self._read_manifest() or {}, tree_image(results)
+        done = {"results_sha256": hashlib.sha256(image).hexdigest()}
+        if self._wider:
+            # Two files cannot change at once, so for a moment the manifest describes either.
+            self._write_manifest(manifest | {"next": self._wider._asdict() | done})
+            manifest = self._wider._asdict()
+        with atomic_write(self.results) as temporary:
+            temporary.write_bytes(image)
+        self._write_manifest(manifest | done)
         self._clear_pieces()
 
     def load(self) -> xr.DataTree:
@@ -135,7 +160,8 @@ class Store:
         return read_tree(self.results) if self.results.exists() else assembly.results()
 
     def _piece_name(self, content: bytes) -> str:
-        return f"piece-{hashlib.sha256(self._salt + content).hexdigest()[:32]}.npz"
+        salt = json.dumps(self._wider, sort_keys=True).encode() if self._wider else self._salt
+        return f"piece-{hashlib.sha256(salt + content).hexdigest()[:32]}.npz"
 
     def _is_complete(self, manifest: dict[str, Any]) -> bool:
         return self.results.exists() and manifest.get("results_sha256") == _file_digest(
@@ -148,6 +174,8 @@ class Store:
         try:
             manifest: dict[str, Any] = json.loads(self._manifest.read_bytes())
             check_format(manifest["format_version"], self._manifest)
+            if "next" in manifest and self._is_complete(wider := manifest.pop("next")):
+                manifest = wider
             self._salt = json.dumps(manifest["identity"], sort_keys=True).encode()
         except InputError:
             raise

@@ -49,7 +49,8 @@ def add_bounds(runs: xr.Dataset) -> xr.Dataset:
     c["delay"] = np.max([spread(k) for k in ("delay", "constraint_delay") if k in runs.coords], 0)
     violation = spread("worst_violation") * c["horizon"]
     step_sizes_apply = regret_step_sizes_apply(c)
-    interior = c["epsilon"] > 0
+    constrained = c["epsilon"] != np.inf
+    interior = (c["epsilon"] > 0) & constrained
     cases = {
         "static_regret": (
             static_regret_terms,
@@ -58,7 +59,7 @@ def add_bounds(runs: xr.Dataset) -> xr.Dataset:
         ),
         "dynamic_regret": (dynamic_regret_terms, spread("dynamic_regret"), step_sizes_apply),
         "violation": (violation_terms, violation, interior),
-        "lemma6": (lemma6_terms, violation, True),
+        "lemma6": (lemma6_terms, violation, constrained),
         "queue": (queue_terms, spread("peak_queue"), interior),
     }
     for name, (formula, measured, conditions) in cases.items():
@@ -66,7 +67,9 @@ def add_bounds(runs: xr.Dataset) -> xr.Dataset:
         with np.errstate(all="ignore"):
             terms = formula(c)
             stacked = np.stack(list(terms.values()), axis=-1)
-            applies = conditions & np.isfinite(stacked).all(axis=-1)
+            applies = (
+                conditions & np.isfinite(stacked).all(axis=-1) & ("uncovered" not in runs.attrs)
+            )
             stacked[~applies] = np.nan
             total = stacked.sum(axis=-1)
             ratio = measured / total

@@ -8,15 +8,21 @@ import pandas as pd
 import xarray as xr
 
 from ..core import Status
-from ..errors import InputError
+from ..errors import InputError, require_choice
 
 SUMMARISED = ("mean_cost", "worst_violation", "mean_violation")
 COLUMNS = (
     "step_sizes",
-    *(name + suffix for name in SUMMARISED for suffix in ("", "_interval")),
+    *(name + suffix for name in (*SUMMARISED, "hard_violation") for suffix in ("", "_interval")),
     "meets_limit",
     "note",
 )
+
+
+class Limit(float):
+    """The largest mean over seeds of `measure` that counts as meeting the constraints."""
+
+    measure = "worst_violation"
 
 
 class Choice(NamedTuple):
@@ -71,10 +77,19 @@ def setting_dims(group: xr.Dataset) -> list[str]:
     return [str(name) for name in group["status"].dims if name not in left_out]
 
 
-def limit_of(results: xr.DataTree, violation_limit: float | None = None) -> float:
-    limit = float(results.attrs["violation_limit"] if violation_limit is None else violation_limit)
+def limit_of(
+    results: xr.DataTree, violation_limit: float | None = None, violation_measure: str | None = None
+) -> Limit:
+    limit = Limit(results.attrs["violation_limit"] if violation_limit is None else violation_limit)
     if np.isnan(limit):
         raise InputError("violation_limit is NaN. Give a number, or inf for no limit.")
+    limit.measure = violation_measure or results.attrs.get("violation_measure", Limit.measure)
+    stored = [
+        m
+        for m in (Limit.measure, "hard_violation")
+        if all(m in g for g in results.children.values())
+    ]
+    require_choice("violation_measure", limit.measure, stored)
     return limit
 
 
@@ -99,13 +114,13 @@ def preference(cost: Any, violation: Any, limit: float) -> np.ndarray:
     return np.lexsort((cost, excess, ~sound))
 
 
-def choose(group: xr.Dataset, limit: float) -> Choice:
+def choose(group: xr.Dataset, limit: Limit) -> Choice:
     """The cheapest step sizes within `limit`, or else the least violating, for each setting."""
     settings, steps = setting_dims(group), step_size_dims(group)
     shape = [group.sizes[name] for name in settings]
     cost, violation = (
         _sound_mean(group, name, settings + steps).reshape(*shape, -1)
-        for name in ("mean_cost", "worst_violation")
+        for name in ("mean_cost", limit.measure)
     )
     sound = np.isfinite(cost) & ~np.isnan(violation)
     within = sound & (violation <= limit)
@@ -118,23 +133,27 @@ def choose(group: xr.Dataset, limit: float) -> Choice:
     )
 
 
-def best_step_sizes(results: xr.DataTree, violation_limit: float | None = None) -> pd.DataFrame:
+def best_step_sizes(
+    results: xr.DataTree, violation_limit: float | None = None, violation_measure: str | None = None
+) -> pd.DataFrame:
     """One row for each algorithm, delay and other swept setting.
 
     It holds the step sizes of lowest mean cost among those that are sound on every seed and whose
-    mean `worst_violation` is at most the limit, by default the sweep's. Where none is within the
-    limit, the row holds the least violating ones and `meets_limit` is False. An `_interval` is a
-    95% half-width over seeds. A step size that a rule sets differently for each seed is NaN.
+    mean `violation_measure` is at most the limit; by default both are the sweep's. Where none is
+    within it, the row holds the least violating ones and `meets_limit` is False. An `_interval` is
+    a 95% half-width over seeds. A step size that a rule sets differently for each seed is NaN.
     """
-    limit = limit_of(results, violation_limit)
+    limit = limit_of(results, violation_limit, violation_measure)
     table = pd.concat(
         [_best_rows(label, group, limit) for label, group in groups(results).items()],
         ignore_index=True,
     )
-    return table[[*(name for name in table if name not in COLUMNS), *COLUMNS]]
+    return table[
+        [*(name for name in table if name not in COLUMNS), *(c for c in COLUMNS if c in table)]
+    ]
 
 
-def _best_rows(label: str, group: xr.Dataset, limit: float) -> pd.DataFrame:
+def _best_rows(label: str, group: xr.Dataset, limit: Limit) -> pd.DataFrame:
     choice = choose(group, limit)
     settings = setting_dims(group)
     status = group["status"].variable
@@ -161,7 +180,7 @@ def _best_rows(label: str, group: xr.Dataset, limit: float) -> pd.DataFrame:
         {name: values[row] for name, values in steps.items()} if found[row] else {}
         for row in range(found.size)
     ]
-    for name in SUMMARISED:
+    for name in dict.fromkeys((*SUMMARISED, limit.measure)):
         values = np.where(found[:, None], chosen(name), np.nan)
         columns[name], columns[f"{name}_interval"] = mean_interval(values, 1)
 

@@ -6,8 +6,9 @@ from ..lazy import exports
 
 if TYPE_CHECKING:
     from .catalogue import ALGORITHMS, SCENARIOS, BuiltIn
-    from .document import Source
-    from .model import AlgorithmSpec, ScenarioSpec, Spec, TuneSpec, UserCode
+    from .document import Source, as_toml
+    from .model import AlgorithmSpec, DelayModel, ScenarioSpec, Spec, TuneSpec, UserCode
+    from .narrowing import narrowed
     from .parse import check_delays, read_spec
     from .trace_options import TRACE_OPTIONS, offer, without_settled_advice
     from .user_code import code_digests, run_user_code, user_error

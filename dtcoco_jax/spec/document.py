@@ -38,6 +38,23 @@ def read_document(source: Source) -> tuple[dict[str, Any], Path]:
         raise InputError(f"{path} is not valid TOML: {error}.{_hint(content, error)}") from error
 
 
+def as_toml(document: Mapping[str, Any]) -> str:
+    """A function or a class appears as its name, in angle brackets."""
+    import tomli_w
+
+    def spelt(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {key: spelt(item) for key, item in value.items()}
+        return object_name(value) if callable(value) else value
+
+    return tomli_w.dumps(spelt(document))
+
+
+def object_name(target: Any) -> str:
+    named = getattr(target, "func", target)  # inside a functools.partial
+    return f"<{getattr(named, '__name__', type(named).__name__).strip('<>')}>"
+
+
 def _hint(content: str, error: ValueError) -> str:
     place = re.search(r"line (\d+)", str(error))
     line = content.split("\n")[int(place[1]) - 1] if place else ""
@@ -57,6 +74,8 @@ def _plain(value: Any, depth: int) -> Any:
         raise InputError(_TOO_DEEP)
     if isinstance(value, Mapping):
         return {str(k): _plain(v, depth + 1) for k, v in value.items() if v is not None}
+    if callable(value):
+        return value
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     size = len(value) if isinstance(value, list | tuple | range) else getattr(value, "size", 0)

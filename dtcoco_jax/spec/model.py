@@ -1,11 +1,12 @@
 """A checked spec."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from .document import as_toml
 from .values import Axis
 
 
@@ -19,6 +20,8 @@ class UserCode:
     """By path from its folder: itself, and the modules and packages beside it that it imports."""
     imported: dict[str, ModuleType]
     """Those of them that the user has imported, and perhaps changed, by module name."""
+    target: Any = None
+    """The function or the class itself, where a dict holds it in place of a file's name."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,16 @@ class AlgorithmSpec:
 
 
 @dataclass(frozen=True)
+class DelayModel:
+    name: str
+    loss: Axis | None = None
+    max_delay: int | None = None
+    file: Path | None = None
+    slot_length: float = 1.0
+    trace_options: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
 class TuneSpec:
     violation_limit: float
     held_out_seeds: tuple[int, ...] | int = 32
@@ -54,6 +67,8 @@ class TuneSpec:
 class Spec:
     document: dict[str, Any]
     """The spec as it was written."""
+    folder: Path
+    """What its paths are relative to."""
     horizon: Axis | None
     """None stands for the length of the trace."""
     seeds: tuple[int, ...]
@@ -62,6 +77,8 @@ class Spec:
     scenario: ScenarioSpec
     algorithms: dict[str, AlgorithmSpec]
     tune: TuneSpec
+    delay_model: DelayModel | None
+    """None for one fixed delay."""
     dtype: str = "float32"
     regret: bool = True
     gradients: bool = False
@@ -70,6 +87,17 @@ class Spec:
     """None leaves it to the sweep: on for the user's own code, and off the CPU."""
     curve_points: int = 40
     violation_limit: float = 0.1
+    violation_measure: str = "worst_violation"
+    backend: str = "auto"
+
+    @property
+    def text(self) -> str:
+        return as_toml(self.document)
+
+    @property
+    def timing_axes(self) -> dict[str, Axis]:
+        loss = self.delay_model.loss if self.delay_model else None
+        return self.delays | ({"loss": loss} if loss else {})
 
     @property
     def own_code(self) -> list[UserCode]:
@@ -84,7 +112,7 @@ class Spec:
     @property
     def runs(self) -> int:
         step_sizes = sum(_combinations(each.values) for each in self.algorithms.values())
-        return self.cases * len(self.seeds) * _combinations(self.delays) * step_sizes
+        return self.cases * len(self.seeds) * _combinations(self.timing_axes) * step_sizes
 
 
 def _combinations(axes: dict[str, Axis]) -> int:

@@ -8,11 +8,11 @@ from typing import Any
 from ..errors import InputError, require_choice, unknown
 from . import limits
 from .catalogue import ALGORITHMS, RULES, SCENARIOS, BuiltIn
-from .document import Source, read_document
-from .model import AlgorithmSpec, ScenarioSpec, Spec, TuneSpec, UserCode
+from .document import Source, object_name, read_document
+from .model import AlgorithmSpec, DelayModel, ScenarioSpec, Spec, TuneSpec, UserCode
 from .trace_options import TRACE_OPTIONS
 from .user_code import read_user_code, resolve
-from .values import REAL, Axis, Choice, Number, anything, axis, flag, text
+from .values import POSITIVE, REAL, Axis, Choice, Number, anything, axis, flag, text
 
 _SEED = Number(0, 2**32 - 1, whole=True)
 
@@ -37,9 +37,31 @@ _OPTIONS: dict[str, Any] = {
     "verify": flag,
     "curve_points": Number(0, limits.CURVE_POINTS, whole=True),
     "violation_limit": REAL,
+    "violation_measure": Choice(("worst_violation", "hard_violation")),
+    "backend": Choice(("auto", "vmap")),
 }
+_DELAY_MODEL: dict[str, Any] = {
+    "name": Choice(("fixed", "uniform", "geometric", "recorded")),
+    "loss": lambda given, key: axis(given, key, Number(0, 1)),
+    "max_delay": Number(1, limits.DELAY, whole=True),
+}
+_RECORDED = (
+    "file",
+    "column",
+    "slot_length",
+    *(k for k in TRACE_OPTIONS if k not in ("columns", "bin")),
+)
 _DELAYS = ("delay", "constraint_delay")
-_TOP_KEYS = ("horizon", "seeds", *_DELAYS, *_OPTIONS, "scenario", "algorithm", "tune")
+_TOP_KEYS = (
+    "horizon",
+    "seeds",
+    *_DELAYS,
+    *_OPTIONS,
+    "delay_model",
+    "scenario",
+    "algorithm",
+    "tune",
+)
 _TUNE: dict[str, Any] = {
     "violation_limit": REAL,
     "held_out_seeds": _seeds,
@@ -54,15 +76,20 @@ def read_spec(source: Source | Spec) -> Spec:
     """Check everything that can be checked without building a problem."""
     if isinstance(source, Spec):
         return source
-    document, folder = read_document(source)
+    return parse(*read_document(source))
+
+
+def parse(document: dict[str, Any], folder: Path) -> Spec:
     _check_keys(document, _TOP_KEYS, "the spec")
     options = {key: _OPTIONS[key](document[key], key) for key in _OPTIONS if key in document}
     scenario = _scenario(_table(document, "scenario"), folder)
 
+    model = _delay_model(document, folder)
+
     horizon = None
     if "horizon" in document:
         horizon = axis(document["horizon"], "horizon", Number(2, limits.HORIZON, whole=True))
-    elif len(scenario.traces) != 1:
+    elif len(scenario.traces) > 1 or not (scenario.traces or (model and model.file)):
         raise InputError("The spec needs the number of slots, such as horizon = 2000.")
     delays = {
         key: axis(given, key, Number(1, limits.DELAY, whole=True))
@@ -80,12 +107,14 @@ def read_spec(source: Source | Spec) -> Spec:
     tune = {"violation_limit": options.get("violation_limit", Spec.violation_limit)} | tune
     spec = Spec(
         document,
+        folder,
         horizon,
         tuple(range(seeds)) if isinstance(seeds, int) else seeds,
         delays,
         scenario,
         {label: _algorithm(label, _table(tables, label, "algorithm."), folder) for label in tables},
         TuneSpec(**{key: _TUNE[key](value, f"tune.{key}") for key, value in tune.items()}),
+        model,
         **options,
     )
     _at_most(spec.cases, limits.CASES, "combinations of scenario settings and horizons")
@@ -104,8 +133,7 @@ def check_delays(delays: dict[str, Axis], horizon: int) -> None:
 
 def _scenario(table: dict[str, Any], folder: Path) -> ScenarioSpec:
     table = dict(table)
-    name = text(table.pop("name", "network"), "scenario.name")
-    code, kinds = _target(name, SCENARIOS, "scenario", folder)
+    name, code, kinds = _target(table.pop("name", "network"), SCENARIOS, "scenario", folder)
     traces: dict[str, Path] = {}
     options = {}
     if name == "network":
@@ -122,8 +150,43 @@ def _scenario(table: dict[str, Any], folder: Path) -> ScenarioSpec:
     return ScenarioSpec(name, code, _axes(table, kinds, "scenario"), traces, options)
 
 
-def _trace_option(key: str, value: Any) -> Any:
-    kind, key = TRACE_OPTIONS[key], f"scenario.{key}"
+def _delay_model(document: dict[str, Any], folder: Path) -> DelayModel | None:
+    table = _table(document, "delay_model")
+    _check_keys(table, [*_DELAY_MODEL, *_RECORDED], "[delay_model]")
+    given = {
+        k: kind(table[k], f"delay_model.{k}") for k, kind in _DELAY_MODEL.items() if k in table
+    }
+    given = {"name": "fixed"} | given
+    if given["name"] == "recorded":
+        if "file" not in table or "delay" in document:
+            raise InputError(
+                'Recorded delays come from a file. Put file = "delays.csv" under [delay_model], '
+                "and leave delay out."
+            )
+        options = {
+            k: _trace_option(k, table[k], "delay_model") for k in _RECORDED[3:] if k in table
+        }
+        if "column" in table:
+            options["columns"] = [text(table["column"], "delay_model.column")]
+        given |= {
+            "file": resolve(text(table["file"], "delay_model.file"), folder),
+            "slot_length": POSITIVE(table.get("slot_length", 1), "delay_model.slot_length"),
+            "trace_options": options,
+        }
+    elif misplaced := [key for key in _RECORDED if key in table]:
+        raise InputError(f'delay_model.{misplaced[0]} is for a file: add name = "recorded".')
+    if given == {"name": "fixed"}:
+        return None
+    if "constraint_delay" in document:
+        raise InputError(
+            "Under a [delay_model], a slot's loss and constraints arrive together. Remove "
+            "constraint_delay."
+        )
+    return DelayModel(**given)
+
+
+def _trace_option(key: str, value: Any, table: str = "scenario") -> Any:
+    kind, key = TRACE_OPTIONS[key], f"{table}.{key}"
     if kind is list:
         return [text(item, key) for item in (value if isinstance(value, list) else [value])]
     return Choice(kind)(value, key) if isinstance(kind, tuple) else text(value, key)
@@ -139,8 +202,7 @@ def _algorithm(label: str, table: dict[str, Any], folder: Path) -> AlgorithmSpec
     if "name" not in table and label not in ALGORITHMS:
         error = unknown("algorithm", label, ALGORITHMS)
         raise InputError(f'{error} To use it as a label, add a line such as name = "dtc_oco".')
-    name = text(table.pop("name", label), f"{where}.name")
-    code, kinds = _target(name, ALGORITHMS, "algorithm", folder)
+    name, code, kinds = _target(table.pop("name", label), ALGORITHMS, "algorithm", folder)
     if code is None:
         rule_keys = ("rule", "delta") if "eta" in kinds else ()
         _check_keys(table, ["name", *kinds, *rule_keys], f"[{where}]")
@@ -156,12 +218,25 @@ def _algorithm(label: str, table: dict[str, Any], folder: Path) -> AlgorithmSpec
 
 
 def _target(
-    name: str, built_in: dict[str, BuiltIn], what: str, folder: Path
-) -> tuple[UserCode | None, dict[str, Any]]:
+    name: Any, built_in: dict[str, BuiltIn], what: str, folder: Path
+) -> tuple[str, UserCode | None, dict[str, Any]]:
+    if callable(name):
+        target, name = name, object_name(name)
+        module = getattr(target, "__module__", "").split(".")
+        home = f"{module[1]}:{name[1:-1]}" if module[0] == "dtcoco_jax" and module[1:] else ""
+        ours = [key for key, each in built_in.items() if each.target == home]
+        if not ours or hasattr(target, "func"):
+            return name, UserCode(folder, name[1:-1], {}, {}, target), {}
+        name = ours[0]
+    if text(name, f"The {what}'s name").startswith("<"):
+        raise InputError(
+            f"The {what} {name} was an object in a Python session. Put that object in a dict as "
+            'the name, or save its code and write name = "file.py:name".'
+        )
     if ":" in name or name.endswith(".py"):
-        return read_user_code(name, folder), {}
+        return name, read_user_code(name, folder), {}
     require_choice(what, name, built_in)
-    return None, built_in[name].keys
+    return name, None, built_in[name].keys
 
 
 def _axes(table: dict[str, Any], kinds: dict[str, Any], where: str) -> dict[str, Axis]:

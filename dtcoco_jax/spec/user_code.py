@@ -74,6 +74,8 @@ def code_digests(code: UserCode) -> dict[str, str]:
 
 def run_user_code(code: UserCode) -> Any:
     """Run the files from the text that was read, and give the object that the spec names."""
+    if code.target is not None:
+        return code.target
     try:
         module = Importer(code).run()
     except Warning:

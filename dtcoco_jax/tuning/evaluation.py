@@ -1,12 +1,11 @@
 """Playing candidate step sizes with the sweep's own kernel."""
 
-import math
 from typing import Any
 
 import numpy as np
 
 from ..core import Status
-from ..engine import Executor, Prepared, RunTask, choose_batching, task_ranges
+from ..engine import UNBATCHED, Executor, Prepared, RunTask, boxes
 
 
 def evaluate(
@@ -20,30 +19,27 @@ def evaluate(
 ) -> dict[str, np.ndarray]:
     """Step sizes and results run over (candidate, delay, seed). Flagged runs give NaN."""
     shape = np.broadcast_shapes((1, len(delays), len(seeds)), *map(np.shape, step_sizes.values()))
-    grid = prepared.grids[label]
-    size = prepared.run_size(label, 0, len(differentiate), trajectories=False)
-    order = (shape[1], shape[2], shape[0])
-    batching = choose_batching(*order, size, executor.hardware)
+    grid, counts = prepared.grids[label], (shape[1], shape[2], shape[0])
 
-    def task(runs: range) -> RunTask:
-        delay, seed, candidate = np.unravel_index(runs, order)
+    def task(batching: Any, box: Any) -> RunTask:
+        delay, seed, candidate = np.ix_(*box)
         where = (candidate, delay, seed)
         return RunTask(
             label,
             0,
             grid.options,
             batching,
-            int(grid.delays.max()),
-            runs.start,
-            np.ravel_multi_index(where, shape),
-            seeds[seed],
-            delays[delay],
+            prepared.capacity(label, 0),
+            np.asarray(np.ravel_multi_index(where, shape)),
+            seeds[box[1]],
+            delays[box[0]],
+            np.full(len(box[0]), grid.losses[0]),
             {name: np.broadcast_to(values, shape)[where] for name, values in step_sizes.items()},
             differentiate=differentiate,
         )
 
-    work = prepared.cases[0].horizon * size.values
-    pieces = list(executor.run(map(task, task_ranges(batching, math.prod(shape), work))))
+    plan = prepared.plan(task(UNBATCHED, next(boxes(counts, (1, 1, 1)))), counts, executor.hardware)
+    pieces = list(executor.run(task(plan.batching, box) for box in boxes(counts, plan.task_shape)))
     position = np.argsort(np.concatenate([piece.index for piece in pieces]))
     rows = {k: np.concatenate([p.values[k] for p in pieces])[position] for k in pieces[0].values}
     flagged = rows.pop("status") != Status.SOUND

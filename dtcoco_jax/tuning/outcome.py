@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import tomli_w
 
 from ..core import require_forward_mode, staged
 from ..display import progress_bar
@@ -40,6 +39,7 @@ class Tuned:
     cost_unit: str
     spec: str
     versions: dict[str, str]
+    violation_measure: str = "worst_violation"
 
 
 def tune(
@@ -50,14 +50,15 @@ def tune(
     optimizer: Any = None,
     progress: bool = False,
 ) -> Tuned:
-    """Minimise mean cost subject to `worst_violation` ≤ `violation_limit`.
+    """Minimise mean cost subject to `violation_measure` ≤ `violation_limit`.
 
     Args:
         spec: a sweep spec. A range or a list is a search interval, and a single value is fixed.
             Its `[tune]` table holds the options.
         out: a folder for `tuned-delay-N.toml`.
         objective: replaces the mean cost. It is written in JAX, and gets `mean_cost`,
-            `mean_violation`, `worst_violation`, `fit` and `violation`, over (delay, seed).
+            `mean_violation`, `worst_violation`, `hard_violation`, `fit` and `violation`, over
+            (delay, seed).
         optimizer: an optax optimiser for the logarithms of the step sizes.
         progress: whether to show a progress bar.
     """
@@ -67,6 +68,7 @@ def tune(
     held_out = _held_out_seeds(spec)
     plain = {"regret": False, "gradients": False, "trajectories": False}
     prepared = Prepared(replace(spec, seeds=(*spec.seeds, *held_out), curve_points=0, **plain))  # type: ignore[arg-type]
+    spec = replace(spec, delays=prepared.spec.delays)  # recorded ones are known only now
     with prepared.worker.precision():
         require_forward_mode(staged(prepared.cases[0].example), "Tuning needs", "sweep a grid")
     spaces = [Space(prepared, label, spec.tune.keep_theorems) for label in spec.algorithms]
@@ -98,7 +100,7 @@ def tune(
         specs = tuned_specs(spec, chosen, held_out)
         if out is not None:
             write_specs(Path(out), spec, specs, pd.DataFrame(rows))
-    columns = ["algorithm", "delay", "start", "iteration", "objective", "worst_violation"]
+    columns = ["algorithm", "delay", "start", "iteration", "objective", spec.violation_measure]
     return Tuned(
         pd.DataFrame(rows),
         pd.DataFrame(paths) if paths else pd.DataFrame(columns=columns),
@@ -107,13 +109,14 @@ def tune(
         list(spec.seeds),
         list(held_out),
         scenario_units(prepared.job)[0],
-        tomli_w.dumps(spec.document),
+        spec.text,
         library_versions(),
+        spec.violation_measure,
     )
 
 
 def _check(spec: Spec) -> None:
-    axes = spec.scenario.settings | {k: v for k, v in spec.delays.items() if k != "delay"}
+    axes = spec.scenario.settings | {k: v for k, v in spec.timing_axes.items() if k != "delay"}
     for name, axis in (axes | ({"horizon": spec.horizon} if spec.horizon else {})).items():
         if len(axis.values) > 1:
             raise InputError(f"Tuning takes one value of {name}. Tune for each value in turn.")
@@ -154,11 +157,11 @@ def _judge(
             results = evaluate(prepared, executor, space.label, step_sizes, delay, seeds)
             row: dict[str, Any] = {"algorithm": space.label, "delay": named, "setting": setting}
             row["step_sizes"] = {k: float(np.median(v)) for k, v in step_sizes.items()}
-            for name in ("mean_cost", "worst_violation"):
+            for name in ("mean_cost", "worst_violation", spec.violation_measure):
                 row[name], row[f"{name}_interval"] = map(
                     float, mean_interval(results[name][0, 0], 0)
                 )
-            row["meets_limit"] = bool(row["worst_violation"] <= limit)
+            row["meets_limit"] = bool(row[spec.violation_measure] <= limit)
             searched = found[i][1].violation if found else None
             row["note"] = _note(row, searched, limit) if setting == "tuned" else ""
             rows.append(row)
@@ -188,7 +191,7 @@ def _path_rows(spec: Spec, space: Space, descents: list[Descent]) -> list[dict[s
             "start": start,
             "iteration": iteration,
             "objective": scores.objective[start],
-            "worst_violation": scores.violation[start],
+            spec.violation_measure: scores.violation[start],
             **dict(zip(space.names, np.exp(point), strict=True)),
         }
         for delay, descent in zip(named, descents, strict=False)

@@ -13,6 +13,7 @@ from ..tracing import precision
 
 Objective = Callable[[Mapping[str, jax.Array]], jax.Array]
 
+_DIFFERENTIATED = ("mean_cost", "violation", "hard_violation")
 _STANDARD_ERRORS = 3.0
 """How far inside the limit the search aims. With 8 seeds, it is the t distribution's 99% point."""
 
@@ -20,7 +21,7 @@ _STANDARD_ERRORS = 3.0
 class Scores(NamedTuple):
     objective: Any
     violation: Any
-    """`worst_violation`, averaged over seeds, at the delay where it is largest."""
+    """The limited measure, averaged over seeds, at the delay where it is largest."""
     cautious: Any
     """The same, with a margin for the difference between two sets of seeds."""
     objective_gradient: Any
@@ -31,38 +32,40 @@ def mean_cost(measures: Mapping[str, jax.Array]) -> jax.Array:
     return jnp.mean(measures["mean_cost"])
 
 
+class Goal(NamedTuple):
+    objective: Objective
+    limited: str
+    """The measure that the limit applies to."""
+    horizon: int
+
+
 def score(
-    results: Mapping[str, np.ndarray],
-    slopes: Mapping[str, np.ndarray],
-    objective: Objective,
-    horizon: int,
-    held_out: int,
+    results: Mapping[str, np.ndarray], slopes: Mapping[str, np.ndarray], goal: Goal, held_out: int
 ) -> Scores:
     """`results` run over (candidate, delay, seed), and `slopes` also over the point's entries."""
     seeds = results["mean_cost"].shape[-1]
     margin = _STANDARD_ERRORS * np.sqrt((1 / seeds + 1 / held_out) / max(seeds - 1, 1))
     with precision(float64=True):
-        found = _values(objective, horizon, margin, results["mean_cost"], results["violation"])
-    (by_cost, by_violation), values = jax.tree.map(np.asarray, found)
+        found = _values(goal, margin, {name: results[name] for name in _DIFFERENTIATED})
+    by_measure, values = jax.tree.map(np.asarray, found)
     gradients = np.zeros((2, len(values), next(iter(slopes.values())).shape[-1]))
     with np.errstate(all="ignore"):
         for name, slope in slopes.items():
-            if f"d_violation_d_{name}" in results:
-                by_size = by_cost * results[f"d_mean_cost_d_{name}"][:, None]
-                by_size += np.sum(by_violation * results[f"d_violation_d_{name}"][:, None], -1)
+            for measure in _DIFFERENTIATED if f"d_violation_d_{name}" in results else ():
+                by_size = by_measure[measure] * results[f"d_{measure}_d_{name}"][:, None]
+                by_size = by_size.sum(-1) if measure == "violation" else by_size
                 gradients += np.einsum("cvds,cdsp->vcp", by_size, slope)
     value, cautious, violation = values.T
     return Scores(value, violation, cautious, *gradients)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _values(objective: Objective, horizon: int, margin: float, costs: Any, violations: Any) -> Any:
-    def values(cost: jax.Array, violation: jax.Array) -> tuple[jax.Array, jax.Array]:
-        measures = {"mean_cost": cost, **violation_measures(violation, horizon)}
-        worst = measures["worst_violation"]
-        mean = worst.mean(axis=1)
-        scatter = jnp.sqrt(jnp.sum((worst - mean[:, None]) ** 2, axis=1) + 1e-30)
-        both = jnp.stack([objective(measures), jnp.max(mean + margin * scatter)])
+@partial(jax.jit, static_argnums=0)
+def _values(goal: Goal, margin: float, totals: dict[str, Any]) -> Any:
+    def values(totals: dict[str, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        measures = totals | violation_measures(totals["violation"], goal.horizon)
+        mean = measures[goal.limited].mean(axis=1)
+        scatter = jnp.sqrt(jnp.sum((measures[goal.limited] - mean[:, None]) ** 2, axis=1) + 1e-30)
+        both = jnp.stack([goal.objective(measures), jnp.max(mean + margin * scatter)])
         return both, jnp.append(both, jnp.max(mean))
 
-    return jax.vmap(jax.jacrev(values, (0, 1), has_aux=True))(costs, violations)
+    return jax.vmap(jax.jacrev(values, has_aux=True))(totals)

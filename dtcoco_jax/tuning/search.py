@@ -9,7 +9,7 @@ from ..engine import Executor, Prepared
 from ..spec import TuneSpec
 from .descent import Descent
 from .evaluation import evaluate
-from .scores import Objective, Scores, score
+from .scores import Goal, Objective, Scores, score
 from .space import Space
 
 
@@ -50,8 +50,7 @@ def search(
             score(
                 {name: values[:, group] for name, values in results.items()},
                 space.slopes(at, delays[group], betas),
-                objective,
-                prepared.cases[0].horizon,
+                Goal(objective, prepared.spec.violation_measure, prepared.cases[0].horizon),
                 held_out,
             )
             for at, group in zip(points, groups, strict=True)

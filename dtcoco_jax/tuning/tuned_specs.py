@@ -8,11 +8,10 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-import tomli_w
 
 from ..errors import InputError
 from ..files import atomic_write
-from ..spec import Spec, UserCode, code_digests
+from ..spec import Spec, UserCode, as_toml, code_digests
 
 
 def tuned_specs(
@@ -23,7 +22,9 @@ def tuned_specs(
     for delay in spec.delays["delay"].values:
         document = copy.deepcopy(spec.document)
         document.pop("tune", None)
-        document |= {"delay": [delay], "seeds": list(seeds)}
+        document["seeds"] = list(seeds)
+        if not (spec.delay_model and spec.delay_model.file):
+            document["delay"] = [delay]
         document["violation_limit"] = spec.tune.violation_limit
         for label, by_delay in chosen.items():
             document["algorithm"][label] |= by_delay[delay]
@@ -58,26 +59,30 @@ def write_specs(
     for delay, document in specs.items():
         noted = table[(table["delay"] == delay) & (table["note"] != "")]
         notes = "".join(f"# {row.algorithm}: {row.note}\n" for row in noted.itertuples())
-        text = _signature(spec) + notes + tomli_w.dumps(_with_paths(document, spec, relative))
+        text = _signature(spec) + notes + as_toml(_with_paths(document, spec, relative))
         with atomic_write(folder / f"tuned-delay-{delay}.toml") as temporary:
             temporary.write_bytes(text.encode())
 
 
 def _signature(spec: Spec) -> str:
     described = [spec.document, [code_digests(code) for code in spec.own_code]]
-    digest = hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()
+    digest = hashlib.sha256(
+        json.dumps(described, sort_keys=True, default=lambda _: "").encode()
+    ).hexdigest()
     return f"# Tuned by dtcoco from the spec with checksum {digest[:16]}.\n"
 
 
 def _with_paths(document: dict[str, Any], spec: Spec, spell: Any) -> dict[str, Any]:
     """A spec's paths are relative to its file, so they change when it moves."""
 
-    def reference(code: UserCode) -> str:
-        return f"{spell(code.path)}:{code.name}"
+    def reference(code: UserCode) -> Any:
+        return code.target or f"{spell(code.path)}:{code.name}"
 
     document = copy.deepcopy(document)
     if spec.scenario.code:
         document["scenario"]["name"] = reference(spec.scenario.code)
+    if spec.delay_model and spec.delay_model.file:
+        document["delay_model"]["file"] = spell(spec.delay_model.file)
     for path in spec.scenario.traces.values():
         document["scenario"]["arrivals"] = spell(path)
     for label, algorithm in spec.algorithms.items():

@@ -11,7 +11,7 @@ from reference_loops import Quadratic
 from scipy.optimize import minimize
 
 import dtcoco_jax as dtc
-from dtcoco_jax.core.subproblem import solve_p2
+from dtcoco_jax.core import Box, solve_p2
 
 
 def test_the_worked_example():
@@ -98,7 +98,7 @@ def test_p2_is_solved_where_the_constraint_is_far_more_curved_than_the_regularis
     )
 
     def solve():
-        return solve_p2(1.0, jnp.asarray(pull), penalty, box, jnp.full(6, 0.5))
+        return solve_p2(1.0, jnp.asarray(pull), penalty, Box(*box), jnp.full(6, 0.5))
 
     with jax.enable_x64(True):
         found, converged = solve()

@@ -1,6 +1,7 @@
 """A real Dask scheduler and two worker processes, all on loopback."""
 
 import json
+import os
 import subprocess
 import sys
 import time
@@ -8,12 +9,14 @@ from pathlib import Path
 
 import pytest
 import xarray as xr
+from notebook_cell import CELL
 
 import dtcoco_jax as dtc
 from dtcoco_jax.results.folder import Store
 from dtcoco_jax.spec.parse import read_spec
 
 distributed = pytest.importorskip("distributed")
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture
@@ -72,3 +75,26 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(cluster, tmp_path
     xr.testing.assert_equal(
         dtc.sweep(traced, tmp_path / "traced", scheduler=client), expected_traced
     )
+
+
+def test_objects_from_a_notebook_travel_to_the_workers(cluster, tmp_path):
+    cell = {"__name__": "__main__"}
+    exec(CELL, cell)
+    remote = dtc.sweep(cell["spec"], tmp_path / "out", scheduler=cluster[0])
+    xr.testing.assert_equal(remote, dtc.sweep(cell["spec"]))
+
+
+def test_a_worker_with_one_thread_uses_all_its_devices():
+    code = """
+import distributed, dtcoco_jax as dtc
+from dtcoco_jax.engine.worker import Worker
+real, used = Worker.run, set()
+Worker.run = lambda self, task, device: used.add(device) or real(self, task, device)
+options = {"processes": False, "host": "127.0.0.1", "dashboard_address": None}
+with distributed.Client(n_workers=1, threads_per_worker=1, **options) as client:
+    spec = {"horizon": 50, "seeds": 12, "regret": False, "backend": "vmap"}
+    dtc.sweep(spec | {"algorithm": {"dtc_oco": {"alpha": range(1, 65)}}}, scheduler=client)
+print(len(used))
+"""
+    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=3", "JAX_PLATFORMS": "cpu"}
+    assert int(subprocess.check_output([sys.executable, "-c", code], env=os.environ | flags)) == 3

@@ -12,7 +12,7 @@ import pytest
 from scipy.optimize import minimize
 
 import dtcoco_jax as dtc
-from dtcoco_jax.backends import kernel
+from dtcoco_jax.backends import run_looped
 from dtcoco_jax.engine import worker
 from dtcoco_jax.tracing import fingerprints as fingerprint
 from dtcoco_jax.tracing import staging as tracing
@@ -258,11 +258,11 @@ def test_the_self_check_catches_a_program_that_is_wrongly_shared(monkeypatch, tm
 def test_the_self_check_catches_a_fault_in_the_kernel(monkeypatch, tmp_path):
     def misplaced(form, inputs):
         late = inputs.timing._replace(delay=jnp.maximum(inputs.timing.delay - 1, 1))
-        return kernel.run_batch(form, inputs._replace(timing=late))
+        return run_looped(form, inputs._replace(timing=late))
 
     spec = written(tmp_path, weighted("1"))
     assert "1 run(s)" in dtc.sweep(spec).attrs["verified"]
-    monkeypatch.setattr(worker, "jitted_kernel", lambda _: jax.jit(misplaced, static_argnums=0))
+    monkeypatch.setattr(worker, "run_looped", misplaced)
     with pytest.raises(dtc.InputError, match="by plain simulate"):
         dtc.sweep(spec)
     assert "verified" not in dtc.sweep(spec | {"verify": False}).attrs

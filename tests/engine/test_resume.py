@@ -54,6 +54,7 @@ def pieces(out):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="the driver forks")
+@pytest.mark.slow
 def test_twenty_kills_lose_nothing(tmp_path, environment):
     tables = {label: {"name": "dtc_oco"} | SPEC["algorithm"]["dtc_oco"] for label in "abcd"}
     spec = SPEC | {"horizon": 1000, "seeds": 128, "algorithm": tables}
@@ -83,6 +84,7 @@ def test_only_damaged_pieces_are_computed_again(tmp_path, monkeypatch, tasks):
     xr.testing.assert_identical(resumed, dtc.sweep(SPEC))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("saved", [0, 5])
 def test_a_half_finished_sweep_opens_and_says_what_is_missing(
     saved, tmp_path, monkeypatch, caplog, dtcoco

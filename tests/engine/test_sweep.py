@@ -12,8 +12,9 @@ import reference_loops
 import xarray as xr
 
 import dtcoco_jax as dtc
-from dtcoco_jax.engine import worker
-from dtcoco_jax.engine.plan import Hardware
+from dtcoco_jax.backends import mapped_batch
+from dtcoco_jax.engine import describe_needs, worker
+from dtcoco_jax.engine.plan import Hardware, boxes
 from dtcoco_jax.engine.preparation import Prepared
 from dtcoco_jax.scenarios import network
 from dtcoco_jax.spec.parse import read_spec
@@ -30,8 +31,10 @@ def grid(**table):
     [(3, 70), (40, 1), (4, 2), (1, 1)],
     ids=["seed shared", "delay shared", "nothing shared", "few lanes"],
 )
-def test_every_way_of_batching_gives_the_measures_of_a_lone_run(seeds, alphas, float64):
+@pytest.mark.parametrize("backend", ["auto", "vmap"])
+def test_every_way_of_batching_gives_the_measures_of_a_lone_run(seeds, alphas, backend, float64):
     spec = SMALL | {"seeds": seeds, "delay": [7, 2], "dtype": "float64", "curve_points": 7}
+    spec["backend"] = backend
     results = dtc.sweep(spec | grid(alpha=np.linspace(20, 40, alphas)))["dtc_oco"]
     assert results["mean_cost"].dims == ("seed", "delay", "alpha")
     for seed, delay, alpha in ((0, 0, 0), (-1, 1, -1), (seeds // 2, 0, alphas // 2)):
@@ -108,10 +111,12 @@ def test_regret_over_feasible_slots_leaves_out_the_others(tmp_path):
         dtc.sweep(spec | {"horizon": 41})
 
 
-def test_a_flagged_run_is_never_best_and_disturbs_no_other():
+@pytest.mark.parametrize("backend", ["auto", "vmap"])
+def test_a_flagged_run_is_never_best_and_disturbs_no_other(backend):
+    small = SMALL | {"backend": backend}
     sizes = np.geomspace(5, 50, 15).tolist()
-    mixed = dtc.sweep(SMALL | grid(alpha=10, eta=20, gamma=[1e30, *sizes]))
-    clean = dtc.sweep(SMALL | grid(alpha=10, eta=20, gamma=[1, *sizes]))
+    mixed = dtc.sweep(small | grid(alpha=10, eta=20, gamma=[1e30, *sizes]))
+    clean = dtc.sweep(small | grid(alpha=10, eta=20, gamma=[1, *sizes]))
     assert mixed["dtc_oco"]["status"].values.tolist() == [[1] + [0] * 15]
     assert np.isnan(mixed["dtc_oco"]["mean_cost"][0, 0])
     xr.testing.assert_equal(*(r["dtc_oco"]["mean_cost"][:, 1:] for r in (mixed, clean)))
@@ -136,35 +141,31 @@ def test_the_file_describes_itself(tmp_path):
 def test_running_out_of_memory_halves_the_batch(failure, monkeypatch):
     spec = SMALL | grid(alpha={"log": [5, 50], "count": 250})
     expected = dtc.sweep(spec)["dtc_oco"]["mean_cost"]
-    real, tried = worker.jitted_kernel, set()
+    real, tried = worker.run_looped, set()
 
-    def small_device(cpu_lanes):
-        def kernel(form, inputs):
-            tried.add(form.lanes)
-            if form.lanes > 64:
-                raise failure("RESOURCE_EXHAUSTED: Out of memory")
-            return real(cpu_lanes)(form, inputs)
+    def small_device(form, inputs):
+        tried.add(form.shape[2])
+        if form.shape[2] > 64:
+            raise failure("RESOURCE_EXHAUSTED: Out of memory")
+        return real(form, inputs)
 
-        return kernel
-
-    monkeypatch.setattr(worker, "jitted_kernel", small_device)
+    monkeypatch.setattr(worker, "run_looped", small_device)
     xr.testing.assert_allclose(dtc.sweep(spec)["dtc_oco"]["mean_cost"], expected, rtol=1e-6)
-    assert tried == {128, 64}
+    assert max(tried) > 64 and max(size for size in tried if size <= 64) > 32
 
 
+@pytest.mark.slow
 def test_all_local_devices_are_used():
-    spec = SMALL | {"seeds": 12} | grid(alpha={"log": [5, 50], "count": 64})
+    spec = SMALL | {"seeds": 12, "backend": "vmap"} | grid(alpha={"log": [5, 50], "count": 64})
     code = f"""
 import dtcoco_jax as dtc
-from dtcoco_jax.engine import worker
-real, used = worker.jitted_kernel, set()
-def spy(cpu_lanes):
-    def kernel(*arguments):
-        results = real(cpu_lanes)(*arguments)
-        used.update(results["status"].devices())
-        return results
-    return kernel
-worker.jitted_kernel = spy
+from dtcoco_jax.backends import mapped
+real, used = mapped._jitted(), set()
+def spy(*arguments):
+    results = real(*arguments)
+    used.update(results["status"].devices())
+    return results
+mapped._jitted = lambda: spy
 print(float(dtc.sweep({spec!r})["dtc_oco"]["mean_cost"].sum()), len(used))
 """
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=3", "JAX_PLATFORMS": "cpu"}
@@ -198,9 +199,9 @@ def test_the_kernel_lowers_for_cuda(name, tmp_path):
     spec = {"horizon": 100, "seeds": 8, "delay": [1, 5], "regret": False, "scenario": scenario}
     prepared = Prepared(read_spec(spec | grid(alpha={"log": [1, 9], "count": 50})))
     gpu = Hardware("gpu", "a GPU", 8e9, 1)
-    task, _ = prepared.run_tasks("dtc_oco", gpu, np.zeros(800, bool), {})
-    form, inputs = prepared.worker.batch(task, task.batching, range(400))
-    kernel = jax.jit(lambda inputs: worker.run_batch(form, inputs))
+    (task,) = prepared.run_tasks("dtc_oco", gpu, np.zeros(800, bool), {})
+    form, inputs = prepared.worker.batch(task, task.batching, *boxes((2, 8, 50), (2, 8, 50)))
+    kernel = jax.jit(lambda inputs: mapped_batch(form, inputs))
     text = jax.export.export(kernel, platforms=["cuda"])(inputs).mlir_module()
     assert "callback" not in text
     products = re.findall(r"stablehlo\.dot_general.*", text)
@@ -209,3 +210,44 @@ def test_the_kernel_lowers_for_cuda(name, tmp_path):
     # The GPU's plan, run here, gives the CPU plan's numbers.
     on_cpu = dtc.sweep(prepared.spec)["dtc_oco"]["mean_cost"].values.ravel()[task.index]
     np.testing.assert_allclose(kernel(inputs)["mean_cost"], on_cpu, rtol=1e-4)
+
+
+NUMPY_SCENARIO = """
+import jax, numpy as np, dtcoco_jax as dtc
+def make(key, horizon):
+    data = np.random.default_rng(np.asarray(jax.random.key_data(key))).random((horizon, 50))
+    return dtc.Problem(lambda x, a: ((x - a) ** 2).sum(), None, 0.0, np.ones(50), data)
+"""
+
+
+@pytest.mark.parametrize("gpus", [1, 8])
+@pytest.mark.parametrize("name", ["network", "numpy"])
+def test_a_gpu_plan_shares_input_and_has_work_for_every_device(name, gpus, tmp_path):
+    (tmp_path / "mine.py").write_text(NUMPY_SCENARIO)
+    spec = {"horizon": 100, "seeds": 32, "delay": list(range(1, 33)), "regret": False}
+    spec["scenario"] = {"name": f"{tmp_path / 'mine.py'}:make" if name == "numpy" else name}
+    prepared = Prepared(read_spec(spec | grid(alpha={"log": [1, 9], "count": 128})))
+    gpu = Hardware("gpu", "a GPU", 8e9, gpus)
+    tasks = list(prepared.run_tasks("dtc_oco", gpu, np.zeros(2**17, bool), {}))
+    assert len(tasks) >= max(8, 4 * gpus)
+    assert sorted(np.concatenate([task.index.ravel() for task in tasks])) == list(range(2**17))
+    shape = tasks[0].batching.shape
+    form, inputs = prepared.worker.batch(tasks[0], tasks[0].batching, next(boxes(shape, shape)))
+    assert form.shape[1:] == (32, 128) and inputs.timing.delay.size == form.shape[0]
+    assert sum(np.size(leaf) for leaf in jax.tree.leaves(inputs.problem)) < 32 * 5200
+
+
+def test_what_cannot_be_fused_falls_back_and_a_dry_run_says_so():
+    def make(key, horizon):
+        matrix = np.eye(3) + 0.1
+        return dtc.Problem(
+            lambda x, t: x @ jax.numpy.linalg.solve(matrix + t * np.eye(3), x) - x[0],
+            domain=dtc.Ball(np.zeros(3), 1),
+            slots=np.linspace(0, 1, horizon),
+        )
+
+    spec = SMALL | {"scenario": {"name": make}}
+    assert "vmap (the fused loop lacks the operation" in describe_needs(read_spec(spec))
+    assert "Path of dtc_oco: fused loop" in describe_needs(read_spec(SMALL))
+    expected = dtc.replay(spec, "dtc_oco").losses.mean()
+    np.testing.assert_allclose(dtc.sweep(spec)["dtc_oco"]["mean_cost"], expected, rtol=1e-5)

@@ -1,0 +1,167 @@
+"""A graph as a sequence of loops, each of which fills one buffer, in place wherever it can."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from .arithmetic import any_lane, apply
+from .code import Buffer, Code, Entry, Unsupported, constant
+from .entries import Entries
+from .graph import UPDATES, Graph, Operation, Value
+from .indices import Place
+
+
+class Statements:
+    """Writes `graph` on `inputs`, with its outputs going to `targets`, which may be among them.
+
+    Lanes outside `mask` keep their targets' values. `constants` collects the arrays that the
+    finished function must be given.
+    """
+
+    def __init__(
+        self,
+        code: Code,
+        constants: dict[Buffer, np.ndarray],
+        graph: Graph,
+        inputs: Sequence[Buffer],
+        targets: Sequence[Buffer],
+        mask: Entry | None = None,
+    ) -> None:
+        self._code, self._constants, self._graph = code, constants, graph
+        self._buffers = dict(zip(graph.inputs, inputs, strict=True))
+        self._entries = Entries(code, self._buffers)
+        self._writable = set(targets if mask is None else ())
+        self._wanted = dict(zip(graph.outputs, targets, strict=True))
+        steps = [each for each in graph.operations if each.outputs[0] in graph.stored]
+        self._last_read: dict[Value, float] = {}
+        for number, operation in enumerate(steps):
+            self._last_read |= dict.fromkeys(graph.reads(operation), number)
+        self._last_read |= dict.fromkeys(graph.outputs, math.inf)
+        for value in self._last_read:
+            if value.array is not None:
+                self._buffers[value] = self._constant(value)
+        for self._number, operation in enumerate(steps):
+            if operation.name == "while":
+                self._while(operation)
+            elif operation.name in UPDATES:
+                self._update(operation)
+            else:
+                self._map(operation)
+        self._deliver(targets, mask)
+
+    def _constant(self, value: Value) -> Buffer:
+        if value.shape:
+            buffer = Buffer(self._code.fresh(), value.shape, value.dtype, False)
+            self._constants[buffer] = value.array
+        else:
+            buffer = self._code.buffer((), value.dtype, False)
+            self._code.store(constant(value.array, value.dtype), buffer)
+        return buffer
+
+    def _is_free(self, buffer: Buffer | None, value: Value, reads: dict[Value, bool]) -> bool:
+        """Whether `value` may overwrite it, in a loop that `reads` these."""
+        return (
+            buffer is not None
+            and buffer in self._writable
+            and buffer.varies == value.varies
+            and all(
+                self._last_read.get(old, -1) <= self._number and reads.get(old, True)
+                for old, held in self._buffers.items()
+                if held is buffer
+            )
+        )
+
+    def _new(self, value: Value) -> Buffer:
+        buffer = self._code.buffer(value.shape, value.dtype, value.varies)
+        self._writable.add(buffer)
+        return buffer
+
+    def _fill(self, buffer: Buffer, value: Value) -> Buffer:
+        code = self._code
+        code.each_place(value.shape, lambda at: code.store(self._entries.at(value, at), buffer, at))
+        return buffer
+
+    def _map(self, operation: Operation) -> None:
+        (value,) = operation.outputs
+        wanted = self._wanted.get(value)
+        free = self._is_free(wanted, value, self._graph.reads(operation))
+        self._buffers[value] = self._fill(wanted if wanted and free else self._new(value), value)
+
+    def _starting_from(self, old: Value, new: Value, other_reads: Sequence[Value]) -> Buffer:
+        """A buffer for `new` that holds `old`: its own, if nothing else needs that."""
+        held = self._buffers.get(old)
+        if held and self._is_free(held, new, dict.fromkeys(other_reads, False)):
+            return held
+        return self._fill(self._new(new), old)
+
+    def _update(self, operation: Operation) -> None:
+        code, entries, (result,) = self._code, self._entries, operation.outputs
+        array, *others = operation.inputs
+        buffer = self._starting_from(array, result, list(self._graph.reads(operation, skip=1)))
+        self._buffers[result] = buffer
+        if operation.name == "dynamic_update_slice":
+            part, *starts = others
+            offset, _ = entries.window(array.shape, part.shape, entries.scalars(starts))
+            code.each_place(
+                part.shape, lambda at: code.store(entries.at(part, at), buffer, at, offset)
+            )
+            return
+        (indices, part), numbers = others, operation.params["dimension_numbers"]
+        if operation.params["mode"].name == "CLIP" or 0 in array.shape:
+            raise Unsupported("this kind of scatter")
+        lengths = (part.shape[axis] for axis in numbers[0])
+        single = (*numbers[1], *numbers[3])
+        sizes = [1 if axis in single else next(lengths) for axis in range(len(array.shape))]
+
+        def scatter(at: Place) -> None:
+            within, starts = entries.indexed(numbers, len(array.shape), indices, at)
+            offset, inside = entries.window(array.shape, sizes, starts)
+            old, new = code.load(buffer, within, offset), entries.at(part, at)
+            new = apply(code, "add", old, new) if operation.name == "scatter-add" else new
+            code.store(apply(code, "select_n", inside, old, new), buffer, within, offset)
+
+        code.each_place(part.shape, scatter, apart=False)
+
+    def _while(self, operation: Operation) -> None:
+        """Loops until every lane is done. A lane that is done keeps its values."""
+        code, params, inputs = self._code, operation.params, operation.inputs
+        split, start = params["split"], params["start"]
+        fixed = [self._buffers[value] for value in inputs[:start]]
+        carried = [
+            self._starting_from(inputs[at], new, inputs[:at] + inputs[at + 1 :])
+            for at, new in enumerate(operation.outputs, start)
+        ]
+        (test,) = params["test"].outputs
+        going = code.buffer((), test.dtype, test.varies)
+
+        def check() -> Entry:
+            Statements(code, self._constants, params["test"], fixed[:split] + carried, [going])
+            return any_lane(code, code.load(going))
+
+        def step() -> None:
+            mask = code.load(going) if test.varies else None
+            Statements(
+                code, self._constants, params["body"], fixed[split:] + carried, carried, mask
+            )
+
+        code.repeat(check, step)
+        self._buffers.update(zip(operation.outputs, carried, strict=True))
+
+    def _deliver(self, targets: Sequence[Buffer], mask: Entry | None) -> None:
+        code, moves = self._code, []
+        for value, target in zip(self._graph.outputs, targets, strict=True):
+            source = self._buffers[value]
+            if source is not target:
+                # Another output may be about to overwrite it.
+                safe = self._fill(self._new(value), value) if source in targets else source
+                moves.append((safe, target))
+        for source, target in moves:
+
+            def move(at: Place, source: Buffer = source, target: Buffer = target) -> None:
+                entry = code.load(source, at)
+                if mask is not None:
+                    entry = apply(code, "select_n", mask, code.load(target, at), entry)
+                code.store(entry, target, at)
+
+            code.each_place(target.shape, move)

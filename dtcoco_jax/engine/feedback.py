@@ -1,0 +1,79 @@
+"""Each slot's delay under a spec's [delay_model]. Random ones depend on the seed alone."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..core import Timing, newest_heard
+from ..errors import InputError
+from ..spec import DelayModel
+from ..traces import read_trace_with_notes
+
+_LOST_BY_DEFAULT = 1e-3
+
+
+def read_delays(model: DelayModel) -> tuple[np.ndarray, list[str]]:
+    """The recorded delays in slots, and notes on how the file was read."""
+    assert model.file is not None
+    # Each row is a slot, whenever it was measured.
+    options = {"gaps": "skip", "repeats": "keep"} | model.trace_options
+    values, notes = read_trace_with_notes(model.file, options)
+    if values.shape[1] != 1:
+        raise InputError(
+            f"{model.file.name} has {values.shape[1]} columns of numbers. Name the one that holds "
+            'the delays, as in column = "delay(ms)".'
+        )
+    # Without the rounding, 0.07 / 0.01 would count as above 7.
+    slots = np.ceil(np.round(values[:, 0] / model.slot_length, 9))
+    return np.clip(slots, 1, 2**31 - 1).astype(np.int64), notes
+
+
+class Feedback:
+    def __init__(self, model: DelayModel | None, recorded: np.ndarray | None) -> None:
+        self._model, self._recorded = model, recorded
+
+    def max_delay(self, mean: int, horizon: int) -> int:
+        """Later feedback is lost, so this is all the room that a delay line needs."""
+        model, usual = self._model, mean
+        if self._recorded is not None:
+            usual = int(self._recorded[:horizon].max())
+        elif model and model.name == "uniform":
+            usual = 2 * mean - 1
+        elif model and model.name == "geometric" and mean > 1:
+            usual = math.floor(math.log(_LOST_BY_DEFAULT) / math.log1p(-1 / mean)) + 1
+        return min((model and model.max_delay) or usual, horizon)
+
+    def delays(self, seed: int, mean: int, loss: float, horizon: int) -> Any:
+        """What `simulate` takes: one number, or one for each slot with inf where it is lost."""
+        if self._model is None:
+            return mean
+        # A bit generator's raw stream, unlike NumPy's distributions, is the same in every release.
+        bits = np.random.Philox(key=int(seed)).random_raw(2 * horizon).reshape(horizon, 2)
+        luck, fate = (bits >> np.uint64(11)).T * 2.0**-53
+        delays = np.full(horizon, float(mean))
+        if self._recorded is not None:
+            delays[:] = self._recorded[:horizon]
+        elif self._model.name == "uniform":
+            delays = 1 + np.floor(luck * (2 * mean - 1))
+        elif self._model.name == "geometric" and mean > 1:
+            delays = 1 + np.floor(np.log1p(-luck) / math.log1p(-1 / mean))
+        return np.where((fate < loss) | (delays > self.max_delay(mean, horizon)), np.inf, delays)
+
+    def timing(self, seeds: Any, means: Any, losses: Any, horizon: int) -> Timing:
+        """For a batch: `delay` runs over the means, and any `heard` over them and the seeds."""
+        means = np.asarray(means, np.int32)
+        if self._model is None:
+            return Timing(means, means.max())
+        heard = np.array(
+            [
+                [
+                    newest_heard(self.delays(seed, int(mean), loss, horizon), horizon)
+                    for seed in seeds
+                ]
+                for mean, loss in zip(means, losses, strict=True)
+            ]
+        )
+        # Feedback that is overtaken is never read, so a short ring will do, and stays in the cache.
+        ages = (np.arange(1, horizon + 1) - heard[..., 1:])[np.diff(heard) > 0]
+        return Timing(means, np.int32(ages.max(initial=1)), heard)

@@ -1,0 +1,65 @@
+"""Placing a smaller sweep's finished results inside a wider one's."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from . import variables
+from .assembly import HINDSIGHT, Piece, stored_shapes
+
+
+def inherited_pieces(earlier: xr.DataTree, skeleton: xr.DataTree) -> Iterator[Piece]:
+    """Marks the earlier runs and benchmarks as done. `restore` then makes their numbers exact."""
+    for label in earlier.children:
+        old, new = earlier[label].to_dataset(), skeleton[label].to_dataset()
+        dims = json.loads(new.attrs["layout"])["dims"]
+        names = ["status", *(name for name in stored_shapes(new) if name in old)]
+        yield Piece(label, *_rows(old, new, dims, names))
+    if "dynamic_regret" in old:
+        known = variables.BENCHMARKS | variables.CONSTANTS | variables.REASONS
+        names = [name for name in (*known, *variables.BENCHMARK_CURVES) if name in old]
+        index, rows = _rows(old, new, list(map(str, new["beta"].dims)), [*names, "horizon"])
+        for row, horizon in enumerate(rows.pop("horizon")):
+            # Which slots were infeasible is not stored, so such a seed is solved again.
+            if not rows["dynamic_regret_reason"][row]:
+                values = {name: column[row : row + 1] for name, column in rows.items()}
+                values["feasible"] = np.ones((1, horizon), bool)
+                values["feasible_benchmark_total"] = values["dynamic_benchmark_cost"] * horizon
+                for name in variables.CONSTANTS:
+                    values[f"{name}_source"] = np.array([old[name].attrs["source"]])
+                yield Piece(HINDSIGHT, index[row : row + 1], values)
+
+
+def restore(earlier: xr.DataTree, results: xr.DataTree) -> None:
+    """Puts back every number that was stored, also those that another release derived."""
+    for label in earlier.children:
+        old, new = earlier[label].to_dataset(), results[label].to_dataset()
+        for name, variable in new.data_vars.items():
+            if name in old and variable.dtype.kind in "fib":
+                dims = list(map(str, variable.dims))
+                values = old[name].variable.set_dims({d: old.sizes.get(d, 1) for d in dims}).values
+                variable.values[np.ix_(*(_positions(old, new, dim) for dim in dims))] = values
+
+
+def _positions(old: xr.Dataset, new: xr.Dataset, dim: str) -> np.ndarray:
+    if dim not in new.indexes:
+        return np.arange(old.sizes[dim])
+    return np.asarray(new.indexes[dim].get_indexer(pd.Index(np.atleast_1d(old[dim].values))))
+
+
+def _rows(
+    old: xr.Dataset, new: xr.Dataset, dims: list[str], names: list[str]
+) -> tuple[np.ndarray, dict[str, Any]]:
+    """The flat place over `dims` of each old entry, and each variable with a row for each."""
+    places = np.ix_(*(_positions(old, new, dim) for dim in dims))
+    index = np.ravel_multi_index(places, [new.sizes[dim] for dim in dims]).ravel()
+    rows = {}
+    for name in names:
+        sizes = {dim: old.sizes.get(dim, 1) for dim in (*dims, *variables.describe(name).dims)}
+        values = old[name].variable.to_base_variable().set_dims(sizes).values
+        rows[name] = values.reshape(len(index), *values.shape[len(dims) :])
+    return index, rows

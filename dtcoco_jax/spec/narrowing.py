@@ -1,0 +1,48 @@
+"""Finding, inside a spec, the smaller sweep that a folder already holds."""
+
+import tomllib
+from typing import Any
+
+from ..errors import InputError
+from .model import Spec
+from .parse import parse
+from .values import Axis
+
+
+def narrowed(spec: Spec, stored: str) -> Spec | None:
+    """`spec` with the seeds, values and labels of the `stored` text; None if it lacks any of them.
+
+    The caller checks that the two agree in everything else.
+    """
+    try:
+        old = tomllib.loads(stored)
+        document = _with_old_values(spec.document, {"delay": 1} | old, {"horizon", *spec.delays})
+        document["seeds"] = old.get("seeds", 1)
+        for name, keys in (("scenario", spec.scenario.settings), ("delay_model", ["loss"])):
+            if name in document:
+                document[name] = _with_old_values(document[name], old.get(name, {}), keys)
+        tables = document.get("algorithm") or {"dtc_oco": {}}
+        document["algorithm"] = {
+            label: _with_old_values(tables[label], table, spec.algorithms[label].values)
+            for label, table in (old.get("algorithm") or {"dtc_oco": {}}).items()
+        }
+        smaller = parse(document, spec.folder)
+    except (KeyError, InputError, tomllib.TOMLDecodeError):
+        return None
+    wider = _axes(spec)
+    fits = all(set(axis.values) <= set(wider[key].values) for key, axis in _axes(smaller).items())
+    return smaller if fits else None
+
+
+def _with_old_values(table: dict[str, Any], old: dict[str, Any], keys: Any) -> dict[str, Any]:
+    swept = (key for key in keys if isinstance(table.get(key), list | dict))
+    return table | {key: old[key] for key in swept}
+
+
+def _axes(spec: Spec) -> dict[Any, Axis]:
+    axes: dict[Any, Axis] = {"seed": Axis(spec.seeds, True), **spec.timing_axes}
+    axes |= {"horizon": spec.horizon} if spec.horizon else {}
+    axes |= {("", key): axis for key, axis in spec.scenario.settings.items()}
+    for label, algorithm in spec.algorithms.items():
+        axes |= {(label, key): axis for key, axis in algorithm.values.items()}
+    return axes
