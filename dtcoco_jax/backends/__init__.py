@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from ..lazy import exports
 
 if TYPE_CHECKING:
+    from .each import for_each
     from .kernel import Form, Inputs
     from .looped import compile_looped, fusing_obstacle, run_looped
     from .mapped import GPU_UNROLL, compile_mapped, mapped_batch, run_mapped

@@ -86,7 +86,7 @@ class _Program:
         tables = None if table is None else (table, table)
         varies = [*self._varies, *[any(self._by_seed)] * len(jax.tree.leaves(tables)), False]
         arguments = (self._inputs, tables, jax.ShapeDtypeStruct((3,), np.int32))
-        return Routine(play, self._state, arguments, varies, self.lanes)
+        return Routine(play, self._state, arguments, varies, self.lanes, copies=5)
 
     def draw(self, form: Form, source: Any, first: int) -> list[Any]:
         """The tables of the slots that are heard, and of those that are played."""

@@ -34,6 +34,8 @@ def main() -> None:
                 "Interrupted. A sweep's finished work is kept: the same command resumes it.", 130
             )
         raise
+    finally:
+        gc.freeze()  # spares the exit a last search of every object
 
 
 _INTERRUPTED = 130

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from ..backends import Form, Inputs, compile_looped, compile_mapped, run_looped, run_mapped
+from ..bounds import instance_constants
 from ..core import Algorithm, Problem, Timing, feedback_ages, require_device
 from ..errors import InputError
 from ..results import HINDSIGHT, Piece
@@ -124,6 +125,8 @@ class Worker:
         # If memory runs out, the task itself meets that again, and halves its batch.
         with suppress(*_FAILED_LAUNCH):
             (compile_looped if task.batching.fused else compile_mapped)(*batch)
+        # Meanwhile another core compiles the benchmarks, which need these programs last.
+        instance_constants(self.instances(task.case).example, np.zeros((1, 1)), 0)
 
     def _play(self, task: RunTask, batching: Batching) -> dict[str, np.ndarray]:
         shape, results = task.index.shape, {}

@@ -1,15 +1,13 @@
 """The best certified answer in each lane of a batch, over several attempts."""
 
+from typing import Any
+
 import numpy as np
 
 from .certificates import Candidate, margin, optimality, rescaled
-from .interior_point import follow_path
+from .interior_point import AIM, PATIENCE, follow_path
 from .newton import Iterate
 from .starts import FAST, RETRIES, Batch
-
-# Solves aim below the tolerance, and settle for it once they stop improving.
-_AIM = 0.1
-_PATIENCE = 4
 
 
 class Answers:
@@ -32,6 +30,12 @@ class Answers:
     def certified(self) -> np.ndarray:
         return self.solved | self.infeasible
 
+    def adopt(self, found: Any) -> None:
+        """What `first_pass` found."""
+        used = [part[..., : self.batch.lanes] for part in found]
+        self.points, self.constraints, self.losses, self.gaps, self._errors, _, most, _ = used
+        self.infeasible = most < 0
+
     def try_once(self, warm: Iterate | None = None) -> Iterate | None:
         """Returns a warm start for the next batch."""
         return follow_path(self.batch, FAST, False, self._keep_best, warm)
@@ -46,9 +50,8 @@ class Answers:
 
     def _keep_best(self, candidate: Candidate) -> np.ndarray:
         gap, error = optimality(candidate)
-        if not self.batch.compiled:
-            other_gap, other_error = optimality(rescaled(candidate))
-            gap, error = np.where(other_error < error, other_gap, gap), np.fmin(other_error, error)
+        other_gap, other_error = optimality(rescaled(candidate))
+        gap, error = np.where(other_error < error, other_gap, gap), np.fmin(other_error, error)
         self._idle = np.where(error < 0.9 * self._errors, 0, self._idle + 1)
         better = error < self._errors
         np.copyto(self._errors, error, where=better)
@@ -58,7 +61,7 @@ class Answers:
         np.copyto(self.gaps, gap, where=better)
         if not self.certified.all():
             self.infeasible |= margin(candidate).most < 0
-        return self.infeasible | (self._errors <= _AIM) | (self.solved & (self._idle >= _PATIENCE))
+        return self.infeasible | (self._errors <= AIM) | (self.solved & (self._idle >= PATIENCE))
 
     def _test_feasibility(self, candidate: Candidate) -> np.ndarray:
         least, most, rounding = margin(candidate)

@@ -10,8 +10,9 @@ from ..core import Problem
 from ..tracing import precision
 from .answers import Answers
 from .evaluator import Evaluator, require_memory
+from .first_pass import first_pass, suits_first_pass
 from .margin import least_margin
-from .starts import fast_batch, numpy_batch
+from .starts import numpy_batch
 from .working_set import WorkingSet
 
 
@@ -86,8 +87,11 @@ def _dynamic(evaluator: Evaluator) -> Benchmark:
 
     warm = None
     for batch, slots in evaluator.batches(np.arange(horizon)):
-        answers = Answers(fast_batch(evaluator, slots, len(batch)))
-        warm = answers.try_once(warm)
+        answers = Answers(numpy_batch(evaluator, slots, len(batch)))
+        if suits_first_pass(evaluator):
+            answers.adopt(first_pass(evaluator, slots))
+        else:
+            warm = answers.try_once(warm)
         record(batch, answers)
 
     # The few hard slots are gathered, so that they do not hold up every batch.

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .evaluator import Model
-from .linear_algebra import Array, times, total, transposed_times
+from .linear_algebra import Array, namespace, times, total, transposed_times
 
 GAP_TOLERANCE = 1e-7
 FEASIBILITY_TOLERANCE = 1e-9
@@ -30,7 +30,7 @@ class Ranges(NamedTuple):
 
 
 class Candidate(NamedTuple):
-    """A point and multipliers in each lane, with the model there. All are NumPy arrays."""
+    """A point and multipliers in each lane, with the model there."""
 
     point: Array
     multipliers: Array
@@ -54,30 +54,35 @@ def term_sizes(model: Model, point: Array) -> Array:
 
 
 def allowed_violation(sizes: Array, ranges: Array) -> Array:
-    return FEASIBILITY_TOLERANCE * sizes + ABSOLUTE_TOLERANCE * np.minimum(ranges, 1)
+    return FEASIBILITY_TOLERANCE * sizes + ABSOLUTE_TOLERANCE * namespace(ranges).minimum(ranges, 1)
 
 
 def optimality(candidate: Candidate) -> tuple[Array, Array]:
     """The duality gap; and the gap or the violation, whichever is worse, over its tolerance."""
     point, multipliers, model, lower, upper, ranges = candidate
+    xp = namespace(model.gradient)
     slope = model.gradient + transposed_times(model.jacobian, multipliers)
     # |g| in place of -g also charges for what a violation within tolerance could have saved.
     gap = total(multipliers * abs(model.constraints)) + _fall(slope, candidate)
 
     width, steepness = upper - lower, abs(model.gradient)
-    curvature = model.hessian if model.hessian.ndim == 2 else np.diagonal(model.hessian).T
+    curvature = (
+        model.hessian
+        if model.hessian.ndim == 2
+        else (model.hessian * np.eye(len(point))[..., None]).sum(0)
+    )
     # A constant added to the loss must not loosen the test.
-    size = np.minimum(abs(model.loss), ranges.loss + width[:, 0] @ steepness)
+    size = xp.minimum(abs(model.loss), ranges.loss + total(width * steepness))
     # What the gap can be at the floating-point number nearest to the optimum.
     last_digits = ROUNDING * total(abs(point) * (1e3 * steepness + abs(curvature) * width))
     allowed_gap = (
         GAP_TOLERANCE * size
-        + ABSOLUTE_TOLERANCE * np.minimum(ranges.loss, 1)
-        + np.minimum(last_digits, ABSOLUTE_TOLERANCE * ranges.loss)
+        + ABSOLUTE_TOLERANCE * xp.minimum(ranges.loss, 1)
+        + xp.minimum(last_digits, ABSOLUTE_TOLERANCE * ranges.loss)
     )
     allowed = allowed_violation(term_sizes(model, point), ranges.constraints)
-    error = np.maximum(gap / allowed_gap, (model.constraints / allowed).max(0))
-    return gap, np.where(np.isfinite(error + allowed_gap + model.loss), error, np.inf)
+    error = xp.maximum(gap / allowed_gap, (model.constraints / allowed).max(0))
+    return gap, xp.where(xp.isfinite(error + allowed_gap + model.loss), error, np.inf)
 
 
 def rescaled(candidate: Candidate) -> Candidate:
@@ -96,21 +101,22 @@ def rescaled(candidate: Candidate) -> Candidate:
 def margin(candidate: Candidate, soft: Array = True) -> Margin:
     """Of the `soft` rows, among the points that meet the others."""
     point, multipliers, model, lower, upper, ranges = candidate
+    xp = namespace(model.gradient)
     weights = multipliers / total(multipliers * soft)
     sizes = term_sizes(model, point)
     rounding = ROUNDING * total(weights * (sizes + times(abs(model.jacobian), upper - lower)))
     fall = _fall(transposed_times(model.jacobian, weights), candidate)
     most = fall - total(weights * model.constraints) + rounding
     outside = ~(model.constraints <= allowed_violation(sizes, ranges.constraints))
-    hard = np.where(outside, np.inf, -np.inf)
-    least = -np.where(soft, model.constraints + ROUNDING * sizes, hard).max(0)
+    hard = xp.where(outside, np.inf, -np.inf)
+    least = -xp.where(soft, model.constraints + ROUNDING * sizes, hard).max(0)
     return Margin(
-        np.where(np.isfinite(least), least, -np.inf),
-        np.where(np.isfinite(most), most, np.inf),
+        xp.where(xp.isfinite(least), least, -np.inf),
+        xp.where(xp.isfinite(most), most, np.inf),
         rounding,
     )
 
 
 def _fall(slope: Array, candidate: Candidate) -> Array:
     point, lower, upper = candidate.point, candidate.lower, candidate.upper
-    return total(np.maximum(slope * (point - lower), slope * (point - upper)))
+    return total(namespace(slope).maximum(slope * (point - lower), slope * (point - upper)))

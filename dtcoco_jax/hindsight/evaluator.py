@@ -17,7 +17,7 @@ from .linear_algebra import Array, namespace
 MEMORY_LIMIT = 2**32
 _CACHED_FLOATS = 2**17
 _SMALLEST_FAST_BATCH, _LARGEST_BATCH = 128, 256
-_BATCH_FLOATS = 2**23
+_DEVICE_BATCH, _BATCH_FLOATS = 4096, 2**23
 # About how many copies of a lane's matrices and vectors are alive during a Newton step.
 _COPIES = 6
 
@@ -34,12 +34,12 @@ class Model(NamedTuple):
 
 def without_fixed(model: Model, free: Array) -> Model:
     """Derivatives in a coordinate with lower == upper do not matter, and may be infinite."""
-    xp = namespace(model.gradient)
+    xp, slope = namespace(model.gradient), model.jacobian
     if xp is np and free.all():
         return model
     return model._replace(
         gradient=xp.where(free, model.gradient, 0),
-        jacobian=xp.where(free.T if model.jacobian.ndim == 2 else free, model.jacobian, 0),
+        jacobian=None if slope is None else xp.where(free.T if slope.ndim == 2 else free, slope, 0),
         hessian=xp.where(
             free if model.hessian.ndim == 2 else free[:, None] & free, model.hessian, 0
         ),
@@ -78,6 +78,8 @@ class Evaluator:
             return jnp.concatenate([part for part in rows if len(part)])
 
         self.size = len(self.lower)
+        self.fixed_jacobian: np.ndarray | None = None
+        """If it depends on neither x nor the slot. `detect_coupling` finds it."""
         self._caller_x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
         if callable(problem.slots):
             self._source = stage(problem.slots, shapes_of(np.int32(0)))
@@ -90,10 +92,10 @@ class Evaluator:
         with precision(float64=True):
             wide = jax.tree.map(lambda s: jax.ShapeDtypeStruct(s.shape, _wide(s.dtype)), narrow)
             point = jax.ShapeDtypeStruct((self.size,), np.float64)
-            self._functions = [stage(f, point, wide) for f in (problem.loss, all_rows)]
-        require_forward_mode(self._functions, "The benchmarks need", "set regret = false")
+            self.functions = [stage(f, point, wide) for f in (problem.loss, all_rows)]
+        require_forward_mode(self.functions, "The benchmarks need", "set regret = false")
         for function, staged in zip(
-            (problem.loss, problem.constraint), self._functions, strict=True
+            (problem.loss, problem.constraint), self.functions, strict=True
         ):
             _require_same_draws(function, staged, problem, narrow)
 
@@ -102,6 +104,8 @@ class Evaluator:
         floats = rows * (rows + n) + dense * n * n + 8 * n + self.slot_floats
         require_memory(_COPIES * floats, f"one slot, with {n} variables and {rows} constraints")
         lanes = np.clip(_CACHED_FLOATS // floats, _SMALLEST_FAST_BATCH, _LARGEST_BATCH)
+        if jax.default_backend() != "cpu":
+            lanes = np.clip(self.horizon, _LARGEST_BATCH, _DEVICE_BATCH)
         self.lanes = 2 ** int(np.log2(max(1, min(lanes, _BATCH_FLOATS // floats))))
         self.dense = dense
 
@@ -122,7 +126,7 @@ class Evaluator:
     def evaluate(self, slots: Any, points: Array, multipliers: Array, weights: Array) -> Model:
         """The model of weight · f and g. Rows of `points` past the n-th are ignored."""
         direction = None if self.dense else np.ones(self.size)
-        return _evaluate(*self._functions, slots, points, multipliers, weights, direction)
+        return _evaluate(*self.functions, slots, points, multipliers, weights, direction)
 
     def detect_coupling(self, indices: np.ndarray, points: np.ndarray | None = None) -> None:
         """Switch to dense Hessians if one of these slots has an entry off the diagonal.
@@ -141,13 +145,13 @@ class Evaluator:
                 where[:-1, : len(batch)] = points[done : done + len(batch)].T
             done += len(batch)
             multipliers = random.uniform(1, 2, (self.constraint_count, self.lanes))
-            probe = partial(_evaluate, *self._functions, slots, where, multipliers)
+            probe = partial(_evaluate, *self.functions, slots, where, multipliers)
             # Scaling by a power of two is exact, so a diagonal Hessian gives equal digits.
             signs = 2.0 ** random.integers(-8, 8, self.size) * (-1) ** np.arange(self.size)
-            row_sums, mixed = (
-                np.asarray(probe(np.ones(self.lanes), direction).hessian) / direction[:, None]
-                for direction in (np.ones(self.size), signs)
-            )
+            plain, signed = (probe(np.ones(self.lanes), d) for d in (np.ones(self.size), signs))
+            row_sums, mixed = np.asarray(plain.hessian), np.asarray(signed.hessian) / signs[:, None]
+            if plain.jacobian.ndim == 2:
+                self.fixed_jacobian = np.where((self.upper > self.lower).T, plain.jacobian, 0)
             differs = np.abs(mixed - row_sums) > 1e-12 * np.abs(row_sums) + 1e-200
             if np.any(differs & np.isfinite(mixed) & (self.upper > self.lower)):
                 self._choose_lanes(dense=True)
@@ -168,35 +172,44 @@ def _evaluate(
     weights: jax.Array,
     direction: jax.Array | None,
 ) -> Model:
-    """With a `direction`, the Hessian's product with it stands in for the Hessian."""
-    points = points[:-1]
-
-    def values(x: jax.Array, slot: Any) -> jax.Array:
-        return constraint(x, slot).astype(float)
-
-    jacobian = (jax.jacrev if len(multipliers) < len(points) else jax.jacfwd)(values)
-
-    def lane(x: jax.Array, slot: Any, multiplier: jax.Array, weight: jax.Array) -> Model:
-        value_and_gradient = jax.value_and_grad(lambda y: loss(y, slot).astype(float))
-        pull = jax.grad(lambda y: jnp.sum(multiplier * values(y, slot)))
-
-        def curvature(tangent: jax.Array) -> tuple[Any, jax.Array]:
-            first, (_, of_loss) = jax.jvp(value_and_gradient, (x,), (tangent,))
-            # A loss without weight may be undefined here.
-            first, of_loss = jax.tree.map(lambda a: jnp.where(weight > 0, a, 0), (first, of_loss))
-            return first, of_loss + jax.jvp(pull, (x,), (tangent,))[1]
-
-        if direction is None:
-            first, hessian = jax.vmap(curvature, out_axes=(None, 0))(jnp.eye(len(x)))
-        else:
-            first, hessian = curvature(direction)
-        return Model(first[0], first[1], values(x, slot), None, hessian)
-
+    points, jacobian = points[:-1], partial(slot_jacobian, constraint, len(multipliers))
+    lane = partial(slot_model, loss, constraint, direction)
     model = jax.vmap(lane, -1, -1)(points, slots, multipliers, weights)
     example = jax.tree.map(lambda leaf: leaf[..., 0], (points, slots))
     if any(depends_on(lambda pair: jacobian(*pair), example)):
         return model._replace(jacobian=jax.vmap(jacobian, -1, -1)(points, slots))
     return model._replace(jacobian=jacobian(*example))
+
+
+def slot_jacobian(constraint: Any, rows: int, x: jax.Array, slot: Any) -> jax.Array:
+    differentiate = jax.jacrev if rows < len(x) else jax.jacfwd
+    return differentiate(lambda y: constraint(y, slot).astype(float))(x)  # type: ignore[no-any-return]
+
+
+def slot_model(
+    loss: Any,
+    constraint: Any,
+    direction: Any,
+    x: jax.Array,
+    slot: Any,
+    multiplier: Any,
+    weight: Any,
+) -> Model:
+    """With no Jacobian. With a `direction`, the Hessian's product with it stands in for it."""
+    value_and_gradient = jax.value_and_grad(lambda y: loss(y, slot).astype(float))
+    pull = jax.grad(lambda y: jnp.sum(multiplier * constraint(y, slot).astype(float)))
+
+    def curvature(tangent: jax.Array) -> tuple[Any, jax.Array]:
+        first, (_, of_loss) = jax.jvp(value_and_gradient, (x,), (tangent,))
+        # A loss without weight may be undefined here.
+        first, of_loss = jax.tree.map(lambda a: jnp.where(weight > 0, a, 0), (first, of_loss))
+        return first, of_loss + jax.jvp(pull, (x,), (tangent,))[1]
+
+    if direction is None:
+        first, hessian = jax.vmap(curvature, out_axes=(None, 0))(jnp.eye(len(x)))
+    else:
+        first, hessian = curvature(direction)
+    return Model(first[0], first[1], constraint(x, slot).astype(float), None, hessian)
 
 
 def _one_slot(leaf: Any) -> jax.ShapeDtypeStruct:

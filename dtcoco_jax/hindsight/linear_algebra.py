@@ -15,7 +15,6 @@ import numpy as np
 Array = Any
 Solve = Callable[[Array], Array]
 
-_LONGEST_SUMMED = 12
 _LARGEST_PAIR_TABLE = 2**21
 # Keeps a matrix definite where rounding, or constraints that repeat each other, would not.
 _RIDGE = 2e-15
@@ -37,8 +36,7 @@ def times(matrix: Array, vectors: Array) -> Array:
 def transposed_times(matrix: Array, vectors: Array) -> Array:
     if matrix.ndim == 3:
         return (matrix * vectors[:, None]).sum(0)
-    # XLA would fold the transpose into the product, and then pick a slower routine.
-    return _stored(matrix.T) @ vectors
+    return matrix.T @ vectors
 
 
 def products(left: Array, right: Array) -> Array:
@@ -46,7 +44,7 @@ def products(left: Array, right: Array) -> Array:
     xp = namespace(right)
     if left.ndim == 2:
         return xp.tensordot(left, right, 1)
-    if xp is jnp and left.shape[1] <= _LONGEST_SUMMED:
+    if xp is jnp:
         return (left[:, :, None] * right).sum(1)
     return xp.moveaxis(xp.moveaxis(left, -1, 0) @ xp.moveaxis(right, -1, 0), 0, -1)
 
@@ -60,12 +58,20 @@ def packed(matrix: Array) -> Array:
     return _rows(matrix.reshape(-1, matrix.shape[-1]), np.flatnonzero(np.tri(len(matrix)).T))
 
 
-def weighted_gram(matrix: Array, weights: Array) -> Array:
+def pair_table(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """For each pair of rows, the products of their entries that are not 0, and their columns."""
+    if len(matrix) * matrix.size > _LARGEST_PAIR_TABLE:
+        return None
+    first, second = np.triu_indices(len(matrix))
+    table = matrix[first] * matrix[second]
+    columns = np.argsort(table == 0, 1, kind="stable")[:, : max((table != 0).sum(1).max(), 1)]
+    return np.take_along_axis(table, columns, 1), columns.astype(np.int32)
+
+
+def weighted_gram(matrix: Array, weights: Array, pairs: Any) -> Array:
     """matrix @ diag(weights) @ matrixᵀ in each lane, packed."""
-    rows, columns = matrix.shape[:2]
-    if matrix.ndim == 2 and rows**2 * columns <= _LARGEST_PAIR_TABLE:
-        first, second = np.triu_indices(rows)
-        return _stored(_rows(matrix, first) * _rows(matrix, second)) @ weights
+    if pairs is not None:
+        return (pairs[0][..., None] * _rows(weights, pairs[1])).sum(1)
     return packed(products(matrix, transposed(matrix) * weights[:, None]))
 
 
@@ -80,10 +86,6 @@ def factorise(triangle: Array, diagonal: Array) -> Solve:
     if isinstance(triangle, np.ndarray):
         return partial(solve_in_numpy, triangle.T[:, places])
     return _invert(triangle, places)
-
-
-def _stored(array: Array) -> Array:
-    return array if isinstance(array, np.ndarray) else jax.lax.optimization_barrier(array)
 
 
 def _rows(array: Array, indices: Array) -> Array:
@@ -108,21 +110,14 @@ def solve_in_numpy(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
 def _invert(triangle: Array, places: np.ndarray) -> Solve:
     """Gauss-Jordan sweeps. Fast, but less accurate than LU for a nearly singular matrix."""
     order = len(places)
-    first, second = np.triu_indices(order)
 
-    def pivot_row(rest: Array, j: Array) -> tuple[Array, Array]:
-        row = _rows(rest, jnp.asarray(places)[j])
-        swept = jnp.where(np.arange(order)[:, None] == j, -1, row)
+    def sweep(j: Array, rest: Array) -> Array:
+        row, is_pivot = rest[j], np.arange(order)[:, None] == j
+        swept = jnp.where(is_pivot, -1, row)
         # An equation whose pivot is lost to rounding repeats others, and is dropped.
-        return swept, swept * jnp.where(row[j] > 0, 1 / row[j], 0)
+        shares = swept * jnp.where(row[j] > 0, 1 / row[j], 0)
+        kept = jnp.where(is_pivot, 0.0, 1.0)
+        return rest * kept * kept[:, None] - shares[:, None] * swept
 
-    # The pivot row is carried: if it were read here, XLA would redo its division for each entry.
-    def sweep(j: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        rest, row, shares = state
-        rest = jnp.where(((first == j) | (second == j))[:, None], 0, rest)
-        rest -= _rows(shares, first) * _rows(row, second)
-        return (rest, *pivot_row(rest, jnp.minimum(j + 1, order - 1)))
-
-    inverse = -jax.lax.fori_loop(0, order, sweep, (triangle, *pivot_row(triangle, 0)))[0]
-    inverse = _rows(inverse, places)
-    return lambda right: (transposed_times if right.ndim == 2 else products)(inverse, right)
+    inverse = -jax.lax.fori_loop(0, order, sweep, _rows(triangle, places))
+    return lambda right: (times if right.ndim == 2 else products)(inverse, right)

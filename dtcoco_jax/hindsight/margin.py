@@ -6,8 +6,10 @@ import numpy as np
 
 from .certificates import Candidate, margin
 from .evaluator import Evaluator
+from .first_pass import first_pass, suits_first_pass
 from .interior_point import follow_path
-from .starts import FAST, RETRIES, fast_batch, numpy_batch
+from .linear_algebra import Array
+from .starts import FAST, RETRIES, numpy_batch
 
 _TOLERANCE = 1e-7
 
@@ -23,8 +25,10 @@ def least_margin(evaluator: Evaluator) -> float:
     ceiling = enough = np.inf
 
     def observe(batch: np.ndarray, candidate: Candidate) -> np.ndarray:
+        return note(batch, *margin(candidate, evaluator.soft))
+
+    def note(batch: np.ndarray, least: Array, most: Array, rounding: Array) -> np.ndarray:
         nonlocal ceiling, enough
-        least, most, rounding = margin(candidate, evaluator.soft)
         floors[batch] = np.maximum(floors[batch], least[: len(batch)])
         worst = most.argmin()
         if most[worst] < ceiling:
@@ -36,8 +40,11 @@ def least_margin(evaluator: Evaluator) -> float:
     order = np.random.default_rng(0).permutation(evaluator.horizon)
     warm = None
     for batch, slots in evaluator.batches(order):
-        problems = fast_batch(evaluator, slots, len(batch))._replace(soft=evaluator.soft)
-        warm = follow_path(problems, FAST, True, partial(observe, batch), warm)
+        if suits_first_pass(evaluator):
+            note(batch, *first_pass(evaluator, slots, enough)[-3:])
+        else:
+            problems = numpy_batch(evaluator, slots, len(batch))._replace(soft=evaluator.soft)
+            warm = follow_path(problems, FAST, True, partial(observe, batch), warm)
     for attempt in RETRIES:
         still_open = np.flatnonzero(floors < enough)
         evaluator.detect_coupling(still_open)

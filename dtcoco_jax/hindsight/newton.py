@@ -43,8 +43,13 @@ class Step(NamedTuple):
     next_distance: Array  # a forecast
 
 
-def newton_step(model: Model, iterate: Iterate, box: tuple[Array, Array], cautious: Array) -> Step:
-    """Mehrotra's step or, if `cautious`, a short one without his second-order term."""
+def newton_step(
+    model: Model, iterate: Iterate, box: tuple[Array, Array], cautious: Array, pairs: Array
+) -> Step:
+    """Mehrotra's step or, if `cautious`, a short one without his second-order term.
+
+    `pairs` is the `pair_table` of a Jacobian that all lanes share, or None.
+    """
     xp = namespace(iterate.point)
     point, low, high, slacks, multipliers = iterate
     lower, upper = box
@@ -54,7 +59,7 @@ def newton_step(model: Model, iterate: Iterate, box: tuple[Array, Array], cautio
     above, below = point - lower + resolution, upper - point + resolution
     per_above, per_below = free / above, free / below
     looseness = slacks / multipliers
-    solve = _kkt_solver(model, low * per_above + high * per_below, looseness, free)
+    solve = _kkt_solver(model, low * per_above + high * per_below, looseness, free, pairs)
     slope = model.gradient + transposed_times(model.jacobian, multipliers)
     complementarity = total(low * above + high * below) + total(slacks * multipliers)
     residuals = total(abs(slope - low + high) * xp.minimum(above, below)) + total(
@@ -107,7 +112,9 @@ def newton_step(model: Model, iterate: Iterate, box: tuple[Array, Array], cautio
     return Step(direction, length, allowed_bend, distance, forecast)
 
 
-def _kkt_solver(model: Model, barrier: Array, looseness: Array, free: Array) -> _KKTSolve:
+def _kkt_solver(
+    model: Model, barrier: Array, looseness: Array, free: Array, pairs: Array
+) -> _KKTSolve:
     """Solves  M dx + Jᵀ dλ = a,  J dx - looseness · dλ = -b,  where M = H + diag(barrier).
 
     The solver returns dx, dλ and M dx. It works through the C×C Schur complement.
@@ -118,7 +125,7 @@ def _kkt_solver(model: Model, barrier: Array, looseness: Array, free: Array) -> 
         return _whole_solver(model, barrier, looseness, free)
     if model.hessian.ndim == 2:
         inverse = free / (xp.maximum(model.hessian, 0) + barrier + (1 - free))
-        schur = weighted_gram(jacobian, inverse)
+        schur = weighted_gram(jacobian, inverse, pairs)
 
         def divide(force: Array) -> Array:
             return inverse * force

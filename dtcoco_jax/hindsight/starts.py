@@ -1,18 +1,14 @@
 """Where an interior-point solve starts, and how boldly it goes on."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .certificates import Ranges
-from .evaluator import Evaluator, Model, without_fixed
-from .linear_algebra import Array, times
+from .evaluator import Evaluator, Model
+from .linear_algebra import Array, namespace, times, total
 from .newton import Iterate
-
-# Above this order of matrix, LAPACK on each lane beats elimination across the lanes.
-_LARGEST_COMPILED = 64
 
 # evaluate(points, multipliers, weights), as in Evaluator.evaluate.
 Evaluate = Callable[[Array, Array, Array], Model]
@@ -43,26 +39,17 @@ class Setting(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """Problems to solve side by side. Without `compiled`, the steps run in NumPy."""
+    """Problems to solve side by side. The steps run in NumPy."""
 
     evaluator: Evaluator
     evaluate: Evaluate
     rows: int
     lanes: int
-    compiled: bool
     soft: Array = True  # the rows that a margin is sought in; the others must hold
 
 
-def fast_batch(evaluator: Evaluator, slots: Any, count: int) -> Batch:
-    """The first `count` of the slots, and perhaps repeats of them, for the fastest steps."""
-    if max(evaluator.constraint_count, evaluator.dense * evaluator.size) > _LARGEST_COMPILED:
-        return numpy_batch(evaluator, slots, count)
-    evaluate = partial(evaluator.evaluate, slots)
-    return Batch(evaluator, evaluate, evaluator.constraint_count, evaluator.lanes, compiled=True)
-
-
 def numpy_batch(evaluator: Evaluator, slots: Any, count: int) -> Batch:
-    """The first `count` of the slots, for the more accurate steps in NumPy."""
+    """The first `count` of the slots."""
     padding = np.arange(evaluator.lanes) % count
 
     def evaluate(*arguments: Array) -> Model:
@@ -72,7 +59,7 @@ def numpy_batch(evaluator: Evaluator, slots: Any, count: int) -> Batch:
         cut = Model(*(part[..., :count] for part in model))
         return cut._replace(jacobian=model.jacobian) if model.jacobian.ndim == 2 else cut
 
-    return Batch(evaluator, evaluate, evaluator.constraint_count, count, compiled=False)
+    return Batch(evaluator, evaluate, evaluator.constraint_count, count)
 
 
 def start_point(evaluator: Evaluator, attempt: Attempt) -> np.ndarray:
@@ -84,44 +71,38 @@ def start_point(evaluator: Evaluator, attempt: Attempt) -> np.ndarray:
 
 def constraint_ranges(model: Model, width: np.ndarray) -> np.ndarray:
     spans = abs(model.constraints) + times(abs(model.jacobian), width)
-    return np.where(spans > 0, spans, 1)
+    return namespace(spans).where(spans > 0, spans, 1)  # type: ignore[no-any-return]
 
 
 def cold_start(
-    batch: Batch, attempt: Attempt, seeks_margin: bool, weights: np.ndarray
-) -> tuple[Iterate, Model, Setting]:
-    """A point on the scale of the problem, with every slack · multiplier equal."""
-    evaluator = batch.evaluator
-    point = np.zeros((evaluator.size + 1, batch.lanes))
-    point[:-1] = start_point(evaluator, attempt)
-    lower, upper = np.vstack([evaluator.lower, [0]]), np.vstack([evaluator.upper, [0]])
-    width = evaluator.upper - evaluator.lower
-    model = batch.evaluate(point, np.zeros((batch.rows, batch.lanes)), weights)
-    seen = without_fixed(Model(*map(np.asarray, model)), width > 0)
-    spans = constraint_ranges(seen, width)
-    if seeks_margin:
-        # No y brings max_c g^c(y) below `floor`, by convexity.
-        soft = np.where(batch.soft, seen.constraints, -np.inf)
-        worst, floor = soft.max(0), (soft - spans).max(0)
-        span, defined = worst - floor, np.isfinite(floor)
-        point[-1] = worst + 0.1 * span
-        lower[-1] = (floor - 0.1 * span).min(initial=np.inf, where=defined)
-        upper[-1] = (worst + span).max(initial=-np.inf, where=defined)
-        slacks = np.where(batch.soft, point[-1] - soft, np.maximum(-seen.constraints, 0.1 * spans))
-    else:
-        span = width[:, 0] @ abs(seen.gradient)
-        span = np.where(span > 0, span, 1)
-        slacks = np.maximum(abs(seen.constraints), 0.1 * spans)
-    free = upper > lower
-    level = attempt.pressure * span / (2 * free.sum() + batch.rows)
-    of_bounds = (np.where(free, level / room, 0) for room in (point - lower, upper - point))
-    iterate = Iterate(point, next(of_bounds), next(of_bounds), slacks, level / slacks)
-    flags = (
-        np.asarray(seeks_margin),
-        np.asarray(attempt.cautious),
-        np.ones((batch.rows, 1)) * batch.soft,
+    model: Model, start: Array, box: Any, attempt: Attempt, seeks_margin: Array, soft: Array
+) -> tuple[Iterate, Setting]:
+    """From the model at `start`, an iterate on its scale, with every slack · multiplier equal."""
+    xp, width = namespace(model.constraints), box[1] - box[0]
+    spans = constraint_ranges(model, width)
+    # No y brings max_c g^c(y) below `floor`, by convexity.
+    own = xp.where(soft, model.constraints, -np.inf)
+    worst, floor = own.max(0), (own - spans).max(0)
+    reach, defined = worst - floor, xp.isfinite(floor)
+    t, least, most = (
+        xp.where(seeks_margin, each, 0.0).reshape(1, -1)
+        for each in (
+            worst + 0.1 * reach,
+            xp.where(defined, floor - 0.1 * reach, np.inf).min(),
+            xp.where(defined, worst + reach, -np.inf).max(),
+        )
     )
-    return iterate, model, Setting((lower, upper), Ranges(span, spans), *flags)
+    point = xp.concatenate([xp.broadcast_to(start, model.gradient.shape), t])
+    lower, upper = xp.concatenate([box[0], least]), xp.concatenate([box[1], most])
+    span = xp.where(seeks_margin, reach, total(width * abs(model.gradient)))
+    span = xp.where(span > 0, span, 1)
+    slacks = xp.where(seeks_margin & soft, t - own, xp.maximum(abs(model.constraints), 0.1 * spans))
+    free = upper > lower
+    level = attempt.pressure * span / (2 * free.sum() + len(slacks))
+    of_bounds = (xp.where(free, level / room, 0) for room in (point - lower, upper - point))
+    iterate = Iterate(point, next(of_bounds), next(of_bounds), slacks, level / slacks)
+    flags = seeks_margin, np.asarray(attempt.cautious), xp.ones((len(slacks), 1)) * soft
+    return iterate, Setting((lower, upper), Ranges(span, spans), *flags)
 
 
 def typical(iterate: Iterate) -> Iterate | None:

@@ -45,7 +45,7 @@ class WorkingSet:
 
     def _solve_relaxation(self) -> Answers:
         evaluator = self.evaluator
-        answers = Answers(Batch(evaluator, self._evaluate, len(self.rows), 1, compiled=False))
+        answers = Answers(Batch(evaluator, self._evaluate, len(self.rows), 1))
         answers.try_once()
         if not answers.certified[0]:
             everywhere = np.arange(evaluator.horizon)

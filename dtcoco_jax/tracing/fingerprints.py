@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Iterator
 from enum import Enum
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -43,13 +44,16 @@ def contents(array: Any) -> str:
         return _OPAQUE
 
 
+_spelt_type = lru_cache(maxsize=4096)(repr)
+
+
 def _spell_jaxpr(jaxpr: Any) -> Iterator[str]:
     """Unlike a printed or a lowered program, this holds every nested constant in full."""
     numbers: dict[Any, int] = {}
 
     def atoms(each: Any) -> Iterator[str]:
         for atom in each:
-            yield repr(atom.aval)
+            yield _spelt_type(atom.aval)
             if isinstance(atom, core.Literal):
                 yield contents(atom.val)
             else:

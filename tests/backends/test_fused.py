@@ -75,7 +75,9 @@ FUNCTIONS = {
 
 def fused(function, runs, shared):
     lanes, shapes = lane_count(runs.dtype), jax.eval_shape(function, runs[0], shared)
-    routine = Routine(lambda _, *a: function(*a), shapes, (runs[0], shared), (True, False), lanes)
+    routine = Routine(
+        lambda _, *a: function(*a), shapes, (runs[0], shared), (True, False), lanes, 5
+    )
     state = routine.empty_state(-(-len(runs) // lanes))
     routine(state, [to_lanes(runs, lanes), shared])
     return [from_lanes(leaf, len(runs)) for leaf in state]

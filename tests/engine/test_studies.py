@@ -122,7 +122,7 @@ def test_a_problem_with_no_constraint_has_regret_bounds_and_a_report(tmp_path):
     results, prices = dtc.load(tmp_path), np.asarray(make(jax.random.key(1), 50).slots)
     one = results["dtc_oco"].sel(seed=1, delay=2)
     best = -2 * np.linalg.norm(prices.sum(0))
-    assert one["static_regret"] == pytest.approx(50 * one["mean_cost"] - best, rel=1e-5)
+    assert one["static_regret"] == pytest.approx(50 * float(one["mean_cost"]) - best, rel=1e-5)
     assert one["R"] == 4 and one["D"] == pytest.approx(np.linalg.norm(prices, axis=1).max())
     assert 0 < one["static_regret_bound_ratio"] < 1 and not one["lemma6_bound_applies"]
     assert one["worst_violation"] == one["hard_violation"] == 0

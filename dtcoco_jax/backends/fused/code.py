@@ -15,8 +15,6 @@ from .indices import Counter, Divide, Index, Place, flat
 _MOST_INSTRUCTIONS = 150_000
 _LARGEST_LOCAL = 8
 """A buffer of up to this many entries is left to LLVM, which keeps it in registers."""
-MOST_COPIES = 5
-"""Of a loop's body. Interleaved, they keep the processor busy while each waits for its results."""
 _MOST_COPIED_LINES = 1000
 _FLOATS = {"float32": "float", "float64": "double"}
 BOOL, OFFSET = np.dtype(bool), np.dtype(np.int64)
@@ -55,8 +53,9 @@ def constant(value: Any, dtype: np.dtype) -> Entry:
 
 
 class Code:
-    def __init__(self, lanes: int) -> None:
-        self.lanes = lanes
+    def __init__(self, lanes: int, copies: int) -> None:
+        self.lanes, self.copies = lanes, copies
+        """The most copies of a loop's body. Interleaved, they keep the processor busy."""
         self.lines: list[str] = []
         self.locals: list[str] = []
         self.scratch: list[Buffer] = []
@@ -192,7 +191,7 @@ class Code:
         counter, first = counters[0], self.fresh()
 
         def written(copy: int) -> list[str]:
-            outer, self.lines, self.copy = self.lines, [], copy % MOST_COPIES
+            outer, self.lines, self.copy = self.lines, [], copy % self.copies
             try:
                 with self._scope():
                     self._counters[counter] = self.emit(f"add nsw i64 {first}, {copy}")
@@ -203,7 +202,9 @@ class Code:
 
         copies = [written(0)]
         if not counters[1:] and not any(line.endswith(":") for line in copies[0]):
-            most = min(MOST_COPIES if apart else 12, _MOST_COPIED_LINES // len(copies[0]))
+            most = min(
+                self.copies if apart else 2 * self.copies, _MOST_COPIED_LINES // len(copies[0])
+            )
             count = max(k for k in range(1, max(most, 1) + 1) if counter.size % k == 0)
             if 2 * count < most < counter.size:
                 raise Divide.at(counter, counter.size - counter.size % most)

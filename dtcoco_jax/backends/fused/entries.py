@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .arithmetic import ELEMENTWISE, accumulate, apply
-from .code import BOOL, MOST_COPIES, OFFSET, Buffer, Code, Entry, Unsupported, constant
+from .code import BOOL, OFFSET, Buffer, Code, Entry, Unsupported, constant
 from .graph import REDUCTIONS, Operation, Value
 from .indices import Index, Place, flat, unflat
 
@@ -88,7 +88,7 @@ class Entries:
         shape = [array.shape[axis] for axis in axes]
         # A long reduction keeps several totals, so that no addition waits for the one before.
         apart = math.prod(shape) > _LONGEST_CHAIN
-        totals = [code.buffer((), array.dtype, array.varies) for _ in range(MOST_COPIES**apart)]
+        totals = [code.buffer((), array.dtype, array.varies) for _ in range(code.copies**apart)]
 
         def add(inner: Place) -> None:
             outer, own, total = iter(place), iter(inner), totals[code.copy % len(totals)]

@@ -71,7 +71,8 @@ class Routine:
 
     `state` and `arguments` hold one run's shapes. `varies` says which of the arguments' leaves
     differ between runs; the state's all do. Building one raises `Unsupported` or succeeds, and
-    leaves LLVM's slower work to `compile`.
+    leaves LLVM's slower work to `compile`. More `copies` of each loop's body run faster, and take
+    longer to compile.
     """
 
     def __init__(
@@ -81,9 +82,10 @@ class Routine:
         arguments: Sequence[Any],
         varies: Sequence[bool],
         lanes: int,
+        copies: int = 1,
     ) -> None:
         traced = jax.make_jaxpr(lambda *each: function(*each))(state, *arguments)
-        self._states, self._code = len(jax.tree.leaves(state)), Code(lanes)
+        self._states, self._code = len(jax.tree.leaves(state)), Code(lanes, copies)
         graph = Graph(traced, [True] * self._states + list(varies), {})
         self._given = [Buffer(self._code.fresh(), v.shape, v.dtype, v.varies) for v in graph.inputs]
         self._constants: dict[Buffer, np.ndarray] = {}
@@ -173,7 +175,7 @@ def _machine_code(text: str, functions: Any) -> Any:
     module = llvm.parse_assembly(text)
     module.data_layout = str(machine.target_data)
     module.verify()
-    options = llvm.create_pipeline_tuning_options(speed_level=2)
+    options = llvm.create_pipeline_tuning_options(speed_level=1)
     options.loop_vectorization = options.slp_vectorization = options.loop_unrolling = False
     passes = llvm.create_pass_builder(machine, options)
     passes.getModulePassManager().run(module, passes)
