@@ -11,7 +11,7 @@ from dtcoco_jax.engine.executors import local_executor
 from dtcoco_jax.engine.plan import local_hardware
 from dtcoco_jax.engine.preparation import Prepared
 from dtcoco_jax.engine.worker import jitted_kernel
-from dtcoco_jax.spec.parse import read_spec
+from dtcoco_jax.spec.parsing import read_spec
 
 
 def planned(spec):

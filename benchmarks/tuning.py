@@ -10,7 +10,7 @@ from timing import ROOT, row, timed
 import dtcoco_jax as dtc
 from dtcoco_jax.engine.executors import local_executor
 from dtcoco_jax.engine.preparation import Prepared
-from dtcoco_jax.spec.parse import read_spec
+from dtcoco_jax.spec.parsing import read_spec
 from dtcoco_jax.tuning.evaluation import evaluate
 
 BASE = tomllib.loads((ROOT / "sweeps" / "tune.toml").read_text())

@@ -8,18 +8,26 @@ if TYPE_CHECKING:
     from . import figures, scenarios
     from .adversary import load_worst_case, save_worst_case, worst_case
     from .algorithms import (
+        CLASP,
+        COLDQ,
         DTCOCO,
+        RECOO,
         DoublingDTCOCO,
         DriftPlusPenalty,
+        Interleaved,
+        Knots,
+        Power,
         SaddlePoint,
+        Scheduled,
         SingleRegularisation,
+        SinhaVaze,
     )
     from .bounds import growth_exponents
     from .core import Algorithm, Ball, Problem, Simplex, Status, simulate
     from .engine import replay, sweep
     from .errors import InputError, InputWarning
     from .hindsight import dynamic_benchmark, static_benchmark
-    from .results import best_step_sizes, load
+    from .results import best_step_sizes, compare, load
     from .traces import read_trace
     from .tuning import tune
 else:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from dtcoco_jax.spec.parse import read_spec
+from dtcoco_jax.spec.parsing import read_spec
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

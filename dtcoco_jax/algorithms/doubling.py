@@ -40,7 +40,7 @@ class DoublingDTCOCO(DTCOCO):
         heard = state.heard + 1
         epoch_length = jnp.int32(1) << (31 - lax.clz(heard))
         alpha = self.alpha * jnp.sqrt(epoch_length.astype(state.decision.dtype))
-        epoch = DTCOCO(alpha, self.eta, self.gamma, self.solver)
+        epoch = DTCOCO(alpha, self.eta, self.gamma, self.solver, descent_steps=self.descent_steps)
 
         fresh = (heard == epoch_length) & self.restart
         inner = State(

@@ -1,13 +1,14 @@
 """DTC-OCO (Wang, Liang, Dong, Boudreau and Abou-zeid, INFOCOM 2021)."""
 
 from collections.abc import Mapping
+from dataclasses import field
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from ..core import Algorithm, Problem, Setting, larger, solve_p2
-from ..errors import InputError, require_choice
+from ..errors import InputError, require_choice, require_count
 from .rules import rule_step_sizes
 
 
@@ -27,14 +28,18 @@ class DTCOCO(Algorithm):
         Q_t = max(-γ g_s(x_t), Q_{t-1} + γ g_s(x_t))
 
     `solver` is "exact" (affine g only), "projected_gradient", or "auto" for the exact step
-    wherever it applies.
+    wherever it applies. α and η may have an entry for each coordinate, and γ for each constraint.
+    With `descent_steps` = M, x̂ = Π(x̂ - ∇f_s(x̂) / 2α), taken M times from x_s, replaces x_s.
     """
 
     alpha: Any
     eta: Any
     gamma: Any = 1.0
     solver: str = "auto"
+    descent_steps: int = field(default=0, kw_only=True)
 
+    per_coordinate = ("alpha", "eta")
+    per_constraint = ("gamma",)
     positive = ("gamma",)
     non_negative = ("alpha", "eta")
 
@@ -43,6 +48,8 @@ class DTCOCO(Algorithm):
         return State(problem.start, empty, empty)
 
     def remember(self, state: Any, gradient: jax.Array) -> Any:
+        if self.descent_steps:
+            return state.decision
         # P2 needs x_s and ∇f_s(x_s) only in this combination.
         return self.alpha * state.decision - gradient / 2
 
@@ -50,11 +57,13 @@ class DTCOCO(Algorithm):
         def penalty(x: jax.Array) -> jax.Array:
             return jnp.sum(self.gamma * state.price * problem.constraint(x, slot))
 
+        if self.descent_steps:
+            memo = self._after_descent(problem, slot, memo)
         # Up to a constant, P2 is  weight |x|² - 2 pull·x + penalty(x).
         weight = self.alpha + self.eta
         pull = memo + self.eta * state.decision
         converged: Any = True
-        if problem.affine and self.solver != "projected_gradient":
+        if self._has_exact_step(problem) and self.solver != "projected_gradient":
             slope = jax.grad(penalty)(state.decision)
             decision = problem.project((pull - slope / 2) * (1 / weight))
         else:
@@ -64,17 +73,38 @@ class DTCOCO(Algorithm):
         queue = larger(-excess, state.queue + excess)
         return State(decision, queue, queue + excess), converged
 
+    def _has_exact_step(self, problem: Problem) -> bool:
+        """Unequal weights would need the projection in their own norm, which only a box shares."""
+        return problem.affine and (problem.domain is None or not jnp.ndim(self.alpha + self.eta))
+
+    def _after_descent(self, problem: Problem, slot: Any, point: jax.Array) -> jax.Array:
+        def pull(x: jax.Array) -> jax.Array:
+            return self.alpha * x - jax.grad(problem.loss)(x, slot) / 2  # type: ignore[no-any-return]
+
+        def descend(_: Any, x: jax.Array) -> jax.Array:
+            return problem.project(pull(x) * (1 / self.alpha))
+
+        return pull(jax.lax.fori_loop(0, self.descent_steps, descend, point))
+
     @classmethod
     def defaults(cls, given: Mapping[str, Any], setting: Setting) -> dict[str, Any]:
         return rule_step_sizes(given, setting)
 
     def conditions(self) -> dict[str, Any]:
         require_choice("solver", self.solver, ("auto", "exact", "projected_gradient"))
-        return super().conditions() | {
-            "alpha and eta must not both be 0": self.alpha + self.eta > 0
-        }
+        require_count("descent_steps", self.descent_steps, 0)
+        shapes = {jnp.shape(self.alpha), jnp.shape(self.eta)} - {(), (1,)}
+        if len(shapes) > 1 and all(len(shape) == 1 for shape in shapes):
+            raise InputError(f"alpha and eta have the shapes {sorted(shapes)}. Give them one.")
+        own = {"alpha and eta must not both be 0": self.alpha + self.eta > 0}
+        if self.descent_steps:
+            own["descent steps need alpha above 0"] = self.alpha > 0
+        return super().conditions() | own
 
     def check_problem(self, problem: Problem) -> None:
         super().check_problem(problem)
-        if self.solver == "exact" and not problem.affine:
-            raise InputError('solver = "exact" needs a problem with affine=True. Use "auto".')
+        if self.solver == "exact" and not self._has_exact_step(problem):
+            raise InputError(
+                'solver = "exact" needs a problem with affine=True and, for a step size with an '
+                'entry for each coordinate, a box. Use "auto".'
+            )

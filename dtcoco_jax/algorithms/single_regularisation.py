@@ -39,4 +39,4 @@ class SingleRegularisation(DTCOCO):
 
     def _plain(self) -> DTCOCO:
         alpha, eta = (self._kept(), 0.0) if self.anchor == "delayed" else (0.0, self._kept())
-        return DTCOCO(alpha, eta, self.gamma, self.solver)
+        return DTCOCO(alpha, eta, self.gamma, self.solver, descent_steps=self.descent_steps)

@@ -34,6 +34,13 @@ def lipschitz(problem: Problem) -> Constant:
     return _lipschitz(_shared(problem), problem.horizon)
 
 
+def extent_of(problem: Problem) -> tuple[float, float]:
+    """D and R."""
+    given = problem.constants
+    gradient = given.get("D") or _gradient_bound(_shared(problem), np.arange(problem.horizon)).value
+    return float(gradient), float(given.get("R") or problem.region.diameter())
+
+
 def instance_constants(
     problem: Problem, optimal_decisions: Any, margin: float
 ) -> dict[str, Constant]:

@@ -90,13 +90,14 @@ def report(folder: Results) -> None:
 
 @app.command()
 def export(folder: Results) -> None:
-    """Write results.csv, with one row for each run."""
-    from ..report import export_csv
+    """Write results.csv, with one row for each run, and any comparison as CSV and LaTeX."""
+    from ..report import can_compare, export_comparison, export_csv
     from ..results import load
 
     path = _folder_of(folder) / "results.csv"
-    export_csv(load(folder), path)
-    print(f"Wrote {path}")
+    export_csv(results := load(folder), path)
+    for each in (path, *(export_comparison(results, path.parent) if can_compare(results) else ())):
+        print(f"Wrote {each}")
 
 
 @app.command()

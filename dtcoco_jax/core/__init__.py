@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .delays import Timing, check_delay, feedback_ages, newest_heard, timing_of
     from .devices import host_device, require_device
     from .domains import Ball, Box, Simplex
+    from .kinks import solve_kinked
     from .problem import Problem, replaced, require_forward_mode, staged
     from .simulation import Loop, Run, advance, begin, memo_for, run_status, simulate
     from .status import Status

@@ -22,6 +22,8 @@ class Setting(NamedTuple):
     """The constraints' Lipschitz constant."""
     rule: str = "unknown-delay"
     delta: Any = 0.0
+    extent: Any = None
+    """Called, it gives the bound D on the loss gradient and the diameter R, which take work."""
 
 
 @dataclass_transform(frozen_default=True)
@@ -37,6 +39,9 @@ class Algorithm:
     positive: ClassVar[tuple[str, ...]] = ()
     """Step sizes that must be above 0."""
     non_negative: ClassVar[tuple[str, ...]] = ()
+    per_coordinate: ClassVar[tuple[str, ...]] = ()
+    """Step sizes that may have an entry for each coordinate."""
+    per_constraint: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
         fields = dataclasses.fields(dataclasses.dataclass(frozen=True)(cls))  # type: ignore[arg-type]
@@ -61,6 +66,10 @@ class Algorithm:
         raise InputError(
             f"{type(self).__name__} needs a method step(self, problem, state, slot, memo)."
         )
+
+    def take_step(self, problem: Problem, state: Any, slot: Any, memo: Any) -> tuple[Any, Any]:
+        """`step`, under a name that a step size called `step` does not hide."""
+        return self.step(problem, state, slot, memo)
 
     def in_slot(self, t: Any) -> "Algorithm":
         """What takes the step of slot t, from 1. Only a schedule makes that differ."""
@@ -88,16 +97,28 @@ class Algorithm:
         return above | {
             f"{name} must be finite and not negative": (values[name] >= 0) & (values[name] < np.inf)
             for name in self.non_negative
+            if name in values
         }
 
     def is_valid(self) -> jax.Array:
-        return jnp.all(jnp.asarray(list(self.conditions().values()), bool))
+        return jnp.all(jnp.asarray([jnp.all(each) for each in self.conditions().values()], bool))
 
     def check_problem(self, problem: Problem) -> None:
         """Raise `InputError` if this algorithm cannot run on `problem`."""
         for name in self.step_size_names:
-            if jnp.ndim(getattr(self, name) if getattr(self, name) is not None else 0):
-                raise InputError(f"{name} must be one number. To run several, use vmap or a sweep.")
+            shape, also = jnp.shape(0 if (size := getattr(self, name)) is None else size), ""
+            for names, what, count in (
+                (self.per_coordinate, "coordinate", len(problem.lower)),
+                (self.per_constraint, "constraint", problem.constraint_count),
+            ):
+                if name in names:
+                    shape = () if shape == (count,) else shape
+                    also = f", or one for each {what} ({count} in all)"
+            if shape:
+                raise InputError(
+                    f"{name} must be one number{also}, not of shape {shape}. To run several, use "
+                    "vmap or a sweep."
+                )
 
     def __post_init__(self) -> None:
         for name in self.step_size_names:
@@ -116,6 +137,7 @@ class Algorithm:
             name: value
             for name in self.step_size_names
             if (value := getattr(self, name)) is not None and not is_traced(value)
+            if np.ndim(value) != 1 or np.shape(value) in (faulty.shape, (1,))
         }
         faulty, *values = np.broadcast_arrays(faulty, *known.values())
         return ", ".join(

@@ -116,7 +116,7 @@ def advance(
     # On NVIDIA GPUs, float32 products would otherwise be rounded to TF32.
     with jax.default_matmul_precision("highest"):
         old_slot, slot = slots or (problem.slot(jnp.maximum(source, 0)), problem.slot(index))
-        stepped, converged = algorithm.in_slot(index + 1).step(
+        stepped, converged = algorithm.in_slot(index + 1).take_step(
             holding, loop.state, old_slot, loop.arriving
         )
         state = jax.tree.map(held, loop.state, _cast(stepped, dtype))

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from ..lazy import exports
 
 if TYPE_CHECKING:
+    from .dressing import dressed, entry_groups, is_interleaved
     from .empty_results import scenario_units
     from .executors import Executor, local_executor
     from .grid import complete_step_sizes, field_defaults, split_values

@@ -19,6 +19,7 @@ from ..results import (
     library_versions,
 )
 from ..spec import Axis, Spec
+from .dressing import is_interleaved
 from .grid import Grid
 from .job import Job
 
@@ -53,7 +54,9 @@ def make_skeleton(
     groups = {}
     for label, grid in grids.items():
         for name in [*spec.scenario.settings, *grid.step_sizes]:
-            if name in (*KNOWN, *_DIMENSIONS, *own):
+            if name in (*KNOWN, *_DIMENSIONS, *own) and not (
+                name == "epsilon" and name in grid.step_sizes
+            ):
                 raise InputError(f"{name!r} is also the name of a result. Rename it in your file.")
         coordinates = {name: _coordinate(name, axis) for name, axis in grid.axes.items()}
         for name, values in grid.step_sizes.items():
@@ -107,7 +110,15 @@ def make_skeleton(
 
 def _uncovered(job: Job, label: str, grid: Grid) -> str:
     """Why DTC-OCO's theorems do not cover these runs, if they do not."""
-    return "delays that vary" if job.spec.delay_model else ""
+    table = job.spec.algorithms[label]
+    departures = {
+        "delays that vary": job.spec.delay_model,
+        "descent steps": grid.options.get("descent_steps"),
+        "interleaving": is_interleaved(table, grid.kind),
+        "weights": table.weights,
+        "schedules": table.schedule,
+    }
+    return " or ".join(name for name, departs in departures.items() if departs)
 
 
 def _coordinate(name: str, axis: Axis) -> Any:

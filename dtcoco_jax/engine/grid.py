@@ -2,7 +2,9 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -44,8 +46,14 @@ class Grid:
         return {k: np.broadcast_to(v, self.shape)[where] for k, v in self.step_sizes.items()}
 
 
-def make_grid(job: Job, label: str, kind: type[Algorithm], betas: np.ndarray) -> Grid:
-    """`betas` has one β for each case and seed."""
+def make_grid(
+    job: Job,
+    label: str,
+    kind: type[Algorithm],
+    betas: np.ndarray,
+    extent: Callable[[int], np.ndarray],
+) -> Grid:
+    """`betas` has one β for each case and seed, and `extent(case)` gives D and R for each seed."""
     spec, algorithm = job.spec, job.spec.algorithms[label]
     options, given = split_values(label, algorithm, kind)
     run_axes = {"seed": Axis(spec.seeds, swept=True)} | spec.timing_axes
@@ -58,9 +66,20 @@ def make_grid(job: Job, label: str, kind: type[Algorithm], betas: np.ndarray) ->
     delay = np.max(np.broadcast_arrays(*(along(k, a.values) for k, a in spec.delays.items())), 0)
     values = {name: along(name, axis.values) for name, axis in given.items()}
     filled = []
-    for case, beta in zip(job.cases, betas, strict=True):
+
+    def seed_extent(case: int) -> list[np.ndarray]:
+        return [along("seed", each) for each in extent(case)]
+
+    for number, (case, beta) in enumerate(zip(job.cases, betas, strict=True)):
         shared = along("seed", beta[:1] if np.all(beta == beta[0]) else beta)
-        setting = Setting(case.horizon, delay, shared, algorithm.rule, algorithm.delta)
+        setting = Setting(
+            case.horizon,
+            delay,
+            shared,
+            algorithm.rule,
+            algorithm.delta,
+            partial(seed_extent, number),
+        )
         filled.append(complete_step_sizes(label, algorithm, kind, options, values, setting))
 
     case_shape = [len(axis.values) for axis in job.case_axes.values()]
@@ -86,6 +105,8 @@ def split_values(
         key: value for key, value in field_defaults(kind).items() if key in kind.option_names
     }
     for key, axis in algorithm.values.items():
+        if key == "interleave" and key not in kind.step_size_names + kind.option_names:
+            continue
         require_choice(f"key in [{where}]:", key, kind.step_size_names + kind.option_names)
         if key in kind.step_size_names:
             for value in axis.values:

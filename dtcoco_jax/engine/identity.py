@@ -32,6 +32,9 @@ def identity(prepared: Prepared) -> dict[str, str]:
         parts |= {f"delay_model.{key}": getattr(model, key) for key in ("name", "max_delay")}
     for label, algorithm in spec.algorithms.items():
         values = algorithm.values | {k: getattr(algorithm, k) for k in ("name", "rule", "delta")}
+        values |= {
+            k: getattr(algorithm, k) for k in ("weights", "schedule") if getattr(algorithm, k)
+        }
         parts |= {f"algorithm.{label}.{key}": value for key, value in values.items()}
     shown = {key: _shown(value) for key, value in parts.items()}
 
@@ -57,7 +60,10 @@ def computation(prepared: Prepared) -> dict[str, str]:
     traced = {}
     with prepared.worker.precision():
         if prepared.spec.scenario.code:
-            cases = [case.digest() + str(case.example.affine) for case in prepared.cases]
+            cases = [
+                case.digest() + str(case.example.affine) + _names(case.example)
+                for case in prepared.cases
+            ]
             traced["what the scenario computes"] = _hashed("".join(cases))
         for label, algorithm in prepared.spec.algorithms.items():
             if algorithm.code:
@@ -66,6 +72,10 @@ def computation(prepared: Prepared) -> dict[str, str]:
                 settled = digest(grid.step_sizes) + json.dumps(grid.options)
                 traced[f"what algorithm.{label} computes"] = _hashed("".join(runs) + settled)
     return traced
+
+
+def _names(problem: Problem) -> str:
+    return repr((problem.groups, problem.constraint_groups, sorted(problem.measures)))
 
 
 def _traced_run(problem: Problem, algorithm: Algorithm) -> str:

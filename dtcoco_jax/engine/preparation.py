@@ -7,10 +7,11 @@ import jax
 import numpy as np
 
 from ..backends import fusing_obstacle
-from ..bounds import least_certain
+from ..bounds import extent_of, least_certain
 from ..core import Algorithm, begin, require_forward_mode, staged
 from ..errors import InputError
 from ..spec import Spec, limits
+from .dressing import dressed
 from .grid import check_algorithm, make_grid
 from .instances import Instances
 from .job import make_job
@@ -46,6 +47,7 @@ class Prepared:
         self.job = make_job(spec)
         self.spec = spec = self.job.spec
         self._seeds = np.array(spec.seeds)
+        self._extents: dict[int, np.ndarray] = {}
         self._plans: dict[Any, Plan] = {}
         self.worker = Worker(self.job)
         self.cases = [self.worker.instances(case) for case in range(spec.cases)]
@@ -58,7 +60,7 @@ class Prepared:
             betas, sources = zip(*(case.survey(spec.seeds) for case in self.cases), strict=True)
             self.betas, self.beta_source = np.array(betas), least_certain(sources)
             self.grids = {
-                label: make_grid(self.job, label, kind, self.betas)
+                label: make_grid(self.job, label, kind, self.betas, self.extent)
                 for label, kind in self.worker.kinds.items()
             }
             for label in self.grids:
@@ -66,12 +68,22 @@ class Prepared:
                     example = self.example(label, number)
                     check_algorithm(label, spec.algorithms[label], example, case.example)
 
+    def extent(self, case: int) -> np.ndarray:
+        """D and R for each seed. Few rules need them, so they are found only when asked for."""
+        if case not in self._extents:
+            with self.worker.precision():
+                problems = map(self.cases[case].problem, self.spec.seeds)
+                self._extents[case] = np.array([extent_of(problem) for problem in problems]).T
+        return self._extents[case]
+
     def capacity(self, label: str, case: int) -> int:
         longest = int(self.grids[label].delays.max())
         return self.job.feedback.max_delay(longest, self.cases[case].horizon)
 
     def example(self, label: str, case: int) -> Algorithm:
-        return self.worker.dressed(label, self.grids[label].example(), self.cases[case].example)
+        return dressed(
+            self.grids[label].example(), self.spec.algorithms[label], self.cases[case].example
+        )
 
     def run_size(self, label: str, case: int, tangents: int, trajectories: bool) -> RunSize:
         instances = self.cases[case]

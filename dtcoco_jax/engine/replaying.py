@@ -2,14 +2,16 @@
 
 import json
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..bounds import lipschitz
+from ..bounds import extent_of, lipschitz
 from ..core import Algorithm, Problem, Run, Setting, simulate
 from ..errors import InputError, require_choice
 from ..spec import Axis, Source, Spec, read_spec
+from .dressing import dressed
 from .grid import complete_step_sizes, split_values
 from .job import Case, build_problem, make_job
 from .worker import Worker
@@ -46,13 +48,15 @@ def plain_run(worker: Worker, label: str, where: Mapping[str, Any]) -> PlainRun:
     problem = build_problem(worker.make, job.with_traces(case), at["seed"], spec.scenario.code)
     delay = max(at[name] for name in spec.delays)
     beta = np.float64(lipschitz(problem).value)
-    setting = Setting(case.horizon, np.int64(delay), beta, table.rule, table.delta)
+    setting = Setting(
+        case.horizon, np.int64(delay), beta, table.rule, table.delta, partial(extent_of, problem)
+    )
     chosen = {name: np.float64(at[name]) for name in given}
     step_sizes = complete_step_sizes(label, table, kind, options, chosen, setting)
     delays = job.feedback.delays(
         at["seed"], delay, at["loss"] if "loss" in spec.timing_axes else 0, case.horizon
     )
-    return PlainRun(problem, worker.dressed(label, kind(**step_sizes, **options), problem), delays)
+    return PlainRun(problem, dressed(kind(**step_sizes, **options), table, problem), delays)
 
 
 def _value(name: str, axis: Axis, where: Mapping[str, Any]) -> Any:

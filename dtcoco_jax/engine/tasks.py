@@ -42,7 +42,7 @@ class RunTask:
 
 @dataclass(frozen=True)
 class CompileTask:
-    """Compiles a task's kernel and the bounds' constants ahead of time, and gives an empty piece."""
+    """Compiles a task's kernel and the bounds' constants ahead of time. It gives an empty piece."""
 
     like: RunTask
 

@@ -10,10 +10,11 @@ import numpy as np
 
 from ..backends import Form, Inputs, compile_looped, compile_mapped, run_looped, run_mapped
 from ..bounds import instance_constants
-from ..core import Algorithm, Problem, Timing, feedback_ages, require_device
+from ..core import Timing, feedback_ages, require_device
 from ..errors import InputError
 from ..results import HINDSIGHT, Piece
 from ..tracing import precision
+from .dressing import dressed
 from .instances import Instances, instances_of
 from .job import Job, load_algorithm, load_scenario
 from .plan import Batching, Box, boxes
@@ -101,7 +102,7 @@ class Worker:
                 self.kinds[task.label](**sizes, **task.options),
             )
         swept = {id(leaf) for leaf in jax.tree.leaves(algorithm) if leaf.ndim}
-        algorithm = self.dressed(task.label, algorithm, instances.example)
+        algorithm = dressed(algorithm, self.job.spec.algorithms[task.label], instances.example)
         axes = (
             *(s * flag for flag in varies),
             *("dsk" * (id(leaf) in swept) for leaf in jax.tree.leaves(algorithm)),
@@ -116,9 +117,6 @@ class Worker:
         timing = Timing(narrowed(timing.delay, "d"), timing.ring, heard)
         slots = np.int32(task.slots or instances.horizon)
         return form, Inputs(problem, algorithm, timing, feasible, slots)
-
-    def dressed(self, label: str, algorithm: Algorithm, problem: Problem) -> Algorithm:
-        return algorithm
 
     def _compile(self, task: RunTask) -> None:
         batch = self.batch(task, task.batching, next(boxes(task.index.shape, task.batching.shape)))

@@ -77,8 +77,10 @@ def plot_tuned_against_rule(tuned: Any, ax: Axes, *, algorithm: str | None = Non
     table = _of_algorithm(tuned.table, algorithm).sort_values("delay")
     sweep_axis(ax, np.unique(table["delay"]))
     legend: Legend = []
-    for index, setting in enumerate(("tuned", "rule")):
+    for index, setting in enumerate(("tuned", "rule", "learned")):
         rows = table[table["setting"] == setting]
+        if setting == "learned" and rows.empty:
+            continue
         x, cost, half_width = rows[["delay", "mean_cost", "mean_cost_interval"]].to_numpy(float).T
         ax.vlines(x, cost - half_width, cost + half_width, look(index)["color"])
         (line,) = ax.plot(x, cost, **look(index))

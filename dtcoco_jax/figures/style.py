@@ -76,13 +76,13 @@ def _tick(value: float, span: float, powers: bool) -> str:
     return text.replace("e+0", "e").replace("e+", "e").replace("e-0", "e-")
 
 
-def label_ticks(axis: Axis, positions: Any, values: Any, most: int = 8) -> None:
+def label_ticks(axis: Axis, positions: Any, values: Any, most: int = 8, width: int = 14) -> None:
     """Ticks at a sweep's own values, thinned until they fit."""
-    labels = [plain(number(value, 3), 14) for value in values]
+    labels = [plain(number(value, 3), width) for value in values]
     if len(set(labels)) < len(labels):
-        labels = [plain(number(value), 14) for value in values]
+        labels = [plain(number(value), width) for value in values]
     if axis.axis_name == "x":  # type: ignore[attr-defined]
-        most = min(most, max(2, 44 // (1 + max(min(len(label), 14) for label in labels))))
+        most = min(most, max(2, 44 // (1 + max(min(len(label), width) for label in labels))))
     step = -(-len(labels) // most)
     axis.set_ticks(np.asarray(positions)[::step], labels[::step])
     axis.set_minor_locator(ticker.NullLocator())

@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING
 from ..lazy import exports
 
 if TYPE_CHECKING:
+    from .comparison import can_compare, export_comparison
     from .content import Panel, Section, Table
     from .document import provenance, write_document
     from .export import export_csv
     from .findings import step_size_text
     from .page import write_report
-    from .terminal import print_summary
+    from .terminal import print_section, print_summary
     from .tuning import print_tuning, write_tuning_report
     from .worst_case import write_worst_case_report
 else:

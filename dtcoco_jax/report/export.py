@@ -30,7 +30,7 @@ def export_csv(results: xr.DataTree, path: Path) -> None:
         temporary.open("w", encoding="utf-8", newline="") as file,
     ):
         writer = csv.writer(file)
-        writer.writerow(map(_as_text, [first, *names]))
+        writer.writerow(map(as_text, [first, *names]))
         for label, group in by_label.items():
             status = group["status"]
             values = {
@@ -45,7 +45,7 @@ def export_csv(results: xr.DataTree, path: Path) -> None:
                     else [""] * count
                     for name in names
                 ]
-                writer.writerows(zip([_as_text(label)] * count, *cells, strict=True))
+                writer.writerows(zip([as_text(label)] * count, *cells, strict=True))
 
 
 def _columns(group: xr.Dataset) -> dict[str, xr.Variable]:
@@ -72,11 +72,11 @@ def _cells(values: np.ndarray) -> list[str]:
     if values.dtype.kind in "fiub":
         text = [repr(value) if value == value else "" for value in distinct.tolist()]
     else:
-        text = [_as_text(str(value)) for value in distinct]
+        text = [as_text(str(value)) for value in distinct]
     return np.array(text, object)[positions].tolist()
 
 
-def _as_text(text: str) -> str:
+def as_text(text: str) -> str:
     """A leading apostrophe keeps a spreadsheet from running `text` as a formula."""
     risky = text.lstrip().startswith(_FORMULA_STARTS) or text.startswith(("\t", "\r", "\n"))
     return f"'{text}" if risky else text

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import xarray as xr
 
+from .comparison import comparison_sections
 from .document import provenance, write_document
 from .findings import best_section, health_section
 from .panels import figure_sections
@@ -17,6 +18,7 @@ def write_report(results: xr.DataTree, folder: Path, *, figure_files: bool) -> P
     """Writes `folder`/report.html, and with `figure_files` each figure as PDF and PNG."""
     versions = json.loads(results.attrs["versions"]) | {"device": results.attrs["device"]}
     sections = [
+        *comparison_sections(results, _MOST_ROWS),
         best_section(results, _MOST_ROWS),
         health_section(results),
         *figure_sections(results),

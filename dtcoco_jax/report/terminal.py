@@ -5,6 +5,7 @@ from rich.cells import cell_len
 from rich.console import Console
 from rich.text import Text
 
+from .comparison import comparison_sections
 from .content import Section, Table
 from .findings import best_section, health_section
 
@@ -12,7 +13,9 @@ _MOST_ROWS = 60
 
 
 def print_summary(results: xr.DataTree, console: Console) -> None:
-    """The best step sizes, then whatever was flagged, missing, undefined or estimated."""
+    """Any comparison, the best step sizes, then whatever was flagged, missing or estimated."""
+    for section in comparison_sections(results, _MOST_ROWS):
+        print_section(section, console)
     print_section(best_section(results, _MOST_ROWS), console)
     print_section(health_section(results), console)
 

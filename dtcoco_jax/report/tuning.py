@@ -15,9 +15,12 @@ from .document import provenance, write_document
 from .findings import step_size_text
 from .terminal import print_section
 
+_MOST_LEARNED = 8
+
 
 def print_tuning(tuned: Any, console: Console) -> None:
-    print_section(_comparison(tuned), console)
+    for section in (_comparison(tuned), *_learning(tuned)[1:]):
+        print_section(section, console)
 
 
 def write_tuning_report(tuned: Any, folder: Path) -> Path:
@@ -36,6 +39,7 @@ def write_tuning_report(tuned: Any, folder: Path) -> Path:
     ]
     sections = [
         _comparison(tuned)._replace(panels=costs),
+        *_learning(tuned),
         Section("Optimisation paths", ["One line for each start, on the tuning seeds."], (), paths),
         Section("Seeds", seeds),
         *provenance(tuned.spec, tuned.versions),
@@ -50,7 +54,7 @@ def _comparison(tuned: Any) -> Section:
     for (label, delay), pair in tuned.table.groupby(["algorithm", "delay"], sort=False):
         by_setting = {row["setting"]: row for row in pair.to_dict("records")}
         rule_cost = by_setting["rule"]["mean_cost"] if "rule" in by_setting else np.nan
-        for setting, row in sorted(by_setting.items()):
+        for setting, row in by_setting.items():
             notes = [printable(row["note"])] if row["note"] else []
             if not row["meets_limit"]:
                 marked.append(len(rows))
@@ -60,7 +64,9 @@ def _comparison(tuned: Any) -> Section:
                     printable(label),
                     number(delay),
                     setting,
-                    step_size_text(row["step_sizes"]),
+                    "those, times factors"
+                    if setting == "learned"
+                    else step_size_text(row["step_sizes"]),
                     with_interval(row["mean_cost"], row["mean_cost_interval"]),
                     "" if setting == "rule" else _change(rule_cost, row["mean_cost"]),
                     with_interval(row[limited], row[f"{limited}_interval"]),
@@ -83,6 +89,48 @@ def _comparison(tuned: Any) -> Section:
         f"95% t interval. The limit on mean {limited} is {number(tuned.violation_limit)}."
     )
     return Section("Rule and tuned step sizes", [text], [Table(headers, rows, marked)])
+
+
+def _learning(tuned: Any) -> list[Section]:
+    """What was learned; and how it does where it was not learned."""
+    if not getattr(tuned, "learned", None):
+        return []
+    factors, variants, limited = [], [], tuned.violation_measure
+    for (label, delay), one in list(tuned.learned.items())[:_MOST_LEARNED]:
+        name, where = f"{printable(label)}, delay {delay}", {"algorithm": label, "delay": delay}
+        for kind, plot in (
+            ("schedule", figures.plot_learned_schedule),
+            ("weights", figures.plot_learned_weights),
+        ):
+            if kind in one.tables:
+                factors.append(
+                    Panel(
+                        f"{kind} {name}", f"Learned {kind}, {name}.", partial(plot, tuned, **where)
+                    )
+                )
+        for measure in ("mean_cost", limited):
+            draw = partial(figures.plot_robustness, tuned, measure=measure, **where)
+            variants.append(Panel(f"{measure} {name}", f"Held-out {measure}, {name}.", draw))
+    rows, marked = list[list[str]](), []
+    for row in tuned.robustness.to_dict("records"):
+        numbers = ["", ""]
+        if row["setting"]:
+            numbers = [with_interval(row[k], row[f"{k}_interval"]) for k in ("mean_cost", limited)]
+        if row["setting"] and not row["meets_limit"]:
+            marked.append(len(rows))
+            row["note"] = "flagged" if np.isnan(row["mean_cost"]) else "over the limit"
+        labels = (row[k] for k in ("algorithm", "delay", "variant", "setting"))
+        rows.append([*map(printable, labels), *numbers, printable(row["note"])])
+    cost = with_unit("mean cost", printable(tuned.cost_unit))
+    headers = ["algorithm", "delay", "played at", "", cost, limited.replace("_", " "), "note"]
+    text = (
+        "The tuned and the learned step sizes are unchanged, and a schedule stays level after its "
+        "last knot. The rule adapts to each horizon and delay."
+    )
+    return [
+        Section("Learned factors", ["They multiply the tuned step sizes."], panels=factors),
+        Section("At other delays and horizons", [text], [Table(headers, rows, marked)], variants),
+    ]
 
 
 def _change(before: float, after: float) -> str:

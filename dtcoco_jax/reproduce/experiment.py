@@ -17,6 +17,7 @@ from . import design
 from .design import BASELINE, DTC_OCO, ONLY_DELAYED, ONLY_PREVIOUS, Run
 from .outcome import Reproduction
 from .page import write_page
+from .published import DELAYS, READINGS, against_published
 from .search import FAMILIES, Goal, best_for, search
 from .verdicts import judge
 
@@ -39,6 +40,7 @@ def reproduce(
     out = Path(out).expanduser()
     patterns, delays = list(design.PATTERNS), list(design.DELAYS)
     sweeps = 3 + len(patterns) * (len(delays) * design.ZOOMS + len(PER_MILLIWATT))
+    sweeps += len(READINGS) * (2 + len(patterns) * len(DELAYS) * (design.ZOOMS + 1))
     with progress_bar("Sweeps", sweeps, progress) as advance:
 
         def run(
@@ -46,6 +48,7 @@ def reproduce(
             algorithms: Mapping[str, Any],
             pattern: Any = patterns,
             cost_unit: Any = "mW",
+            settings: Mapping[str, Any] | None = None,
             **keys: Any,
         ) -> dict[str, xr.Dataset]:
             spec = {
@@ -54,14 +57,17 @@ def reproduce(
                 "delay": delays,
                 "regret": False,
                 "curve_points": min(design.CURVE_POINTS, horizon),
-                "scenario": {"name": "network", "pattern": pattern, "cost_unit": cost_unit},
+                "scenario": {"name": "network", "pattern": pattern, "cost_unit": cost_unit}
+                | dict(settings or {}),
                 "algorithm": dict(algorithms),
             }
             results = sweep(spec | keys, Path(out) / "sweeps" / folder if folder else None)
             advance(1)
             return groups(results)
 
-        reproduction = _experiment(run, list(range(seeds, seeds + design.SEARCH_SEEDS)))
+        search_seeds = list(range(seeds, seeds + design.SEARCH_SEEDS))
+        reproduction = _experiment(run, search_seeds)
+        reproduction = reproduction._replace(published=against_published(run, seeds, search_seeds))
     write_page(reproduction, Path(out))
     return reproduction
 

@@ -15,6 +15,10 @@ class Verdict(NamedTuple):
     evidence: str
 
     @property
+    def tally(self) -> str:
+        return f"{self.verdict} ({list(self.cases.values()).count(True)} of {len(self.cases)})"
+
+    @property
     def verdict(self) -> str:
         outcomes = set(self.cases.values())
         if outcomes == {True}:
@@ -22,6 +26,13 @@ class Verdict(NamedTuple):
         if True in outcomes:
             return "holds in part"
         return "does not hold" if False in outcomes else "undecided"
+
+
+class Published(NamedTuple):
+    points: pd.DataFrame
+    """For each reading of the scenario, every published point with ours beside it."""
+    verdicts: list[Verdict]
+    seeds: int
 
 
 class Reproduction(NamedTuple):
@@ -35,3 +46,4 @@ class Reproduction(NamedTuple):
     tried: dict[tuple[str, int], pd.DataFrame]
     """By (pattern, delay), every step size searched, with its means over the search seeds."""
     search_seeds: list[int]
+    published: Published | None = None

@@ -13,17 +13,23 @@ from rich.text import Text
 
 from .. import figures
 from ..display import with_interval
-from ..report import Panel, Section, Table, provenance, step_size_text, write_document
+from ..report import (
+    Panel,
+    Section,
+    Table,
+    print_section,
+    provenance,
+    step_size_text,
+    write_document,
+)
 from ..results import groups, library_versions, mean_interval
 from ..scenarios import PER_MILLIWATT
 from .design import BASELINE, DTC_OCO, SEARCH_LIMIT, TOLERANCE
 from .outcome import Reproduction, Verdict
+from .published_page import published_sections
 from .verdicts import RULES, cells, violates_more
 
-_CAVEAT = (
-    "The baseline is a reconstruction of Cao, Zhang and Poor's method from its abstract. The "
-    "paper's own figure values are not available, so no numerical match is claimed."
-)
+_CAVEAT = "The baseline is a reconstruction of Cao, Zhang and Poor's method from its abstract."
 _NO_MATCH = "no match: its summed violation is higher"
 
 
@@ -32,15 +38,14 @@ def print_verdicts(reproduction: Reproduction, console: Console) -> None:
         console.print(Text(claim, "bold"), Text(rule, "dim"), sep="\n")
         for one in reproduction.verdicts:
             if one.claim == claim:
-                console.print(Text.assemble(f"  {one.condition}: ", (_tally(one), "bold")))
+                console.print(Text.assemble(f"  {one.condition}: ", (one.tally, "bold")))
                 console.print(Text(f"    {one.evidence}. {_exceptions(one)}".rstrip()))
         console.print()
     for paragraph in (*_unmatched(reproduction), _CAVEAT):
         console.print(Text(paragraph))
-
-
-def _tally(one: Verdict) -> str:
-    return f"{one.verdict} ({list(one.cases.values()).count(True)} of {len(one.cases)})"
+    if reproduction.published:
+        console.print()
+        print_section(published_sections(reproduction.published)[0], console)
 
 
 def _exceptions(one: Verdict) -> str:
@@ -76,7 +81,7 @@ def _unmatched(reproduction: Reproduction) -> list[str]:
 def write_page(reproduction: Reproduction, folder: Path) -> Path:
     ours = reproduction.compared[DTC_OCO]
     rows = [
-        [one.claim, one.condition, _tally(one), f"{one.evidence}. {_exceptions(one)}"]
+        [one.claim, one.condition, one.tally, f"{one.evidence}. {_exceptions(one)}"]
         for one in reproduction.verdicts
     ]
     failing = [at for at, one in enumerate(reproduction.verdicts) if one.verdict != "holds"]
@@ -87,6 +92,7 @@ def write_page(reproduction: Reproduction, folder: Path) -> Path:
             [f"{size} {_CAVEAT}", *_unmatched(reproduction)],
             [Table(["claim", "condition", "verdict", "evidence"], rows, failing)],
         ),
+        *(published_sections(reproduction.published) if reproduction.published else ()),
         Section("Tests", tables=[Table(["claim", "holds in a case where"], list(RULES.items()))]),
         *(_figure_2(reproduction, unit) for unit in PER_MILLIWATT),
         _own_best(reproduction),

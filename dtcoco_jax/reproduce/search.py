@@ -71,7 +71,10 @@ def search(
     run: Run, seeds: list[int], goals: Mapping[Cell, Mapping[str, Goal]]
 ) -> dict[Cell, pd.DataFrame]:
     """For each cell, everything tried: family, method, fields, and the measures' means."""
-    coarse = {name: family.fixed | _coarse(family) for name, family in FAMILIES.items()}
+    methods = {
+        method for each in goals.values() for goal in each.values() for method in goal.methods
+    }
+    coarse = {name: f.fixed | _coarse(f) for name, f in FAMILIES.items() if f.method in methods}
     groups = run("search", coarse, seeds=seeds, curve_points=0)
     everything = {}
     for (pattern, delay), wanted in goals.items():
@@ -81,7 +84,7 @@ def search(
             grids = _finer_grids(tried, wanted, zoom)
             tables = {label: FAMILIES[name].fixed | grid for label, (name, grid) in grids.items()}
             # The longest delay sizes the compiled program. Running it costs less than compiling.
-            delays = sorted({delay, max(design.DELAYS)})
+            delays = sorted({delay, max(delay for _, delay in goals)})
             # Not stored: writing these small grids takes about as long as running them.
             finer = run(None, tables, seeds=seeds, curve_points=0, pattern=pattern, delay=delays)
             found = (_rows(grids[k][0], group.sel(delay=delay)) for k, group in finer.items())

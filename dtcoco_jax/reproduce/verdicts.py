@@ -24,6 +24,7 @@ NEAR_BENCHMARK = "Near the dynamic benchmark"
 CHEAPER = "Cheaper than the baseline"
 TOLERANT = "More tolerant of delay than the baseline"
 ESSENTIAL = "Double regularisation is essential"
+DESCENT = "Descent steps lower the cost"
 OWN_BEST = "each at its own best"
 STRICT = "paper's step sizes, mW, against the baseline's best within every constraint"
 
@@ -63,6 +64,25 @@ def judge(compared: xr.DataTree, own_best: xr.DataTree) -> list[Verdict]:
     return sorted(verdicts, key=lambda verdict: list(RULES).index(verdict.claim))
 
 
+def judge_published(condition: str, runs: dict[str, xr.Dataset]) -> list[Verdict]:
+    """The claims of the journal version's Figures 4 and 5, by their series."""
+    ours, baseline = runs["dtc_oco"], runs["saddle_point"]
+    singles, plain = [runs["only_alpha"], runs["only_eta"]], runs["steps_0"].sel(delay=[10])
+    descents = {
+        name.removeprefix("steps_"): _cheaper(DESCENT, condition, group.sel(delay=[10]), [plain])
+        for name, group in runs.items()
+        if name.startswith("steps_") and name != "steps_0"
+    }
+    cases = {f"{at} M={m}": holds for m, one in descents.items() for at, holds in one.cases.items()}
+    return [
+        _near(ours, condition),
+        _cheaper(CHEAPER, condition, ours, [baseline], "mean_violation"),
+        _tolerant(condition, ours, baseline, "mean_violation"),
+        _cheaper(ESSENTIAL, condition, ours, singles),
+        Verdict(DESCENT, condition, cases, f"M = 8, {descents['8'].evidence}"),
+    ]
+
+
 def cells(group: xr.Dataset, least_delay: int = 1) -> Iterator[tuple[str, dict]]:
     for pattern, delay in itertools.product(
         *(group[n].values.tolist() for n in ("pattern", "delay"))
@@ -98,9 +118,11 @@ def _beats(ours: xr.Dataset, rival: xr.Dataset, measure: str) -> bool | None:
 
 
 def _ranges(ratios: dict[str, list[float]]) -> str:
-    return ", ".join(
-        f"{np.min(r):.2f} to {np.max(r):.2f} {pattern}" for pattern, r in ratios.items()
-    )
+    ends = {
+        name: dict.fromkeys(f"{end(r):.2f}" for end in (np.min, np.max))
+        for name, r in ratios.items()
+    }
+    return ", ".join(f"{' to '.join(each)} {pattern}" for pattern, each in ends.items())
 
 
 def _near(ours: xr.Dataset, condition: str) -> Verdict:
@@ -128,7 +150,7 @@ def _cheaper(
         cases[name] = False if False in wins else None if None in wins else True
         cheapest = np.min([_mean(rival.sel(cell)) for rival in rivals])
         ratios.setdefault(cell["pattern"], []).append(_mean(ours.sel(cell)) / cheapest)
-    rival = "cheaper variant" if claim == ESSENTIAL else BASELINE
+    rival = {ESSENTIAL: "cheaper variant", DESCENT: "that of M = 0"}.get(claim, BASELINE)
     evidence = f"cost / {rival}: {_ranges(ratios)}"
     if measure == "mean_violation":
         evidence += _hidden_violation(ours, rivals[0])

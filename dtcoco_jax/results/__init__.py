@@ -6,6 +6,7 @@ from ..lazy import exports
 
 if TYPE_CHECKING:
     from .assembly import HINDSIGHT, Assembly, Piece
+    from .comparison import FEWEST_SEEDS, compare
     from .file import FORMAT_VERSION, library_versions
     from .folder import Claim, Store, load
     from .inheriting import inherited_pieces, restore

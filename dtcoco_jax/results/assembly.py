@@ -118,7 +118,8 @@ def _add_hindsight(dataset: xr.Dataset, solved: dict[int, dict[str, Any]]) -> No
             values[:] = surveyed.values.ravel()
         for index, row in solved.items():
             values[index] = str(row[name]) if is_text else row[name]
-        _assign(dataset, name, surveyed.dims, values.astype(str) if is_text else values)
+        stored = variables.stored_name(name, dataset)
+        _assign(dataset, stored, surveyed.dims, values.astype(str) if is_text else values)
         if name in variables.CONSTANTS:
             sources = [str(row[f"{name}_source"]) for row in solved.values()]
-            dataset[name].attrs["source"] = least_certain(sources or [surveyed.attrs["source"]])
+            dataset[stored].attrs["source"] = least_certain(sources or [surveyed.attrs["source"]])

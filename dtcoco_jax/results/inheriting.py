@@ -30,7 +30,9 @@ def inherited_pieces(earlier: xr.DataTree, skeleton: xr.DataTree) -> Iterator[Pi
                 values["feasible"] = np.ones((1, horizon), bool)
                 values["feasible_benchmark_total"] = values["dynamic_benchmark_cost"] * horizon
                 for name in variables.CONSTANTS:
-                    values[f"{name}_source"] = np.array([old[name].attrs["source"]])
+                    values[f"{name}_source"] = np.array(
+                        [old[variables.stored_name(name, old)].attrs["source"]]
+                    )
                 yield Piece(HINDSIGHT, index[row : row + 1], values)
 
 
@@ -60,6 +62,8 @@ def _rows(
     rows = {}
     for name in names:
         sizes = {dim: old.sizes.get(dim, 1) for dim in (*dims, *variables.describe(name).dims)}
-        values = old[name].variable.to_base_variable().set_dims(sizes).values
+        values = (
+            old[variables.stored_name(name, old)].variable.to_base_variable().set_dims(sizes).values
+        )
         rows[name] = values.reshape(len(index), *values.shape[len(dims) :])
     return index, rows

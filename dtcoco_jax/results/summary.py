@@ -145,7 +145,7 @@ def best_step_sizes(
     """
     limit = limit_of(results, violation_limit, violation_measure)
     table = pd.concat(
-        [_best_rows(label, group, limit) for label, group in groups(results).items()],
+        [best_rows(label, group, limit) for label, group in groups(results).items()],
         ignore_index=True,
     )
     return table[
@@ -153,7 +153,7 @@ def best_step_sizes(
     ]
 
 
-def _best_rows(label: str, group: xr.Dataset, limit: Limit) -> pd.DataFrame:
+def best_rows(label: str, group: xr.Dataset, limit: Limit) -> pd.DataFrame:
     choice = choose(group, limit)
     settings = setting_dims(group)
     status = group["status"].variable

@@ -117,9 +117,15 @@ def describe(name: str) -> Variable:
     return Variable(name.replace("_", " "), _MEASURED.get(bound[1], "") if bound else "")
 
 
+def stored_name(name: str, dataset: xr.Dataset) -> str:
+    """A constant gives way to a step size of its name, such as RECOO's epsilon."""
+    return f"problem_{name}" if name in CONSTANTS and name in dataset.coords else name
+
+
 def label_variables(dataset: xr.Dataset, cost_unit: str, rate_unit: str) -> None:
     for name, variable in dataset.variables.items():
-        described = describe(str(name))
+        described = describe(str(name).removeprefix("problem_"))
+        described = described if stored_name(str(name), dataset) == name else Variable(str(name))
         units = described.units.format(f=cost_unit, g=rate_unit, x=rate_unit)
         known = "{" not in described.units or cost_unit
         variable.attrs |= {"long_name": described.long_name, "units": units if known else ""}

@@ -121,6 +121,8 @@ def network(
         affine=True,
         horizon=horizon,
         constants={"beta": math.sqrt(_beta_squared(J, K))},
+        groups={"links": slice(links), "servers": slice(links, None)},
+        constraint_groups={"scheduling_nodes": slice(J), "processing_nodes": slice(J, None)},
     )
 
 

@@ -9,9 +9,9 @@ if TYPE_CHECKING:
     from .document import Source, as_toml
     from .model import AlgorithmSpec, DelayModel, ScenarioSpec, Spec, TuneSpec, UserCode
     from .narrowing import narrowed
-    from .parse import check_delays, read_spec
+    from .parsing import check_delays, parse, read_spec
     from .trace_options import TRACE_OPTIONS, offer, without_settled_advice
     from .user_code import code_digests, run_user_code, user_error
-    from .values import REAL, Axis
+    from .values import REAL, Axis, flag
 else:
     __getattr__, __all__ = exports(__name__, __file__)

@@ -46,6 +46,12 @@ SCENARIOS = {
         "scenarios:fixed_constraints",
         {"dimension": _SIZE, "constraints": _SIZE, "delta": REAL, "budget": REAL},
     ),
+    "regression": BuiltIn(
+        "scenarios:regression",
+        dict.fromkeys(("dimension", "samples", "constraints"), _SIZE)
+        | {"upper": POSITIVE, "noise": NON_NEGATIVE}
+        | {f"{x}_{end}": REAL for x in ("feature", "slope", "budget") for end in ("low", "high")},
+    ),
     "linear": BuiltIn(
         "scenarios:linear", {"dimension": _SIZE, "bias": REAL, "budget": REAL, "jitter": REAL}
     ),
@@ -56,6 +62,7 @@ _DTC_OCO = {
     "eta": NON_NEGATIVE,
     "gamma": POSITIVE,
     "solver": Choice(("auto", "exact", "projected_gradient")),
+    "descent_steps": Number(0, 10_000, whole=True),
 }
 
 ALGORITHMS = {
@@ -77,6 +84,14 @@ ALGORITHMS = {
     "drift_plus_penalty": BuiltIn(
         "algorithms:DriftPlusPenalty", {"V": POSITIVE, "alpha": POSITIVE}
     ),
+    "coldq": BuiltIn(
+        "algorithms:COLDQ", {"alpha": POSITIVE, "decay": NON_NEGATIVE, "floor": NON_NEGATIVE}
+    ),
+    "recoo": BuiltIn("algorithms:RECOO", {"alpha": POSITIVE, "epsilon": NON_NEGATIVE}),
+    "sinha_vaze": BuiltIn(
+        "algorithms:SinhaVaze", {"scale": POSITIVE, "rate": POSITIVE, "diameter": POSITIVE}
+    ),
+    "clasp": BuiltIn("algorithms:CLASP", {"step": POSITIVE}),
 }
 
 RULES = ("unknown-delay", "known-delay", "fixed-constraints")

@@ -41,6 +41,10 @@ class AlgorithmSpec:
     values: dict[str, Axis]
     rule: str
     delta: float
+    weights: dict[str, Any] = field(default_factory=dict)
+    """By step size: a factor for each group, or a list with one for each entry."""
+    schedule: dict[str, Any] = field(default_factory=dict)
+    """By step size: `power`, or `slots` and `factors`."""
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,9 @@ class TuneSpec:
     keep_theorems: bool = False
     starts: int = 16
     iterations: int = 10
+    learn: tuple[str, ...] = ()
+    learning_steps: int = 400
+    knots: int = 8
 
 
 @dataclass(frozen=True)

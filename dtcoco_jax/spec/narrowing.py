@@ -5,7 +5,7 @@ from typing import Any
 
 from ..errors import InputError
 from .model import Spec
-from .parse import parse
+from .parsing import parse
 from .values import Axis
 
 

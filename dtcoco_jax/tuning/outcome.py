@@ -3,7 +3,7 @@
 import itertools
 import os
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +19,9 @@ from ..results import library_versions, mean_interval
 from ..spec import Source, Spec, read_spec
 from .descent import Descent, default_optimizer
 from .evaluation import evaluate
-from .scores import Objective, mean_cost
+from .factors import Factors
+from .learned import Learned, learn, measure_variants
+from .scores import Goal, Objective, mean_cost
 from .search import search
 from .space import Space
 from .tuned_specs import check_folder, tuned_specs, write_specs
@@ -40,6 +42,10 @@ class Tuned:
     spec: str
     versions: dict[str, str]
     violation_measure: str = "worst_violation"
+    learned: dict[tuple[str, int], Learned] = field(default_factory=dict)
+    """With `learn`, by algorithm and delay: the `tables` of factors, and the descent's `path`."""
+    robustness: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """With `learn`, the held-out measures at half and twice the delay and the horizon."""
 
 
 def tune(
@@ -59,7 +65,7 @@ def tune(
         objective: replaces the mean cost. It is written in JAX, and gets `mean_cost`,
             `mean_violation`, `worst_violation`, `hard_violation`, `fit` and `violation`, over
             (delay, seed).
-        optimizer: an optax optimiser for the logarithms of the step sizes.
+        optimizer: an optax optimiser for the logarithms of the step sizes, and of any factors.
         progress: whether to show a progress bar.
     """
     spec = read_spec(spec)
@@ -79,7 +85,14 @@ def tune(
             "alpha = { log = [1, 1000], count = 16 }."
         )
 
-    rows, paths, chosen = [], [], {}
+    for space in spaces if spec.tune.learn else ():
+        if space.names:
+            Factors(prepared, space.label, space.names)  # refuses now what it would refuse later
+            rounds += spec.tune.learning_steps * (
+                len(spec.delays["delay"].values) ** spec.tune.per_delay
+            )
+
+    rows, paths, chosen, learned = [], [], {}, dict[tuple[str, int], Learned]()
     with ExitStack() as stack:
         if out is not None:
             stack.enter_context(writing_to(Path(out)))
@@ -96,8 +109,14 @@ def tune(
             judged, chosen[space.label] = _judge(prepared, executor, spec, space, descents)
             rows += judged
             paths += _path_rows(spec, space, descents)
+            if spec.tune.learn and descents:
+                goal = Goal(objective, spec.violation_measure, prepared.cases[0].horizon)
+                found = learn(prepared, spec, space, descents, (goal, optimizer, advance))
+                delays = spec.delays["delay"].values
+                learned |= {(space.label, d): one for d, one in zip(delays, found, strict=True)}
             advance(1)
         specs = tuned_specs(spec, chosen, held_out)
+        robustness = _add_learned(prepared, spaces, learned, specs, rows)
         if out is not None:
             write_specs(Path(out), spec, specs, pd.DataFrame(rows))
     columns = ["algorithm", "delay", "start", "iteration", "objective", spec.violation_measure]
@@ -112,10 +131,49 @@ def tune(
         spec.text,
         library_versions(),
         spec.violation_measure,
+        learned,
+        pd.DataFrame(robustness),
     )
 
 
+def _add_learned(
+    prepared: Prepared,
+    spaces: list[Space],
+    learned: dict[tuple[str, int], Learned],
+    specs: dict[int, dict[str, Any]],
+    rows: list[dict[str, Any]],
+) -> list[dict[str, Any]]:
+    """Puts the learned factors into `specs` and `rows`, and gives the rows on robustness."""
+    robustness, by_label = [], {space.label: space for space in spaces}
+    for (label, delay), one in learned.items():
+        table, names = (
+            specs[delay]["algorithm"][label],
+            prepared.worker.kinds[label].step_size_names,
+        )
+        plain = {"name": label} | table
+        table |= one.tables
+        own = {
+            row["setting"]: row
+            for row in rows
+            if (row["algorithm"], row["delay"]) == (label, delay)
+        }
+        rule = {k: v for k, v in plain.items() if k not in names} | by_label[label].beyond_rule()
+        tables = {"rule": rule, "tuned": plain, "learned": plain | one.tables}
+        tables = {name: each for name, each in tables.items() if name in (*own, "learned")}
+        found = measure_variants(prepared.spec, specs[delay], tables, prepared.cases[0].horizon)
+        robustness += [{"algorithm": label, "delay": delay} | row for row in found]
+        row = own["tuned"] | {k: v for k, v in found[len(tables) - 1].items() if k in own["tuned"]}
+        if not one.improved:
+            row["note"] = "Learning found nothing better on the tuning seeds."
+        elif not row["meets_limit"]:
+            row["note"] = "These are over the limit on the held-out seeds. Add seeds."
+        rows.insert(rows.index(own["tuned"]) + 1, row)
+    return robustness
+
+
 def _check(spec: Spec) -> None:
+    if spec.tune.learn and spec.tune.keep_theorems:
+        raise InputError("No theorem covers learned step sizes. Remove learn or keep_theorems.")
     axes = spec.scenario.settings | {k: v for k, v in spec.timing_axes.items() if k != "delay"}
     for name, axis in (axes | ({"horizon": spec.horizon} if spec.horizon else {})).items():
         if len(axis.values) > 1:
@@ -138,7 +196,7 @@ def _judge(
 ) -> tuple[list[dict[str, Any]], dict[int, dict[str, float]]]:
     """The table's rows for one algorithm, and by delay the step sizes that were chosen."""
     limit, known = spec.tune.violation_limit, len(spec.seeds)
-    seeds, betas = np.array(prepared.spec.seeds[known:]), prepared.betas[0, known:]
+    seeds, unseen = np.array(prepared.spec.seeds[known:]), slice(known, None)
     delays = prepared.grids[space.label].delays
     found = [descent.best() for descent in descents for _ in descent.delays]
     points = [point for point, _ in found] or [np.empty(0)] * len(delays)
@@ -148,8 +206,8 @@ def _judge(
         chosen[named] = {k: float(v) for k, v in space.chosen(points[i], group_delays[i]).items()}
         delay = delays[i : i + 1]
         candidates = {
-            "rule": space.rule(delay, betas),
-            "tuned": space.step_sizes(points[i], delay, betas) | chosen[named],
+            "rule": space.rule(delay, unseen),
+            "tuned": space.step_sizes(points[i], delay, unseen) | chosen[named],
         }
         for setting, step_sizes in candidates.items():
             if step_sizes is None:

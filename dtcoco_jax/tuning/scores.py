@@ -43,11 +43,7 @@ def score(
     results: Mapping[str, np.ndarray], slopes: Mapping[str, np.ndarray], goal: Goal, held_out: int
 ) -> Scores:
     """`results` run over (candidate, delay, seed), and `slopes` also over the point's entries."""
-    seeds = results["mean_cost"].shape[-1]
-    margin = _STANDARD_ERRORS * np.sqrt((1 / seeds + 1 / held_out) / max(seeds - 1, 1))
-    with precision(float64=True):
-        found = _values(goal, margin, {name: results[name] for name in _DIFFERENTIATED})
-    by_measure, values = jax.tree.map(np.asarray, found)
+    by_measure, values = sensitivities(results, goal, held_out)
     gradients = np.zeros((2, len(values), next(iter(slopes.values())).shape[-1]))
     with np.errstate(all="ignore"):
         for name, slope in slopes.items():
@@ -57,6 +53,17 @@ def score(
                 gradients += np.einsum("cvds,cdsp->vcp", by_size, slope)
     value, cautious, violation = values.T
     return Scores(value, violation, cautious, *gradients)
+
+
+def sensitivities(results: Mapping[str, np.ndarray], goal: Goal, held_out: int) -> Any:
+    """For each candidate: the derivatives of its objective and its cautious violation in each
+    measure; and those two with its plain violation.
+    """
+    seeds = results["mean_cost"].shape[-1]
+    margin = _STANDARD_ERRORS * np.sqrt((1 / seeds + 1 / held_out) / max(seeds - 1, 1))
+    with precision(float64=True):
+        found = _values(goal, margin, {name: results[name] for name in _DIFFERENTIATED})
+    return jax.tree.map(np.asarray, found)
 
 
 @partial(jax.jit, static_argnums=0)

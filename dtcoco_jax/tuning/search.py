@@ -26,7 +26,7 @@ def search(
     """A coarse sweep picks the starts; then all of them, at all delays, step together."""
     delays = prepared.grids[space.label].delays
     groups = np.arange(len(delays)).reshape((-1, 1) if options.per_delay else (1, -1))
-    betas = prepared.betas[0, : len(seeds)]
+    known = slice(len(seeds))
     held_out = len(prepared.spec.seeds) - len(seeds)
     descents = [
         Descent(space, delays[group], options.violation_limit, options.iterations, optimizer)
@@ -36,7 +36,7 @@ def search(
     def play(points: list[np.ndarray], differentiate: tuple[str, ...]) -> list[Scores]:
         shape = (len(points[0]), groups.shape[1], len(seeds))
         each = [
-            space.step_sizes(at, d.delays, betas) for at, d in zip(points, descents, strict=True)
+            space.step_sizes(at, d.delays, known) for at, d in zip(points, descents, strict=True)
         ]
         step_sizes = {
             name: np.concatenate([np.broadcast_to(one[name], shape) for one in each], axis=1)
@@ -49,18 +49,18 @@ def search(
         return [
             score(
                 {name: values[:, group] for name, values in results.items()},
-                space.slopes(at, delays[group], betas),
+                space.slopes(at, delays[group], known),
                 Goal(objective, prepared.spec.violation_measure, prepared.cases[0].horizon),
                 held_out,
             )
             for at, group in zip(points, groups, strict=True)
         ]
 
-    coarse = [space.coarse_points(descent.delays, betas) for descent in descents]
+    coarse = [space.coarse_points(descent.delays, known) for descent in descents]
     for descent, points, scores in zip(descents, coarse, play(coarse, ()), strict=True):
         descent.begin(points, scores, options.starts)
     # A step size that the rule derives from a searched one moves with it.
-    moving = tuple(space.slopes(coarse[0], delays, betas))
+    moving = tuple(space.slopes(coarse[0], delays, known))
     for _ in range(options.iterations):
         played = play([descent.points for descent in descents], moving)
         for descent, scores in zip(descents, played, strict=True):

@@ -19,6 +19,7 @@ _DIFFERENCE = 1e-3
 class Space:
     def __init__(self, prepared: Prepared, label: str, keep_theorems: bool) -> None:
         self.label, self._algorithm = label, prepared.spec.algorithms[label]
+        self._prepared = prepared
         self._kind = prepared.worker.kinds[label]
         self._horizon = prepared.cases[0].horizon
         self._options, given = split_values(label, self._algorithm, self._kind)
@@ -47,21 +48,21 @@ class Space:
             chosen["eta"] = np.maximum(chosen["eta"], least)
         return chosen
 
-    def step_sizes(self, point: Any, delays: np.ndarray, betas: np.ndarray) -> dict[str, Any]:
+    def step_sizes(self, point: Any, delays: np.ndarray, seeds: slice) -> dict[str, Any]:
         """All step sizes, over (delay, seed). Those that the spec leaves out follow the rule."""
-        return self._completed(self.chosen(point[..., None, None, :], delays.min()), delays, betas)
+        return self._completed(self.chosen(point[..., None, None, :], delays.min()), delays, seeds)
 
-    def slopes(self, points: np.ndarray, delays: np.ndarray, betas: np.ndarray) -> dict[str, Any]:
+    def slopes(self, points: np.ndarray, delays: np.ndarray, seeds: slice) -> dict[str, Any]:
         """For each step size that moves, its derivatives over (point, delay, seed, entry).
 
         A rule is a smooth formula, which may be a user's NumPy code, so these are differences.
         """
         chosen = self.chosen(points[..., None, None, :], delays.min())
-        shape = (len(points), len(delays), len(betas), len(self.names))
+        shape = (len(points), len(delays), len(self._prepared.spec.seeds[seeds]), len(self.names))
         slopes: dict[str, Any] = {}
         for entry, name in enumerate(self.names):
             up, down = (
-                self._completed(chosen | {name: chosen[name] * np.exp(change)}, delays, betas)
+                self._completed(chosen | {name: chosen[name] * np.exp(change)}, delays, seeds)
                 for change in (_DIFFERENCE, -_DIFFERENCE)
             )
             for moved in (key for key in up if np.any(up[key] != down[key])):
@@ -69,17 +70,20 @@ class Space:
                 slopes.setdefault(moved, np.zeros(shape))[..., entry] = slope
         return slopes
 
-    def rule(self, delays: np.ndarray, betas: np.ndarray) -> dict[str, Any] | None:
+    def rule(self, delays: np.ndarray, seeds: slice) -> dict[str, Any] | None:
         """The algorithm's own step sizes over (delay, seed), or None if it has none."""
-        own = field_defaults(self._kind) | self._defaults({}, delays[:, None], betas)
-        given = {name: value for name, value in self._fixed.items() if name not in own}
-        setting = self._setting(delays[:, None], betas)
+        given, setting = self.beyond_rule(), self._setting(delays[:, None], seeds)
         try:
             return complete_step_sizes(
                 self.label, self._algorithm, self._kind, self._options, given, setting
             )
         except InputError:
             return None
+
+    def beyond_rule(self) -> dict[str, float]:
+        """The fixed step sizes for which the algorithm has no value of its own."""
+        own = field_defaults(self._kind) | self._defaults({}, np.ones((1, 1), int), slice(1))
+        return {name: value for name, value in self._fixed.items() if name not in own}
 
     def allowed(self, points: np.ndarray, delay: int) -> np.ndarray:
         """Whether η can be at least γ²β², where that is asked for."""
@@ -96,28 +100,35 @@ class Space:
             points[..., index] = np.minimum(np.log(eta), self.upper[index])
         return points
 
-    def coarse_points(self, delays: np.ndarray, betas: np.ndarray) -> np.ndarray:
+    def coarse_points(self, delays: np.ndarray, seeds: slice) -> np.ndarray:
         """A regular grid over the intervals, and last the point nearest to the rule's."""
         count = max(2, int(_COARSE_POINTS ** (1 / len(self.names))))
         axes = np.linspace(self.lower, self.upper, count).T
-        rule = self.rule(delays, betas) or {}
+        rule = self.rule(delays, seeds) or {}
         middle = np.exp((self.lower + self.upper) / 2)
         own = [np.mean(rule.get(k, default)) for k, default in zip(self.names, middle, strict=True)]
         nearest = np.log(np.clip(own, *self._ends.T))
         return self.project(np.array([*itertools.product(*axes), nearest]), delays.min())
 
-    def _completed(self, chosen: dict[str, Any], delays: np.ndarray, betas: Any) -> dict[str, Any]:
+    def _completed(
+        self, chosen: dict[str, Any], delays: np.ndarray, seeds: slice
+    ) -> dict[str, Any]:
         values = (
-            field_defaults(self._kind) | self._defaults(chosen, delays[:, None], betas) | chosen
+            field_defaults(self._kind) | self._defaults(chosen, delays[:, None], seeds) | chosen
         )
         return {k: values[k] for k in self._kind.step_size_names if values[k] is not None}
 
     def _least_eta(self, chosen: dict[str, Any], delay: Any) -> Any:
-        values = field_defaults(self._kind) | self._defaults(chosen, delay, self._beta) | chosen
+        setting = self._setting(delay, slice(1))._replace(beta=self._beta)
+        values = field_defaults(self._kind) | self._kind.defaults(chosen, setting) | chosen
         return (values["gamma"] * self._beta) ** 2
 
-    def _defaults(self, chosen: dict[str, Any], delay: Any, beta: Any) -> dict[str, Any]:
-        return self._kind.defaults(chosen, self._setting(delay, beta))
+    def _defaults(self, chosen: dict[str, Any], delay: Any, seeds: slice) -> dict[str, Any]:
+        return self._kind.defaults(chosen, self._setting(delay, seeds))
 
-    def _setting(self, delay: Any, beta: Any) -> Setting:
-        return Setting(self._horizon, delay, beta, self._algorithm.rule, self._algorithm.delta)
+    def _setting(self, delay: Any, seeds: slice) -> Setting:
+        """`seeds` picks among the tuning seeds, which come first, and the held-out ones."""
+        beta, rule = self._prepared.betas[0, seeds], (self._algorithm.rule, self._algorithm.delta)
+        return Setting(
+            self._horizon, delay, beta, *rule, lambda: self._prepared.extent(0)[:, seeds]
+        )

@@ -13,7 +13,7 @@ from notebook_cell import CELL
 
 import dtcoco_jax as dtc
 from dtcoco_jax.results.folder import Store
-from dtcoco_jax.spec.parse import read_spec
+from dtcoco_jax.spec.parsing import read_spec
 
 distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.slow

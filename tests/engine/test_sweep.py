@@ -17,7 +17,7 @@ from dtcoco_jax.engine import describe_needs, worker
 from dtcoco_jax.engine.plan import Hardware, boxes
 from dtcoco_jax.engine.preparation import Prepared
 from dtcoco_jax.scenarios import network
-from dtcoco_jax.spec.parse import read_spec
+from dtcoco_jax.spec.parsing import read_spec
 
 SMALL = {"horizon": 300, "regret": False, "scenario": {"J": 2, "K": 3}}
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import dtcoco_jax as dtc
-from dtcoco_jax.spec.parse import read_spec
+from dtcoco_jax.spec.parsing import read_spec
 from dtcoco_jax.spec.user_code import run_user_code
 
 SCENARIO = """

@@ -1,4 +1,6 @@
 import io
+import tomllib
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -10,8 +12,9 @@ from rich.console import Console
 import dtcoco_jax as dtc
 from dtcoco_jax.reproduce import design, experiment, page, print_verdicts, reproduce, verdicts
 from dtcoco_jax.reproduce.design import BASELINE, DTC_OCO, ONLY_DELAYED, ONLY_PREVIOUS
+from dtcoco_jax.reproduce.published import published_points
 from dtcoco_jax.scenarios.network import network
-from dtcoco_jax.spec.parse import read_spec
+from dtcoco_jax.spec.parsing import read_spec
 
 
 def runs(costs, violation=0.0, spread=0.0):
@@ -139,6 +142,7 @@ def closed_form_sweep(spec, out):
 
 
 def test_the_experiment_finds_the_baselines_best_and_reports_it(tmp_path, monkeypatch):
+    monkeypatch.setattr(experiment, "against_published", lambda *_: None)
     monkeypatch.setattr(experiment, "sweep", closed_form_sweep)
     monkeypatch.setattr(design, "DELAYS", (1, 20))
     monkeypatch.setattr(design, "PATTERNS", ("iid",))
@@ -180,3 +184,25 @@ def test_a_baseline_that_does_not_match_is_named(violation, note):
 def test_sizes_too_small_to_judge_are_refused(tmp_path, size):
     with pytest.raises(dtc.InputError, match="at least"):
         reproduce(tmp_path, **size)
+
+
+def test_the_fit_comes_near_the_published_values():
+    spec = tomllib.loads((Path(__file__).parents[2] / "sweeps/published_fit.toml").read_text())
+    means = dtc.sweep(spec | {"regret": False})["dtc_oco"].to_dataset().mean("seed")
+    ends = published_points().query("series == 'dtc_oco' and slot == 1000")
+    assert len(ends) == 4
+    for row in ends.itertuples():
+        ours = means.sel(pattern=row.pattern, delay=row.delay)
+        assert ours["mean_cost"] / 1000 == pytest.approx(row.cost, rel=0.1)
+        assert ours["mean_violation"] == pytest.approx(row.violation, rel=0.2)
+
+
+@pytest.mark.slow
+def test_the_whole_command_sets_both_readings_beside_the_published_points(tmp_path):
+    published = reproduce(tmp_path, seeds=2, horizon=40).published
+    ends = published.points.query("slot == 1000 and series == 'dynamic_benchmark'")
+    costs = ends.set_index(["reading", "pattern"])["our_cost"]
+    assert costs["as written", "iid"] == pytest.approx(49, rel=0.05)
+    assert costs["fit", "iid"] == pytest.approx(13.2, rel=0.05)
+    assert {one.condition for one in published.verdicts} == {"published", "as written", "fit"}
+    assert "not the authors" in (tmp_path / "report.html").read_text()

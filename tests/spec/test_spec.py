@@ -8,7 +8,7 @@ import dtcoco_jax as dtc
 from dtcoco_jax.algorithms import rules
 from dtcoco_jax.engine.job import load_algorithm, load_scenario
 from dtcoco_jax.spec.catalogue import ALGORITHMS, RULES, SCENARIOS
-from dtcoco_jax.spec.parse import read_spec
+from dtcoco_jax.spec.parsing import read_spec
 
 ROOT = Path(__file__).parents[2]
 DTC = "horizon = 50\n[algorithm.dtc_oco]\n"

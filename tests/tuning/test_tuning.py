@@ -8,7 +8,7 @@ import tomli_w
 
 import dtcoco_jax as dtc
 from dtcoco_jax.engine.preparation import Prepared
-from dtcoco_jax.spec.parse import read_spec
+from dtcoco_jax.spec.parsing import read_spec
 from dtcoco_jax.tuning.descent import Descent, default_optimizer
 from dtcoco_jax.tuning.scores import Scores
 from dtcoco_jax.tuning.space import Space

@@ -9,6 +9,7 @@ from ..errors import InputError, require_choice, unknown
 from . import limits
 from .catalogue import ALGORITHMS, RULES, SCENARIOS, BuiltIn
 from .document import Source, object_name, read_document
+from .factors import take_factors
 from .model import AlgorithmSpec, DelayModel, ScenarioSpec, Spec, TuneSpec, UserCode
 from .trace_options import TRACE_OPTIONS
 from .user_code import read_user_code, resolve
@@ -69,6 +70,12 @@ _TUNE: dict[str, Any] = {
     "keep_theorems": flag,
     "starts": Number(1, 1024, whole=True),
     "iterations": Number(0, 100_000, whole=True),
+    "learn": lambda given, key: tuple(
+        Choice(("groups", "schedule"))(each, key)
+        for each in (given if isinstance(given, list) else [given])
+    ),
+    "learning_steps": Number(0, 1_000_000, whole=True),
+    "knots": Number(2, 64, whole=True),
 }
 
 
@@ -203,7 +210,9 @@ def _algorithm(label: str, table: dict[str, Any], folder: Path) -> AlgorithmSpec
         error = unknown("algorithm", label, ALGORITHMS)
         raise InputError(f'{error} To use it as a label, add a line such as name = "dtc_oco".')
     name, code, kinds = _target(table.pop("name", label), ALGORITHMS, "algorithm", folder)
+    factors = take_factors(table, where)
     if code is None:
+        kinds = kinds | {"interleave": flag}
         rule_keys = ("rule", "delta") if "eta" in kinds else ()
         _check_keys(table, ["name", *kinds, *rule_keys], f"[{where}]")
     rule = Choice(RULES)(table.pop("rule", RULES[0]), "rule")
@@ -214,7 +223,7 @@ def _algorithm(label: str, table: dict[str, Any], folder: Path) -> AlgorithmSpec
             f"[{where}] has a run with alpha = 0 and eta = 0, but they must not both be 0. "
             "Put the two variants under separate labels."
         )
-    return AlgorithmSpec(name, code, values, rule, delta)
+    return AlgorithmSpec(name, code, values, rule, delta, **factors)
 
 
 def _target(

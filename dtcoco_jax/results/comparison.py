@@ -1,0 +1,99 @@
+"""Algorithms against each other, chosen on some seeds and measured on the others."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..core import Status
+from ..errors import InputError, require_choice
+from .summary import Limit, best_rows, choose, groups, limit_of, mean_interval, setting_dims
+
+FEWEST_SEEDS = 3
+UNCLEAR = "no clear difference"
+
+
+def compare(
+    results: xr.DataTree,
+    reference: str | None = None,
+    *,
+    violation_limit: float | None = None,
+    violation_measure: str | None = None,
+) -> pd.DataFrame:
+    """One row for each algorithm, delay and other swept setting.
+
+    The first half of the seeds chooses each algorithm's step sizes, as `best_step_sizes` does, and
+    the rest measure them. `difference` is its mean cost minus that of `reference`, by default the
+    first algorithm, paired by seed. An `_interval` is a 95% half-width.
+    """
+    by_label, limit = groups(results), limit_of(results, violation_limit, violation_measure)
+    reference = next(iter(by_label)) if reference is None else reference
+    require_choice("algorithm label", reference, by_label)
+    seeds = by_label[reference]["seed"].values
+    if len(seeds) < FEWEST_SEEDS:
+        raise InputError(
+            f"A comparison chooses on some seeds and measures on others, so it needs at least "
+            f"{FEWEST_SEEDS}; these results have {len(seeds)}. Add seeds with --extend."
+        )
+    count = len(seeds) // 2
+    rows = {label: _rows(label, group, limit, count) for label, group in by_label.items()}
+    for label, own in rows.items():
+        for setting, row in own.items():
+            other = rows[reference].get(setting, {"costs": np.nan, "meets_limit": True})
+            row["reference"] = reference
+            row["difference"], row["difference_interval"] = mean_interval(
+                row["costs"] - other["costs"]
+            )
+            row["verdict"] = "reference" if label == reference else _verdict(row, other)
+            row["note"] = row.pop("note")
+    order = dict.fromkeys(setting for own in rows.values() for setting in own)
+    table = pd.DataFrame(
+        own[setting] for setting in order for own in rows.values() if setting in own
+    )
+    table.attrs = {
+        "choosing_seeds": seeds[:count].tolist(),
+        "measuring_seeds": seeds[count:].tolist(),
+    }
+    return table.drop(columns="costs")
+
+
+def _rows(label: str, group: xr.Dataset, limit: Limit, count: int) -> dict[Any, dict[str, Any]]:
+    choosing, measuring = group.isel(seed=slice(count)), group.isel(seed=slice(count, None))
+    choice, settings = choose(choosing, limit), setting_dims(group)
+    names = [name for name in ("mean_cost", "worst_violation", "hard_violation") if name in group]
+    chosen = measuring[[*names, "status"]].compute().isel(choice.positions)
+    sound = (chosen["status"] == Status.SOUND) & choice.found
+    values = {
+        name: chosen[name].where(sound).transpose(*settings, "seed").values.astype(float)
+        for name in names
+    }
+    rows = {}
+    for at, best in enumerate(best_rows(label, choosing, limit).to_dict("records")):
+        keys = list(best)[: list(best).index("step_sizes")]
+        row: dict[str, Any] = {str(key): best[key] for key in (*keys, "step_sizes")}
+        own = {name: each.reshape(-1, each.shape[-1])[at] for name, each in values.items()}
+        for name in names:
+            row[name], row[f"{name}_interval"] = mean_interval(own[name])
+        row["meets_limit"], row["costs"] = bool(row[limit.measure] <= limit), own["mean_cost"]
+        notes = [best["note"].replace("none meets the limit", "never meets the violation limit")]
+        if best["step_sizes"] and np.isnan(row["mean_cost"]):
+            notes.append("a measuring seed is flagged or missing")
+        elif best["meets_limit"] and not row["meets_limit"]:
+            notes.append("over the limit on the measuring seeds")
+        row["note"] = "; ".join(filter(None, notes))
+        rows[tuple(best[key] for key in keys[1:])] = row
+    return rows
+
+
+def _verdict(row: dict[str, Any], reference: dict[str, Any]) -> str:
+    if np.isnan(row["difference"]):
+        return "no result"
+    if abs(row["difference"]) <= row["difference_interval"]:
+        return UNCLEAR
+    # A lower cost that is bought with violation is no win.
+    if row["difference"] < 0:
+        return "cheaper" if row["meets_limit"] else "cheaper, but over the limit"
+    return (
+        "costlier" if reference["meets_limit"] else "costlier, but the reference is over the limit"
+    )

@@ -1,0 +1,103 @@
+"""The measures of `simulate` for many seeds, and their gradient in many factors at once."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..backends import for_each
+from ..core import Problem, Status, replaced, simulate
+from ..engine import Prepared, dressed
+from .factors import Factors, Logs
+
+_MOST_STORED_BYTES = 300e6
+
+
+class Runs:
+    """One algorithm on the tuning seeds. Use it inside the sweep's precision.
+
+    Results have seeds on their last axis, and are NaN for a flagged run.
+    """
+
+    def __init__(self, prepared: Prepared, label: str, factors: Factors, seeds: np.ndarray) -> None:
+        self._prepared, self._label, self._factors, self._seeds = prepared, label, factors, seeds
+        instances = prepared.cases[0]
+        together = (
+            [np.arange(len(seeds))] if instances.stackable else np.arange(len(seeds))[:, None]
+        )
+        self._batches = [(places, *self._batch(seeds[places])) for places in together]
+
+    def totals(self, logs: Logs, sizes: dict[str, Any], delay: int) -> dict[str, np.ndarray]:
+        return self._play(0, logs, sizes, delay, None)  # type: ignore[no-any-return]
+
+    def slopes(self, logs: Logs, sizes: dict[str, Any], delay: int, weights: Any) -> Logs:
+        """For each seed, the gradient of its totals, each times its entry of `weights`."""
+        return self._play(1, logs, sizes, delay, weights)  # type: ignore[no-any-return]
+
+    def _play(self, order: int, logs: Logs, sizes: Any, delay: int, weights: Any) -> Any:
+        prepared, parts = self._prepared, []
+        sizes = {name: np.broadcast_to(size, self._seeds.shape) for name, size in sizes.items()}
+        delays = None
+        if prepared.spec.delay_model:
+            where = (delay, prepared.grids[self._label].losses[0], prepared.cases[0].horizon)
+            delays = np.stack([prepared.job.feedback.delays(s, *where) for s in self._seeds], -1)
+        for places, functions, shared, own in self._batches:
+            by_seed = jax.tree.map(lambda leaf, at=places: leaf[..., at], (sizes, delays, weights))
+            parts.append(
+                for_each(functions[order], (shared, logs, np.int32(delay)), (own, *by_seed))
+            )
+        return jax.tree.map(lambda *each: np.concatenate(each, -1, dtype=float), *parts)
+
+    def _batch(self, seeds: np.ndarray) -> tuple[tuple[Callable[..., Any], ...], Any, Any]:
+        problem, varies = self._prepared.cases[0].for_seeds(seeds)
+        leaves, structure = jax.tree.flatten(problem)
+        shared = [None if flag else leaf for leaf, flag in zip(leaves, varies, strict=True)]
+        own = [
+            _seeds_last(leaf) if flag else None for leaf, flag in zip(leaves, varies, strict=True)
+        ]
+
+        def whole(shared: list[Any], own: list[Any]) -> Problem:
+            pairs = zip(shared, own, strict=True)
+            return jax.tree.unflatten(structure, [b if a is None else a for a, b in pairs])  # type: ignore[no-any-return]
+
+        def draw(own: list[Any]) -> Any:
+            return jax.vmap(whole(shared, own).slot)(jnp.arange(problem.horizon))
+
+        # Every step of the descent meets the same input, so it is drawn once if it fits.
+        draw_all = jax.vmap(draw, -1, -1, axis_size=len(seeds))
+        size = sum(
+            x.size * x.dtype.itemsize for x in jax.tree.leaves(jax.eval_shape(draw_all, own))
+        )
+        drawn = jax.jit(draw_all)(own) if size <= _MOST_STORED_BYTES else None
+
+        def totals(logs: Logs, fixed: Any, each: Any) -> dict[str, jax.Array]:
+            (leaves, slots), sizes, delays, _ = each
+            problem = whole(fixed[0], leaves)
+            problem = problem if slots is None else replaced(problem, slots=slots)
+            return self._totals(problem, logs, sizes, fixed[2] if delays is None else delays)
+
+        def slopes(fixed: Any, each: Any) -> Logs:
+            values, pull_back = jax.vjp(partial(totals, fixed=fixed, each=each), fixed[1])
+            return pull_back(jax.tree.map(lambda w, v: w.astype(v.dtype), each[-1], values))[0]  # type: ignore[no-any-return]
+
+        return (lambda fixed, each: totals(fixed[1], fixed, each), slopes), shared, (own, drawn)
+
+    def _totals(self, problem: Problem, logs: Logs, sizes: Any, delay: Any) -> dict[str, jax.Array]:
+        grid = self._prepared.grids[self._label]
+        algorithm = dressed(grid.kind(**sizes, **grid.options), self._factors.table(logs), problem)
+        run = simulate(problem, algorithm, delay, max_delay=self._prepared.capacity(self._label, 0))
+        totals = {
+            "mean_cost": run.losses.mean(),
+            "violation": run.constraints.sum(0),
+            "hard_violation": jnp.sum(jnp.where(run.constraints > 0, run.constraints, 0)),
+        }
+        return {k: jnp.where(run.status == Status.SOUND, v, jnp.nan) for k, v in totals.items()}
+
+
+def _seeds_last(leaf: Any) -> Any:
+    if isinstance(leaf, np.ndarray):
+        return np.ascontiguousarray(np.moveaxis(leaf, 0, -1))
+    return jnp.moveaxis(leaf, 0, -1)
