@@ -60,12 +60,13 @@ def compare(pattern):
         {
             "product": lambda: dtc.dynamic_benchmark(problem).losses[:PEER_SLOTS],
             "peer": lambda: [solve(slot) for slot in slots],
-        }
+        },
+        repeats=5,
     )
     np.testing.assert_allclose(*losses.values(), rtol=1e-6)
     speeds = (HORIZON / seconds["product"], PEER_SLOTS / seconds["peer"])
     work = f"Dynamic benchmark, {pattern}, against CVXPY with Clarabel"
-    return row(work, speeds[0], "slots/s", speeds[1], target="≥ 25")
+    return row(work, speeds[0], "slots/s", speeds[1], target="≥ 100")
 
 
 def measure():

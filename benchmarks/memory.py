@@ -2,7 +2,7 @@
 
 import tempfile
 
-from timing import network_spec, process, row, sweep_command
+from timing import BASELINE, ROOT, network_spec, process, row, sweep_command
 
 GRADIENT = """
 import jax, jax.numpy as jnp, dtcoco_jax as dtc
@@ -13,9 +13,9 @@ assert jnp.isfinite(jax.{}(cost)(jnp.array([316.0, 20.5, 1.0]))).all()
 """
 
 
-def command(spec):
+def command(spec, checkout=ROOT):
     with tempfile.TemporaryDirectory() as folder:
-        return sweep_command(spec, folder)
+        return sweep_command(spec, folder, checkout)
 
 
 def measure():
@@ -30,6 +30,10 @@ def measure():
         (tenth, _), (seconds, peak) = map(command, specs)
         rows.append(row(f"{work}, peak memory", peak / 1e9, "GB", target="< 2"))
         rows.append(row(f"{work}, against a tenth", seconds, "s", tenth, target="≤ 11"))
+        if BASELINE:
+            rows.append(
+                row(f"{work}, against BASELINE", seconds, "s", command(specs[1], BASELINE)[0])
+            )
     for name, mode in (("Reverse", "grad"), ("Forward", "jacfwd")):
         with tempfile.TemporaryDirectory() as cache:
             _, peak = process(["-c", GRADIENT.format(mode)], cache)

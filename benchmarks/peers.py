@@ -1,6 +1,6 @@
 """DTC-OCO on the paper's network as one would write it without this package.
 
-Each peer keeps the cost and the accumulated violation. The product keeps more.
+The two here keep only the cost and the accumulated violation.
 """
 
 import math
@@ -54,41 +54,6 @@ def numpy_loop(link, server, arrivals, upper, delay, alpha, eta, gamma):
     return cost / len(link)
 
 
-@jax.jit(static_argnums=0)
-def flat_vmap(max_delay, stored, seeds, delays, alphas, etas, gammas):
-    """One `lax.scan` with the exact step, under one `vmap` over all runs."""
-    link, server, arrivals, upper = stored
-    matrix, horizon = jnp.asarray(C, jnp.float32), link.shape[1]
-
-    def run(seed, delay, alpha, eta, gamma):
-        def loss(x, t):
-            sending = link[seed, t] * (jnp.exp(RATE * x[:LINKS]) - 1)
-            return sending.sum() + (server[seed, t] * x[LINKS:] ** 2).sum()
-
-        def step(carry, t):
-            x, queue, price, line, cost, violation = carry
-            pull = (
-                line[t % delay]
-                + eta * x
-                - gamma / 2 * jnp.matmul(price, matrix, precision="highest")
-            )
-            x = jnp.where(t >= delay, jnp.clip(pull / (alpha + eta), 0, upper[seed]), x)
-            flow = jnp.matmul(matrix, x, precision="highest")
-            excess = jnp.where(t >= delay, gamma * flow.at[:J].add(arrivals[seed, t - delay]), 0)
-            queue = jnp.maximum(-excess, queue + excess)
-            value, gradient = jax.value_and_grad(loss)(x, t)
-            line = line.at[t % delay].set(alpha * x - gradient / 2)
-            violation += flow.at[:J].add(arrivals[seed, t])
-            return (x, queue, queue + excess, line, cost + value, violation), None
-
-        x, empty = jnp.zeros(LINKS + K), jnp.zeros(J + K)
-        first = (x, empty, empty, jnp.zeros((max_delay, LINKS + K)), 0.0, empty)
-        last, _ = jax.lax.scan(step, first, jnp.arange(horizon))
-        return last[4] / horizon, last[5]
-
-    return jax.vmap(run)(seeds, delays, alphas, etas, gammas)
-
-
 _FAST = {"fastmath": True, "error_model": "numpy"}
 
 
@@ -138,17 +103,6 @@ def _numba_run(link, server, arrivals, upper, delay, alpha, eta, gamma, violatio
             violation[c] += flow[c] + (arrivals[t, c] if c < J else f32(0))
         cost += loss
     return cost / len(link)
-
-
-@numba.njit(parallel=True, **_FAST)
-def numba_shared(link, server, arrivals, upper, seeds, delays, alphas, etas, gammas):
-    """Every run of a seed reads the same stored input."""
-    costs, violation = np.empty(len(seeds)), np.zeros((len(seeds), J + K), f32)
-    for r in numba.prange(len(seeds)):
-        s = seeds[r]
-        sizes = (delays[r], alphas[r], etas[r], gammas[r])
-        costs[r] = _numba_run(link[s], server[s], arrivals[s], upper[s], *sizes, violation[r])
-    return costs
 
 
 @numba.njit(inline="always", **_FAST)

@@ -19,6 +19,10 @@ NAMES = (
     "memory",
     "worst_case",
     "tuning",
+    "learning",
+    "rivals",
+    "recorded_delays",
+    "gpu_counts",
 )
 
 

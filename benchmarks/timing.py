@@ -10,6 +10,10 @@ from pathlib import Path
 import tomli_w
 
 ROOT = Path(__file__).parents[1]
+BASELINE = os.environ.get("BASELINE")
+"""Another checkout, whose whole commands are timed beside this one's."""
+DATA = Path(os.environ.get("DATA", ROOT.parent / "shared" / "data"))
+"""Public traces, which the project does not hold. Parts that lack theirs are skipped."""
 
 
 def timed(function):
@@ -38,13 +42,17 @@ def row(work, product, unit, peer=None, ratio=None, target=""):
     }
 
 
-def process(arguments, cache, expected_code=0):
+def process(arguments, cache, expected_code=0, checkout=ROOT):
     """Seconds and peak resident bytes of `python ARGUMENTS`, with this compilation cache."""
-    environment = os.environ | {"XDG_CACHE_HOME": str(cache)}
+    environment = os.environ | {"XDG_CACHE_HOME": str(cache), "PYTHONPATH": str(checkout)}
     start = time.perf_counter()
     with tempfile.TemporaryFile() as output:
         child = subprocess.Popen(
-            [sys.executable, *map(str, arguments)], env=environment, stdout=output, stderr=output
+            [sys.executable, *map(str, arguments)],
+            env=environment,
+            cwd=checkout,
+            stdout=output,
+            stderr=output,
         )
         _, status, usage = os.wait4(child.pid, 0)
         seconds = time.perf_counter() - start
@@ -54,12 +62,12 @@ def process(arguments, cache, expected_code=0):
     return seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
-def sweep_command(spec, folder):
+def sweep_command(spec, folder, checkout=ROOT):
     """`dtcoco sweep` into `folder`/out, with an empty compilation cache."""
     folder = Path(folder)
     (folder / "spec.toml").write_text(tomli_w.dumps(spec))
     arguments = ["-m", "dtcoco_jax", "sweep", folder / "spec.toml", "--out", folder / "out"]
-    return process(arguments, folder / "cache")
+    return process(arguments, folder / "cache", checkout=checkout)
 
 
 def network_spec(seeds, delays, alphas, etas, horizon=2000, **scenario):

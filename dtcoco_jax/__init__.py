@@ -6,7 +6,7 @@ from .lazy import exports
 
 if TYPE_CHECKING:
     from . import figures, scenarios
-    from .adversary import load_worst_case, save_worst_case, worst_case
+    from .adversary import exact_worst_case, load_worst_case, save_worst_case, worst_case
     from .algorithms import (
         CLASP,
         COLDQ,

@@ -6,6 +6,8 @@ from ..lazy import exports
 
 if TYPE_CHECKING:
     from .cases import worst_case
+    from .exact import exact_worst_case
+    from .exact_map import exact_map
     from .file import load_worst_case, save_worst_case
     from .folder import search_worst_cases
 else:

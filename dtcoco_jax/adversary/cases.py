@@ -1,23 +1,26 @@
-"""A search for the input on which DTC-OCO comes closest to one of its bounds."""
+"""A search for the input on which an algorithm does worst, or comes closest to a bound."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+import math
+from collections import defaultdict
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ..algorithms import DTCOCO, rule_step_sizes
-from ..bounds import instance_constants
-from ..core import Problem, Setting, check_delay, simulate
+from ..bounds import instance_constants, regret_step_sizes_apply
+from ..core import Algorithm, Problem, Setting, check_delay, simulate
 from ..errors import InputError, require_choice, require_count, require_number
 from ..hindsight import dynamic_benchmark, slater_margin, static_benchmark
+from .ascent import Progress
+from .general_search import Family, search_family
 from .line_family import line_problem
-from .line_search import TERMS, search
+from .line_search import TERMS, search_line
 
 MEASURES = tuple(TERMS)
 STEPS = 600
-_MOST_SLOTS = 2**23
-"""Over all starts. The backward pass keeps each of them."""
+_MOST_VALUES = 2**23
+"""Over all starts, slots and coordinates. The backward pass keeps each of them."""
 _STEP_SIZE_RANGE = (1e-6, 1e9)
 
 
@@ -26,19 +29,20 @@ class WorstCase:
     measure: str
     delay: int
     problem: Problem = field(repr=False)
-    algorithm: DTCOCO
+    algorithm: Any
     value: float
     """The measure, from `simulate(problem, algorithm, delay)` and the certified benchmark."""
     terms: dict[str, float]
-    """The bound, term by term."""
+    """The bound, term by term; none where no theorem applies."""
     constants: dict[str, float]
     """The instance's own D, beta, G and so on, from which the terms come."""
     history: np.ndarray = field(repr=False)
-    """The best ratio up to each step, by the search's own float32 arithmetic."""
+    """The search's own best up to each step: a ratio; or with a `family`, a value."""
+    family: Family | None = field(default=None, repr=False)
 
     @property
     def bound(self) -> float:
-        return sum(self.terms.values())
+        return sum(self.terms.values()) if self.terms else math.nan
 
     @property
     def ratio(self) -> float:
@@ -56,51 +60,109 @@ def worst_case(
     starts: int = 64,
     steps: int = STEPS,
     seed: int = 0,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Progress = None,
+    term: str | None = None,
+    algorithm: Algorithm | None = None,
+    D: float | None = None,
+    R: float | None = None,
+    dimension: int | None = None,
+    constrained: bool | None = None,
+    path_length: float | None = None,
 ) -> WorstCase:
-    """Maximise measured / bound over sequences of linear losses and constraints on an interval.
+    """Search for the worst "static_regret", "dynamic_regret" or "violation".
 
-    `measure` is "static_regret" (Theorem 5), "dynamic_regret" (Theorem 4) or "violation"
-    (Theorem 7). Step sizes that are left out follow the known-delay rule, in which η = β²γ² with
-    the β of the instance. `progress(done, steps)` is called after each step.
+    By default it maximises DTC-OCO's measured / bound (Theorem 5, 4 or 7) over linear losses and
+    constraints of any size on an interval; with `term`, among those where that term leads the
+    bound. Step sizes that are left out follow the known-delay rule, with the instance's β.
+
+    Any argument from `algorithm` on makes it maximise the measure itself, for gradients up to `D`
+    (1) on a set of diameter `R` (1) in `dimension` (1) coordinates. `constrained` adds one
+    constraint, as violation needs, and `path_length` limits the dynamic benchmark's path.
+    `progress(done, steps)` is called after each step.
     """
     require_choice("measure", measure, MEASURES)
-    counts = {
-        "horizon": (horizon, 2),
-        "starts": (starts, 1),
-        "steps": (steps, 1),
-        "seed": (seed, 0),
-    }
-    for name, (count, least) in counts.items():
-        require_count(name, count, least)
+    counts = {"horizon": horizon, "starts": starts, "steps": steps, "seed": seed}
+    for name, count in (counts | {"dimension": 1 if dimension is None else dimension}).items():
+        require_count(name, count, {"horizon": 2, "seed": 0}.get(name, 1))
     delay = check_delay(delay, horizon)
-    if starts * horizon > _MOST_SLOTS:
+    if (size := starts * horizon * (dimension or 1)) > _MOST_VALUES:
         raise InputError(
-            f"starts × horizon is {starts * horizon:,}, and the search holds {_MOST_SLOTS:,} "
-            "slots at most. Lower one of them."
+            f"starts × horizon × dimension is {size:,}, and the search holds {_MOST_VALUES:,} "
+            "values at most. Lower one of them."
         )
+    general = any(
+        each is not None for each in (algorithm, D, R, dimension, constrained, path_length)
+    )
     chosen = {"alpha": alpha, "eta": eta, "gamma": gamma}
     for name, value in chosen.items():
         if value is not None:
-            require_number(name, value, *_STEP_SIZE_RANGE)
+            require_number(name, value, *((0, 1e9) if general else _STEP_SIZE_RANGE))
     given = {name: float(value) for name, value in chosen.items() if value is not None}
 
     def step_sizes(beta: float) -> dict[str, Any]:
         return rule_step_sizes(given, Setting(horizon, delay, beta, "known-delay"))
 
+    if general:
+        if term is not None or (algorithm is not None and given):
+            raise InputError(
+                "term is for the search over ratios, and an algorithm has its own step sizes. "
+                f"Remove {'term' if term else next(iter(given))}."
+            )
+        family = _family(measure, horizon, D, R, dimension or 1, constrained, path_length)
+        algorithm = algorithm or DTCOCO(**step_sizes(float(family.constrained)))
+        return _search_shapes(family, algorithm, delay, (starts, steps, seed), progress)
+
+    if term is not None:
+        require_choice("term", term, TERMS[measure](defaultdict(lambda: 1.0)))
     fixed = {name: value for name, value in step_sizes(0.0).items() if name != "eta"} | given
-    slots, history = search(measure, horizon, delay, fixed, starts, steps, seed, progress)
+    effort = (starts, steps, seed, progress)
+    slots, history = search_line((measure, term), horizon, delay, fixed, *effort)
     problem = stored_problem(slots)
     algorithm = DTCOCO(**step_sizes(float(problem.constants["beta"])))
-    return _measured(measure, problem, algorithm, delay, history)
+    return _measured(measure, problem, algorithm, delay, history, None)
 
 
 def stored_problem(slots: dict[str, np.ndarray]) -> Problem:
     return line_problem(slots, {"beta": float(np.max(np.abs(slots["slope"])))})
 
 
+def _family(
+    measure: str, horizon: int, D: Any, R: Any, dimension: int, constrained: Any, path: Any
+) -> Family:
+    sizes = {"D": 1.0 if D is None else D, "R": 1.0 if R is None else R}
+    for name, size in sizes.items():
+        require_number(name, size, *_STEP_SIZE_RANGE)
+    if measure == "violation" and constrained is not None and not constrained:
+        raise InputError("Violation needs a constraint. Remove constrained=False.")
+    if path is not None:
+        require_number("path_length", path, 0)
+        if measure != "dynamic_regret":
+            raise InputError('path_length limits the benchmark of "dynamic_regret". Remove it.')
+    limits = bool(constrained or measure == "violation"), math.inf if path is None else float(path)
+    return Family(measure, horizon, float(sizes["D"]), float(sizes["R"]), dimension, *limits)
+
+
+def _search_shapes(
+    family: Family, algorithm: Any, delay: int, effort: tuple[int, int, int], progress: Progress
+) -> WorstCase:
+    if not isinstance(algorithm, Algorithm):
+        raise InputError(f"algorithm must be one such as dtc.DTCOCO(1.0, 1.0), not {algorithm!r}.")
+    # In two coordinates a simplex is a line, which the ball holds.
+    shapes, found = ["ball", "simplex"][: 1 + (family.dimension > 2)], []
+    for number, shape in enumerate(shapes):
+
+        def counted(done: int, steps: int, before: int = number * effort[1]) -> None:
+            if progress and (before + done) % len(shapes) == 0:
+                progress((before + done) // len(shapes), steps)
+
+        each = replace(family, shape=shape)
+        found.append((*search_family(each, algorithm, delay, *effort, counted), each))
+    problem, history, family = max(found, key=lambda one: one[1][-1])
+    return _measured(family.measure, problem, algorithm, delay, history, family)
+
+
 def _measured(
-    measure: str, problem: Problem, algorithm: DTCOCO, delay: int, history: np.ndarray
+    measure: str, problem: Problem, algorithm: Any, delay: int, history: Any, family: Family | None
 ) -> WorstCase:
     """Measures the instance afresh, trusting none of the search's closed forms."""
     run, dynamic = simulate(problem, algorithm, delay), dynamic_benchmark(problem)
@@ -116,7 +178,11 @@ def _measured(
             f"With {algorithm}, the instance found could not be run and certified. Choose less "
             "extreme step sizes, or another seed."
         )
-    terms = TERMS[measure](
-        constants | vars(algorithm) | {"horizon": problem.horizon, "delay": delay}
+    known, terms = constants | vars(algorithm) | {"horizon": problem.horizon, "delay": delay}, {}
+    is_plain = type(algorithm) is DTCOCO and not algorithm.descent_steps
+    is_plain = is_plain and not any(map(np.ndim, algorithm.step_size_values().values()))
+    if is_plain and (measure == "violation" or regret_step_sizes_apply(known)):
+        terms = TERMS[measure](known)
+    return WorstCase(
+        measure, delay, problem, algorithm, float(value), terms, constants, history, family
     )
-    return WorstCase(measure, delay, problem, algorithm, float(value), terms, constants, history)

@@ -1,41 +1,55 @@
 """A worst case as a netCDF file. It holds only numbers and text, so loading runs no code."""
 
+import json
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from .. import algorithms
 from ..algorithms import DTCOCO
-from ..core import check_delay
+from ..core import Algorithm, check_delay
 from ..errors import InputError, require_choice
 from ..files import write_tree
 from .cases import MEASURES, WorstCase, stored_problem
+from .general_search import Family
 from .line_family import SLOT_NAMES
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""A case on the interval is still written as version 1, which has no `family`."""
 _CONTENT = "dtcoco-jax worst case"
 _MODEL = "x in [0, 1] starts at 0; f_t(x) = price x; g_t(x) = offset + slope x"
 _MOST_BYTES = 2**28
 
 
 def save_worst_case(case: WorstCase, path: str | os.PathLike[str]) -> None:
-    variables = {name: ("time", np.asarray(case.problem.slots[name])) for name in SLOT_NAMES}
+    """An algorithm that is not a plain built-in one is saved by its name alone."""
+    slots = {name: np.asarray(values) for name, values in case.problem.slots.items()}
+    variables: dict[str, Any] = {k: (("time", "variable")[: v.ndim], v) for k, v in slots.items()}
+    if case.family is None:
+        attrs = {"format_version": 1, "model": _MODEL} | case.algorithm.step_size_values()
+    else:
+        kind = type(case.algorithm)
+        is_ours = getattr(algorithms, kind.__name__, None) is kind and "algorithm" not in vars(
+            case.algorithm
+        )
+        fields = json.dumps(vars(case.algorithm) if is_ours else None, default=lambda a: a.tolist())
+        attrs = {"format_version": FORMAT_VERSION, "family": json.dumps(vars(case.family))}
+        attrs |= {"algorithm": kind.__name__, "fields": fields, "slots": " ".join(slots)}
+        variables["initial"] = ("variable", np.asarray(case.problem.initial))
     data = xr.Dataset(
         variables
         | {
-            "terms": ("term", list(case.terms.values())),
+            "terms": ("term", np.array(list(case.terms.values()), float)),
             "constants": ("constant", list(case.constants.values())),
             "history": ("step", case.history),
         },
-        coords={"term": list(case.terms), "constant": list(case.constants)},
-        attrs={
-            "content": _CONTENT,
-            "format_version": FORMAT_VERSION,
-            "model": _MODEL,
-            **{name: getattr(case, name) for name in ("measure", "delay", "value", "bound")},
-            **{name: getattr(case.algorithm, name) for name in DTCOCO.step_size_names},
-        },
+        coords={"term": np.array(list(case.terms), str), "constant": list(case.constants)},
+        attrs={"content": _CONTENT}
+        | attrs
+        | {name: getattr(case, name) for name in ("measure", "delay", "value", "bound")},
     )
     path = Path(path).expanduser()
     try:
@@ -45,20 +59,23 @@ def save_worst_case(case: WorstCase, path: str | os.PathLike[str]) -> None:
         raise InputError(f"Cannot write {path}: {error}. Choose another path.") from error
 
 
-def load_worst_case(path: str | os.PathLike[str]) -> WorstCase:
-    """The case as it was saved. `simulate(case.problem, case.algorithm, case.delay)` replays it."""
+def load_worst_case(path: str | os.PathLike[str], algorithm: Any = None) -> WorstCase:
+    """The case as it was saved. `simulate(case.problem, case.algorithm, case.delay)` replays it.
+
+    An algorithm that the file could not hold is `algorithm`.
+    """
     path = Path(path).expanduser()
     if not path.is_file():
         raise InputError(f"There is no file {path}. `dtcoco worst-case` writes such files.")
     try:
         with xr.open_dataset(path, engine="h5netcdf", decode_cf=False, phony_dims="sort") as data:
-            return _case(data)
+            return _case(data, algorithm)
     except (OSError, KeyError, TypeError, ValueError) as error:
         fix = "" if isinstance(error, InputError) else ". Run `dtcoco worst-case` again."
         raise InputError(f"Cannot load {path} as a worst case: {error}{fix}") from error
 
 
-def _case(data: xr.Dataset) -> WorstCase:
+def _case(data: xr.Dataset, algorithm: Any) -> WorstCase:
     attrs = data.attrs
     if attrs.get("content") != _CONTENT:
         raise InputError("it holds something else. A sweep's results open with dtc.load.")
@@ -70,10 +87,20 @@ def _case(data: xr.Dataset) -> WorstCase:
     if data.nbytes > _MOST_BYTES:
         raise ValueError("it is larger than any search writes")
     require_choice("measure", attrs["measure"], MEASURES)
-    slots = {name: data[name].values.astype(np.float32) for name in SLOT_NAMES}
-    if not all(values.ndim == 1 and np.isfinite(values).all() for values in slots.values()):
+    family = Family(**json.loads(attrs["family"])) if "family" in attrs else None
+    slots = {name: data[name].values for name in (attrs["slots"].split() if family else SLOT_NAMES)}
+    if not all((family or each.ndim == 1) and np.isfinite(each).all() for each in slots.values()):
         raise ValueError("its slots are not sequences of finite numbers")
-    problem = stored_problem(slots)
+    if family is None:
+        problem = stored_problem({name: each.astype(np.float32) for name, each in slots.items()})
+        algorithm = DTCOCO(**{name: attrs[name] for name in DTCOCO.step_size_names})
+    else:
+        problem = family.problem(slots, data["initial"].values)
+        if (fields := json.loads(attrs["fields"])) is not None:
+            kind = getattr(algorithms, attrs["algorithm"], None)
+            if not (isinstance(kind, type) and issubclass(kind, Algorithm)):
+                raise ValueError("it names no built-in algorithm")
+            algorithm = kind(**fields)
 
     def named(values: str, names: str) -> dict[str, float]:
         return dict(zip(map(str, data[names].values), map(float, data[values].values), strict=True))
@@ -82,9 +109,10 @@ def _case(data: xr.Dataset) -> WorstCase:
         measure=attrs["measure"],
         delay=check_delay(attrs["delay"], problem.horizon),
         problem=problem,
-        algorithm=DTCOCO(**{name: attrs[name] for name in DTCOCO.step_size_names}),
+        algorithm=algorithm,
         value=float(attrs["value"]),
         terms=named("terms", "term"),
         constants=named("constants", "constant"),
         history=data["history"].values,
+        family=family,
     )

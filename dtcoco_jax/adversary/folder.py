@@ -10,20 +10,24 @@ from .cases import STEPS, WorstCase, worst_case
 from .file import save_worst_case
 
 
+def refuse_existing(*paths: Path) -> None:
+    for path in paths:
+        if path.exists():
+            raise InputError(f"{path} exists, and was left as it is. Choose another --out folder.")
+
+
 def search_worst_cases(
     measure: str,
-    horizon: int,
     delays: list[int],
     folder: Path,
+    horizon: int = 1024,
     *,
     steps: int = STEPS,
     **options: Any,
 ) -> list[WorstCase]:
     require_device()
     paths = {check_delay(d, horizon): folder / f"{measure}-delay-{d}.nc" for d in delays}
-    for path in (*paths.values(), folder / "report.html"):
-        if path.exists():
-            raise InputError(f"{path} exists, and was left as it is. Choose another --out folder.")
+    refuse_existing(*paths.values(), folder / "report.html")
     cases = []
     for delay, path in paths.items():
         with progress_bar(f"Delay {delay}", steps, shown=True) as advance:

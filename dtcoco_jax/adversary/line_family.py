@@ -128,3 +128,23 @@ def random_candidate(
     log_ripple = -12.0 if steady else random.uniform(-1, 0)
     parts = (prices, log_price, levels, [-ripple, ripple], log_ripple, log_size)
     return Candidate._make(np.asarray(part, np.float32) for part in parts)
+
+
+def scattered_candidate(
+    random: np.random.Generator, measure: str, horizon: int, delay: int, alpha: float
+) -> Candidate:
+    """A start with any period and any scale, so that each term leads in some."""
+    start, slots = random_candidate(random, measure, horizon, delay, alpha), np.arange(horizon)
+    period = np.exp(random.uniform(np.log(2), np.log(2 * horizon)))
+    wave = np.where(slots % period < period / 2, -1.0, 1.0)
+    changes = {
+        "log_size": random.uniform(*_LOG_SIZE),
+        "log_price": start.log_price + random.normal(0, 2),
+    }
+    if random.random() < 0.5:
+        changes["prices"] = wave
+    if random.random() < 0.6:
+        # A constraint that grows slowly from nothing, or one that switches.
+        ripples = [-slots / horizon] * 2 if random.random() < 0.4 else [-np.abs(wave), wave]
+        changes |= {"levels": [0, 0], "ripples": ripples, "log_ripple": 0}
+    return start._replace(**{name: np.asarray(part, np.float32) for name, part in changes.items()})

@@ -121,30 +121,49 @@ def worst_case(
     measure: Annotated[
         str, typer.Argument(help="static_regret, dynamic_regret or violation.")
     ] = "static_regret",
-    horizon: int = 1024,
+    horizon: Annotated[int | None, typer.Option(help="Default: 1024; 16 with --exact.")] = None,
     delay: Annotated[list[int] | None, typer.Option(help="Repeat for several. Default: 1.")] = None,
+    exact: Annotated[
+        bool, typer.Option("--exact", help="Solve for the true worst case, over alpha and eta.")
+    ] = False,
     alpha: float | None = None,
     eta: float | None = None,
     gamma: float | None = None,
+    term: Annotated[str | None, typer.Option(help="The term that must lead the bound.")] = None,
+    gradient_bound: Annotated[float | None, typer.Option(help="Fixes D.")] = None,
+    diameter: Annotated[float | None, typer.Option(help="Fixes R.")] = None,
+    dimension: int | None = None,
+    constrained: bool | None = None,
+    path_length: float | None = None,
     starts: int | None = None,
     steps: int | None = None,
     seed: int | None = None,
 ) -> None:
-    """Search for the input that comes nearest to a bound. Writes the instances and report.html."""
+    """Find the input on which DTC-OCO does worst. Writes what it finds, and report.html."""
     use_compilation_cache()
-    from ..adversary import search_worst_cases
+    from .. import adversary
+    from .. import report as reports
     from ..files import writing_to
-    from ..report import write_worst_case_report
 
-    options = _given(alpha=alpha, eta=eta, gamma=gamma, starts=starts, steps=steps, seed=seed)
+    shared = _given(horizon=horizon, alpha=alpha, eta=eta, D=gradient_bound, R=diameter)
+    search = _given(gamma=gamma, term=term, dimension=dimension, constrained=constrained)
+    search |= _given(path_length=path_length, starts=starts, steps=steps, seed=seed)
+    if exact and (search or measure != "static_regret"):
+        extra = "--" + next(iter(search)).replace("_", "-") if search else measure
+        raise InputError(
+            f"--exact covers static regret with no constraint, in any dimension. Remove {extra}."
+        )
     with writing_to(out):
-        cases = search_worst_cases(measure, horizon, delay or [1], out, **options)
+        if exact:
+            table = adversary.exact_map(delay or [1], out, **shared)
+            reports.print_section(reports.exact_section(table), _console())
+            print(f"Wrote {reports.write_exact_report(table, out)}")
+            return
+        cases = adversary.search_worst_cases(measure, delay or [1], out, **shared, **search)
         for case in cases:
-            print(
-                f"delay {case.delay}: {case.measure} {case.value:.6g}, bound {case.bound:.6g}, "
-                f"ratio {case.ratio:.3f}"
-            )
-        print(f"Wrote {write_worst_case_report(cases, out)}")
+            bound = f"bound {case.bound:.6g}, ratio {case.ratio:.3f}" if case.terms else "no bound"
+            print(f"delay {case.delay}: {case.measure} {case.value:.6g}, {bound}")
+        print(f"Wrote {reports.write_worst_case_report(cases, out)}")
 
 
 @app.command()

@@ -7,7 +7,6 @@ box, and its gradient is g at the x that λ chooses.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -20,9 +19,9 @@ from .domains import Box
 from .problem import Problem
 from .subproblem import solve_p2
 
-_MAX_ITERATIONS = 3000
-_MEMORY = 0.9
-"""The share of the dual's past rise that a later step may give back."""
+_MAX_ITERATIONS, _MAX_TRIALS = 500, 60
+_LEVEL = 0.01
+"""A line search ends where the slope has fallen to this share of its first value."""
 
 
 class _Dual(NamedTuple):
@@ -30,7 +29,6 @@ class _Dual(NamedTuple):
     """From λ to x, g(x), and whether x was found."""
     slope: jax.Array
     weight: jax.Array
-    anchor: jax.Array
     prices: jax.Array
     steepness: jax.Array
     """Of each constraint. Steps are measured by it, so that their units do not matter."""
@@ -38,13 +36,11 @@ class _Dual(NamedTuple):
     size: jax.Array
 
 
-class _Iterate(NamedTuple):
+class _Point(NamedTuple):
     multipliers: jax.Array
-    point: jax.Array
     excess: jax.Array
-    step: jax.Array
-    credit: jax.Array
-    iterations: jax.Array
+    tolerance: jax.Array
+    """The rounding error of `excess`."""
 
 
 def solve_kinked(
@@ -80,7 +76,7 @@ def solve_kinked(
     rounding = jnp.asarray(jnp.finfo(dtype).eps * (4 if problem.affine else 32), dtype)
     size = jnp.abs(constraint(anchor)) + steepness * jnp.linalg.norm(anchor)
     scales = lax.stop_gradient((jnp.maximum(steepness, 1e-12), rounding, size))
-    dual = _Dual(hoist(respond, prices), slope, jnp.asarray(weight), anchor, prices, *scales)
+    dual = _Dual(hoist(respond, prices), slope, jnp.asarray(weight), prices, *scales)
     multipliers, solved = _maximise(dual, start[1])
     point, _, found = respond(multipliers, problem.project)
     return point, multipliers, found & (solved > 0)
@@ -94,55 +90,80 @@ def _pinned(dual: _Dual, multipliers: jax.Array, excess: jax.Array) -> tuple[jax
     return (multipliers <= 0) & (excess <= 0), (multipliers >= dual.prices) & (excess >= 0)
 
 
-def _tolerance(dual: _Dual, at: _Iterate) -> jax.Array:
-    force = jnp.max(jnp.abs(dual.slope)) + jnp.max(dual.steepness * at.multipliers)
-    reach = jnp.linalg.norm(at.point) + force * (0.5 / dual.weight)
-    return dual.rounding * (dual.size + dual.steepness * reach)
+def _point(dual: _Dual, multipliers: jax.Array) -> _Point:
+    multipliers = Box(0, dual.prices).project(multipliers)
+    x, excess, _ = dual.respond(multipliers)
+    force = jnp.max(jnp.abs(dual.slope)) + jnp.max(dual.steepness * multipliers)
+    reach = jnp.linalg.norm(x) + force * (0.5 / dual.weight)
+    return _Point(multipliers, excess, dual.rounding * (dual.size + dual.steepness * reach))
 
 
-def _is_open(dual: _Dual, at: _Iterate) -> jax.Array:
-    """False for NaN too, which the decision then shows."""
+def _residual(dual: _Dual, at: _Point) -> jax.Array:
     slack, bought = _pinned(dual, at.multipliers, at.excess)
-    return jnp.any((jnp.abs(at.excess) > _tolerance(dual, at)) & ~slack & ~bought)
+    return jnp.where(slack | bought, 0, at.excess)
 
 
-def _iterate(dual: _Dual, at: _Iterate) -> _Iterate:
-    """A projected Barzilai-Borwein step, which is taken back if the dual falls too far."""
-    unit = 2 * dual.weight / dual.steepness**2
-    trial = Box(0, dual.prices).project(at.multipliers + at.step * unit * at.excess)
-    point, excess, _ = dual.respond(trial)
-    move, shift = trial - at.multipliers, point - at.point
-    turn = jnp.where(move == 0, 0, at.excess - excess)
-    # The difference of the two values, written so that the large terms never appear.
-    pressed = dual.slope + dual.weight * (point + at.point - 2 * dual.anchor)
-    rise = jnp.sum(shift * pressed) + jnp.sum(at.multipliers * (excess - at.excess))
-    rise = jnp.sum(move * excess) + jnp.maximum(rise, 0)
-    accepted = rise >= -at.credit - jnp.sum(at.multipliers * _tolerance(dual, at))
-    bend = jnp.sum(move * turn)
-    long, short = jnp.sum(move * move / unit) / bend, bend / jnp.sum(turn * turn * unit)
-    # Where the decision is pinned the dual is flat, and only a longer step finds its edge.
-    proposed = jnp.where(bend > 0, jnp.where(2 * short < long, short, long), 8 * at.step)
-    shortened = jnp.minimum(jnp.where(bend > 0, long, at.step), at.step / 2)
-    return _Iterate(
-        jnp.where(accepted, trial, at.multipliers),
-        jnp.where(accepted, point, at.point),
-        jnp.where(accepted, excess, at.excess),
-        jnp.minimum(jnp.where(accepted, proposed, shortened), 1e12),
-        jnp.where(accepted, _MEMORY * jnp.maximum(at.credit + rise, 0), at.credit),
-        at.iterations + 1,
-    )
+def _is_open(dual: _Dual, at: _Point) -> jax.Array:
+    """False for NaN too, which the decision then shows."""
+    return jnp.any(jnp.abs(_residual(dual, at)) > at.tolerance)
+
+
+def _search(dual: _Dual, start: _Point, way: jax.Array) -> _Point:
+    """The top of the dual along `way`, from its slopes alone, since its values would cancel.
+
+    It is flat wherever the decision is pinned, so the bracket may have to grow a long way.
+    """
+    first, zero = jnp.sum(way * start.excess), jnp.zeros((), way.dtype)
+    room = jnp.where(way > 0, dual.prices - start.multipliers, start.multipliers)
+    longest = jnp.min(jnp.where(way == 0, jnp.inf, room / jnp.abs(way))) * (1 + dual.rounding)
+
+    def attempt(state: Any) -> Any:
+        _, _, count, length, low, high = state
+        at = _point(dual, start.multipliers + length * way)
+        slope = jnp.sum(way * at.excess)
+        rising, here = slope > 0, jnp.stack([length, slope])
+        level = ~(jnp.abs(slope) > _LEVEL * first) | (rising & (length >= longest))
+        # The secant through the bracket's ends; or, with no far end yet, through the last two.
+        other = jnp.where(rising & (high[0] < jnp.inf), high, low)
+        root = length - slope * (length - other[0]) / (slope - other[1])
+        low, high = jnp.where(rising, here, low), jnp.where(rising, high, here)
+        grown = jnp.minimum(jnp.where(root > length, root, jnp.inf), 64 * length)
+        inside = (root > low[0]) & (root < high[0]) & ((count < 3) | (count % 2 == 0))
+        narrowed = jnp.where(inside, root, (low[0] + high[0]) / 2)
+        length = jnp.minimum(jnp.where(high[0] < jnp.inf, narrowed, grown), longest)
+        wide = high[0] - low[0] > dual.rounding * low[0]
+        going = ~level & _is_open(dual, at) & wide & (count < _MAX_TRIALS)
+        return going, at, count + 1, length, low, high
+
+    ends = jnp.stack([zero, first]), jnp.stack([zero + jnp.inf, zero])
+    state = (True, start, jnp.int32(0), jnp.minimum(1, longest), *ends)
+    return lax.while_loop(lambda state: state[0], attempt, state)[1]  # type: ignore[no-any-return]
 
 
 @jax.custom_jvp
 def _maximise(dual: _Dual, start: jax.Array) -> tuple[jax.Array, jax.Array]:
-    start, one = Box(0, dual.prices).project(start), jnp.ones((), start.dtype)
-    point, excess, _ = dual.respond(start)
-    last = lax.while_loop(
-        lambda at: _is_open(dual, at) & (at.iterations < _MAX_ITERATIONS),
-        partial(_iterate, dual),
-        _Iterate(start, point, excess, one, 0 * one, jnp.int32(0)),
+    """By conjugate gradients, which start afresh whenever a bound is in the way."""
+    unit = 2 * dual.weight / dual.steepness**2
+
+    def climb(state: Any) -> Any:
+        at, last, last_way, count = state
+        residual = _residual(dual, at)
+        steepest = unit * residual
+        memory = jnp.sum(steepest * (residual - last)) / jnp.sum(unit * last**2)
+        way = steepest + memory * last_way
+        blocked = jnp.where(
+            way > 0, at.multipliers >= dual.prices, (way < 0) & (at.multipliers <= 0)
+        )
+        usable = (memory > 0) & (jnp.sum(way * at.excess) > 0) & (count > 0) & ~jnp.any(blocked)
+        way = jnp.where(usable, way, steepest)
+        return _search(dual, at, way), residual, way, count + 1
+
+    at, *_ = lax.while_loop(
+        lambda state: _is_open(dual, state[0]) & (state[3] < _MAX_ITERATIONS),
+        climb,
+        (_point(dual, start), jnp.ones_like(start), jnp.zeros_like(start), jnp.int32(0)),
     )
-    return last.multipliers, (last.iterations < _MAX_ITERATIONS).astype(start.dtype)
+    return at.multipliers, (~_is_open(dual, at)).astype(start.dtype)
 
 
 @_maximise.defjvp

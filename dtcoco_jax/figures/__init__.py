@@ -2,6 +2,7 @@
 
 from .comparisons import plot_against, plot_curves, plot_frontier
 from .differences import plot_comparison
+from .exact import plot_exact_map
 from .heat_map import plot_heat_map
 from .learning import plot_learned_schedule, plot_learned_weights, plot_robustness
 from .published import plot_published
@@ -28,6 +29,7 @@ __all__ = [
     "plot_bound_growth",
     "plot_comparison",
     "plot_curves",
+    "plot_exact_map",
     "plot_frontier",
     "plot_heat_map",
     "plot_learned_schedule",

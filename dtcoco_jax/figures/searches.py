@@ -44,7 +44,7 @@ def plot_worst_case_ratios(cases: Sequence[Any], ax: Axes) -> None:
 
 
 def plot_worst_case_search(cases: Sequence[Any], ax: Axes) -> None:
-    """The best ratio of any start, up to each step of the ascent."""
+    """The best of any start, up to each step of the ascent."""
     legend: Legend = []
     for index, case in enumerate(cases):
         best = np.asarray(case.history, float)
@@ -52,7 +52,8 @@ def plot_worst_case_search(cases: Sequence[Any], ax: Axes) -> None:
         legend.append((line, _case_name(case, cases)))
     plain_ticks(ax.xaxis)
     plain_ticks(ax.yaxis)
-    finish(ax, _shared_measure(cases), "Step of the ascent", _RATIO, legend)
+    y_label = "Measured" if getattr(cases[0], "family", None) else _RATIO
+    finish(ax, _shared_measure(cases), "Step of the ascent", y_label, legend)
 
 
 def plot_worst_case_terms(cases: Sequence[Any], ax: Axes) -> None:

@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from .comparison import can_compare, export_comparison
     from .content import Panel, Section, Table
     from .document import provenance, write_document
+    from .exact import exact_section, write_exact_report
     from .export import export_csv
     from .findings import step_size_text
     from .page import write_report

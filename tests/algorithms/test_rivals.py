@@ -57,7 +57,7 @@ def test_each_slot_matches_cvxpy(name, shape, curved):
 
 
 def test_a_subproblem_that_is_not_solved_flags_its_run(monkeypatch):
-    monkeypatch.setattr(kinks, "_MAX_ITERATIONS", 2)
+    monkeypatch.setattr(kinks, "_MAX_ITERATIONS", 1)
     problem = dtc.scenarios.regression(jax.random.key(0), 50)
     assert dtc.simulate(problem, dtc.COLDQ()).status == dtc.Status.NOT_CONVERGED
 

@@ -103,9 +103,16 @@ def test_it_equals_vmap(name):
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_functions_are_right_over_the_whole_range(dtype):
     info = np.finfo(dtype)
-    sizes = [*np.geomspace(info.tiny * 8, info.max / 8, 301), *np.linspace(0, 90, 301), 88.7, 709.7]
+    sizes = [
+        *np.geomspace(info.tiny * 8, info.max / 8, 301),
+        *np.linspace(0, 90, 301),
+        2.5,
+        3.5,
+        88.7,
+        709.7,
+    ]
     values = np.array([*sizes, np.inf, np.nan, 1 + info.eps], dtype)
-    names = ("exp", "log", "log1p", "sign", "sqrt", "floor", "isfinite", "expm1")
+    names = ("exp", "log", "log1p", "sign", "sqrt", "floor", "round", "isfinite", "expm1")
 
     def each(x, _):
         return [getattr(np if isinstance(x, np.ndarray) else jnp, name)(x) for name in names]

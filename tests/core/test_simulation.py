@@ -154,7 +154,7 @@ def test_traced_values_out_of_range_are_flagged():
         (lambda p: dtc.simulate(p, dtc.DTCOCO(1, 1), 2.5), "whole number"),
         (lambda p: dtc.simulate(p, dtc.DTCOCO(1, 1), 5, max_delay=4), "above max_delay"),
         (lambda p: jax.jit(lambda d: dtc.simulate(p, dtc.DTCOCO(1, 1), d))(2), "max_delay="),
-        (lambda p: dtc.simulate(p, dtc.DTCOCO(np.ones(3), 1)), "one number"),
+        (lambda p: dtc.simulate(p, dtc.DTCOCO(np.ones(4), 1)), "one number"),
         (lambda p: dtc.simulate(p, dtc.DTCOCO(1, 1, solver="exact")), "affine=True"),
         (lambda p: dtc.DTCOCO(-1, 1), "alpha must be finite and not negative"),
         (lambda p: dtc.DTCOCO(np.nan, 1), "alpha must be finite"),

@@ -76,6 +76,13 @@ def _integer_pow(equation: Any, x: jax.Array) -> jax.Array:
     return 1 / result if power < 0 else result
 
 
+def _round(equation: Any, x: jax.Array) -> jax.Array:
+    down = jnp.floor(x)
+    to_even = equation.params["rounding_method"] == lax.RoundingMethod.TO_NEAREST_EVEN
+    tie_goes_up = jnp.floor(down / 2) * 2 != down if to_even else x > 0
+    return jnp.where((x - down > 0.5) | ((x - down == 0.5) & tie_goes_up), down + 1, down)
+
+
 def _dot_general(equation: Any, left: jax.Array, right: jax.Array) -> jax.Array:
     if max(left.size, right.size) > _LARGEST_PRODUCT:
         raise Unsupported("a product with so large a matrix")
@@ -179,6 +186,7 @@ REWRITES: dict[str, Callable[..., Any]] = {
     "argmax": _first_extreme(jnp.max),
     "argmin": _first_extreme(jnp.min),
     "cumsum": _cumsum,
+    "round": _round,
     "sort": _sort,
     "split": _split,
     "stack": _stack,
