@@ -31,6 +31,7 @@ from .mapped import compiling_once
 
 _STRETCH_BYTES, _SMALL_PROBLEM_BYTES = 2e6, 2**16
 _LONGEST_STRETCH = 8 * BLOCK
+_FEW_VARIABLES, _SHARED_CAPACITY = 256, 20
 _BUILDING = threading.Lock()
 _SINGLE_THREADED = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 """The other cores are busy with batches of their own."""
@@ -158,6 +159,9 @@ def _program(form: Form, inputs: Inputs) -> "_Program | str":
     )
     # The number of step sizes is no part of the machine code.
     form = form if form.shape[1] > 1 else replace(form, shape=(1, 1, 1))
+    if inputs.problem.lower.shape[-1] <= _FEW_VARIABLES:
+        # Spare room in so small a delay line is nearly free, and lets short delays share the code.
+        form = replace(form, capacity=max(form.capacity, _SHARED_CAPACITY))
     with _BUILDING:
         return _built(form, structure, shapes, jax.dtypes.result_type(float))
 

@@ -40,7 +40,7 @@ def checked_domain(domain: Any, lower: Any, upper: Any, initial: Any) -> tuple[A
         raise InputError(f"initial has shape {start.shape}; give it the domain's, {nearest.shape}.")
     if not is_traced((domain, start)):
         check_inside(domain, start)
-    return lower, upper, start.astype(lower.dtype)
+    return lower, upper, start if is_traced(start) else np.asarray(start, lower.dtype)
 
 
 def check_inside(domain: Any, initial: Any) -> None:

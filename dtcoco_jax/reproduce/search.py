@@ -83,10 +83,8 @@ def search(
         for zoom in range(1, design.ZOOMS + 1):
             grids = _finer_grids(tried, wanted, zoom)
             tables = {label: FAMILIES[name].fixed | grid for label, (name, grid) in grids.items()}
-            # The longest delay sizes the compiled program. Running it costs less than compiling.
-            delays = sorted({delay, max(delay for _, delay in goals)})
             # Not stored: writing these small grids takes about as long as running them.
-            finer = run(None, tables, seeds=seeds, curve_points=0, pattern=pattern, delay=delays)
+            finer = run(None, tables, seeds=seeds, curve_points=0, pattern=pattern, delay=[delay])
             found = (_rows(grids[k][0], group.sel(delay=delay)) for k, group in finer.items())
             tried = pd.concat([tried, *found])
         everything[pattern, delay] = tried.reset_index(drop=True)
