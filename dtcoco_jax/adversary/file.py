@@ -17,9 +17,9 @@ from .cases import MEASURES, WorstCase, stored_problem
 from .general_search import Family
 from .line_family import SLOT_NAMES
 
-FORMAT_VERSION = 2
-"""A case on the interval is still written as version 1, which has no `family`."""
+FORMAT_VERSION = 1
 _CONTENT = "dtcoco-jax worst case"
+_WITH_FAMILY = f"{_CONTENT} with fixed D and R"
 _MODEL = "x in [0, 1] starts at 0; f_t(x) = price x; g_t(x) = offset + slope x"
 _MOST_BYTES = 2**28
 
@@ -29,14 +29,14 @@ def save_worst_case(case: WorstCase, path: str | os.PathLike[str]) -> None:
     slots = {name: np.asarray(values) for name, values in case.problem.slots.items()}
     variables: dict[str, Any] = {k: (("time", "variable")[: v.ndim], v) for k, v in slots.items()}
     if case.family is None:
-        attrs = {"format_version": 1, "model": _MODEL} | case.algorithm.step_size_values()
+        attrs = {"content": _CONTENT, "model": _MODEL} | case.algorithm.step_size_values()
     else:
         kind = type(case.algorithm)
         is_ours = getattr(algorithms, kind.__name__, None) is kind and "algorithm" not in vars(
             case.algorithm
         )
         fields = json.dumps(vars(case.algorithm) if is_ours else None, default=lambda a: a.tolist())
-        attrs = {"format_version": FORMAT_VERSION, "family": json.dumps(vars(case.family))}
+        attrs = {"content": _WITH_FAMILY, "family": json.dumps(vars(case.family))}
         attrs |= {"algorithm": kind.__name__, "fields": fields, "slots": " ".join(slots)}
         variables["initial"] = ("variable", np.asarray(case.problem.initial))
     data = xr.Dataset(
@@ -47,7 +47,7 @@ def save_worst_case(case: WorstCase, path: str | os.PathLike[str]) -> None:
             "history": ("step", case.history),
         },
         coords={"term": np.array(list(case.terms), str), "constant": list(case.constants)},
-        attrs={"content": _CONTENT}
+        attrs={"format_version": FORMAT_VERSION}
         | attrs
         | {name: getattr(case, name) for name in ("measure", "delay", "value", "bound")},
     )
@@ -77,7 +77,7 @@ def load_worst_case(path: str | os.PathLike[str], algorithm: Any = None) -> Wors
 
 def _case(data: xr.Dataset, algorithm: Any) -> WorstCase:
     attrs = data.attrs
-    if attrs.get("content") != _CONTENT:
+    if attrs.get("content") not in (_CONTENT, _WITH_FAMILY):
         raise InputError("it holds something else. A sweep's results open with dtc.load.")
     if attrs["format_version"] > FORMAT_VERSION:
         raise InputError(

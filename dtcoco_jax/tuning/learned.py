@@ -53,7 +53,42 @@ def learn(
     return found
 
 
-def measure_variants(
+def add_learned(
+    prepared: Prepared,
+    spaces: list[Space],
+    learned: dict[tuple[str, int], Learned],
+    specs: dict[int, dict[str, Any]],
+    rows: list[dict[str, Any]],
+) -> list[dict[str, Any]]:
+    """Puts the learned factors into `specs` and `rows`, and gives the rows on robustness."""
+    robustness, by_label = [], {space.label: space for space in spaces}
+    for (label, delay), one in learned.items():
+        table, names = (
+            specs[delay]["algorithm"][label],
+            prepared.worker.kinds[label].step_size_names,
+        )
+        plain = {"name": label} | table
+        table |= one.tables
+        own = {
+            row["setting"]: row
+            for row in rows
+            if (row["algorithm"], row["delay"]) == (label, delay)
+        }
+        rule = {k: v for k, v in plain.items() if k not in names} | by_label[label].beyond_rule()
+        tables = {"rule": rule, "tuned": plain, "learned": plain | one.tables}
+        tables = {name: each for name, each in tables.items() if name in (*own, "learned")}
+        found = _measure_variants(prepared.spec, specs[delay], tables, prepared.cases[0].horizon)
+        robustness += [{"algorithm": label, "delay": delay} | row for row in found]
+        row = own["tuned"] | {k: v for k, v in found[len(tables) - 1].items() if k in own["tuned"]}
+        if not one.improved:
+            row["note"] = "Learning found nothing better on the tuning seeds."
+        elif not row["meets_limit"]:
+            row["note"] = "These are over the limit on the held-out seeds. Add seeds."
+        rows.insert(rows.index(own["tuned"]) + 1, row)
+    return robustness
+
+
+def _measure_variants(
     spec: Spec, document: dict[str, Any], tables: dict[str, dict[str, Any]], horizon: int
 ) -> list[dict[str, Any]]:
     """Each of `tables` on the held-out seeds: as in `document`, and with the delay or T changed."""
@@ -66,7 +101,13 @@ def measure_variants(
         try:
             results = sweep(
                 parse(
-                    changed | {"verify": variant == "as tuned" and bool(spec.own_code)}, spec.folder
+                    changed
+                    | {
+                        "verify": variant == "as tuned"
+                        and bool(spec.own_code)
+                        and spec.verify is not False
+                    },
+                    spec.folder,
                 )
             )
         except InputError as error:

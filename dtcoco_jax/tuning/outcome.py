@@ -20,7 +20,7 @@ from ..spec import Source, Spec, read_spec
 from .descent import Descent, default_optimizer
 from .evaluation import evaluate
 from .factors import Factors
-from .learned import Learned, learn, measure_variants
+from .learned import Learned, add_learned, learn
 from .scores import Goal, Objective, mean_cost
 from .search import search
 from .space import Space
@@ -116,7 +116,7 @@ def tune(
                 learned |= {(space.label, d): one for d, one in zip(delays, found, strict=True)}
             advance(1)
         specs = tuned_specs(spec, chosen, held_out)
-        robustness = _add_learned(prepared, spaces, learned, specs, rows)
+        robustness = add_learned(prepared, spaces, learned, specs, rows)
         if out is not None:
             write_specs(Path(out), spec, specs, pd.DataFrame(rows))
     columns = ["algorithm", "delay", "start", "iteration", "objective", spec.violation_measure]
@@ -134,41 +134,6 @@ def tune(
         learned,
         pd.DataFrame(robustness),
     )
-
-
-def _add_learned(
-    prepared: Prepared,
-    spaces: list[Space],
-    learned: dict[tuple[str, int], Learned],
-    specs: dict[int, dict[str, Any]],
-    rows: list[dict[str, Any]],
-) -> list[dict[str, Any]]:
-    """Puts the learned factors into `specs` and `rows`, and gives the rows on robustness."""
-    robustness, by_label = [], {space.label: space for space in spaces}
-    for (label, delay), one in learned.items():
-        table, names = (
-            specs[delay]["algorithm"][label],
-            prepared.worker.kinds[label].step_size_names,
-        )
-        plain = {"name": label} | table
-        table |= one.tables
-        own = {
-            row["setting"]: row
-            for row in rows
-            if (row["algorithm"], row["delay"]) == (label, delay)
-        }
-        rule = {k: v for k, v in plain.items() if k not in names} | by_label[label].beyond_rule()
-        tables = {"rule": rule, "tuned": plain, "learned": plain | one.tables}
-        tables = {name: each for name, each in tables.items() if name in (*own, "learned")}
-        found = measure_variants(prepared.spec, specs[delay], tables, prepared.cases[0].horizon)
-        robustness += [{"algorithm": label, "delay": delay} | row for row in found]
-        row = own["tuned"] | {k: v for k, v in found[len(tables) - 1].items() if k in own["tuned"]}
-        if not one.improved:
-            row["note"] = "Learning found nothing better on the tuning seeds."
-        elif not row["meets_limit"]:
-            row["note"] = "These are over the limit on the held-out seeds. Add seeds."
-        rows.insert(rows.index(own["tuned"]) + 1, row)
-    return robustness
 
 
 def _check(spec: Spec) -> None:
