@@ -54,7 +54,8 @@ def _comparison(tuned: Any) -> Section:
     for (label, delay), pair in tuned.table.groupby(["algorithm", "delay"], sort=False):
         by_setting = {row["setting"]: row for row in pair.to_dict("records")}
         rule_cost = by_setting["rule"]["mean_cost"] if "rule" in by_setting else np.nan
-        for setting, row in by_setting.items():
+        for setting in filter(by_setting.__contains__, ("rule", "tuned", "learned")):
+            row = by_setting[setting]
             notes = [printable(row["note"])] if row["note"] else []
             if not row["meets_limit"]:
                 marked.append(len(rows))

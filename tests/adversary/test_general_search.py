@@ -12,6 +12,7 @@ def replayed(case):
     return dtc.simulate(case.problem, case.algorithm, case.delay)
 
 
+@pytest.mark.slow
 def test_it_comes_near_the_exact_value_and_never_above(tmp_path):
     algorithm, sizes = dtc.DTCOCO(1.5, 1.5), {"D": 3.0, "R": 2.0}
     case = dtc.worst_case(
@@ -27,6 +28,7 @@ def test_it_comes_near_the_exact_value_and_never_above(tmp_path):
     assert regret == pytest.approx(case.value, rel=1e-5) and loaded.algorithm == algorithm
 
 
+@pytest.mark.slow
 def test_a_users_algorithm_with_a_path_budget_has_a_value_and_no_ratio(tmp_path):
     class Mine(dtc.DriftPlusPenalty):
         pass
@@ -41,6 +43,7 @@ def test_a_users_algorithm_with_a_path_budget_has_a_value_and_no_ratio(tmp_path)
     assert dtc.load_worst_case(tmp_path / "case.nc").algorithm is None
 
 
+@pytest.mark.slow
 def test_the_path_term_can_lead_its_bound():
     case = dtc.worst_case("dynamic_regret", 128, 1, term="path", starts=32, steps=200)
     assert case.terms["path"] > case.bound / 2 and 0.3 < case.ratio <= 1

@@ -54,6 +54,7 @@ def by_hand(case):
 @pytest.mark.parametrize(
     ("measure", "least"), [("static_regret", 0.9), ("dynamic_regret", 0.9), ("violation", 0.5)]
 )
+@pytest.mark.slow
 def test_the_case_is_near_its_bound_by_an_independent_count(measure, least):
     case = found(measure)
     assert (case.value, case.bound) == pytest.approx(by_hand(case), rel=1e-5)

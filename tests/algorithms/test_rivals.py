@@ -32,6 +32,7 @@ def on_domain(p, shape):
     ("shape", "curved"), [("box", False), ("box", True), ("ball", False), ("simplex", False)]
 )
 @pytest.mark.parametrize("name", ["coldq", "recoo"])
+@pytest.mark.slow
 def test_each_slot_matches_cvxpy(name, shape, curved):
     p, delay = loops.Quadratic.random(5, curved, horizon=16), 2
     algorithm = dtc.COLDQ(0.7, 0.1, 1.5) if name == "coldq" else dtc.RECOO(0.7, 0.05)
@@ -137,6 +138,7 @@ def test_jit_vmap_and_gradients_under_varying_delays(algorithm, shape, float64):
     np.testing.assert_allclose(slopes[-1], (up - down) / 2e-6, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_sweep_of_them_equals_the_plain_runs():
     tables = {name: {} for name in ("coldq", "recoo", "sinha_vaze")}
     tables |= {"clasp": {"interleave": True}, "dtc_oco": {"descent_steps": 2}}

@@ -60,6 +60,7 @@ def test_gradients_match_finite_differences(float64):
 
 
 @pytest.mark.parametrize("backend", ["auto", "vmap"])
+@pytest.mark.slow
 def test_a_spec_spells_the_same_run_and_has_no_bounds(backend):
     table = {"alpha": [5, 10], "eta": 20, "schedule": {"eta": {"power": 0.25}}}
     table["weights"] = {"alpha": {"servers": 3}, "gamma": [1, 1, 2, 2, 2]}

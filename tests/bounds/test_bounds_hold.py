@@ -118,6 +118,7 @@ def largest_ratios(problem, random):
         pytest.param(built_in("network", J=2, K=2, arrival_high=15.0), 1, -np.inf, id="network"),
     ],
 )
+@pytest.mark.slow
 def test_no_run_is_above_a_bound(make, instances, reach):
     random = np.random.default_rng(0)
     ratios = np.max([largest_ratios(make(random), random) for _ in range(instances)], axis=0)

@@ -131,7 +131,9 @@ def test_built_in_scenarios_against_every_corner(name):
     found = constants_of(problem)
     truth = from_values(gradients, values) | {"beta": np.linalg.norm(slopes, 2, (2, 3)).max()}
     assert_true_to_source(found, truth)
-    assert "estimated" not in {constant.source for constant in found.values()}
+    # The largest gradient of a coupled quadratic on a box has no closed form.
+    estimated = {name for name, constant in found.items() if constant.source == "estimated"}
+    assert estimated == ({"D"} if name == "regression" else set())
 
     compiled = module._chunk._cache_size()
     constants_of(getattr(scenarios, name)(jax.random.key(2), 90, **settings))

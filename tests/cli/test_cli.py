@@ -28,6 +28,7 @@ eta = 20
 """
 
 
+@pytest.mark.slow
 def test_sweep_report_and_export(dtcoco, tmp_path):
     (tmp_path / "spec.toml").write_text(SPEC)
     swept = dtcoco("sweep", "spec.toml", "--out", "out")
@@ -67,6 +68,7 @@ def test_bad_input_exits_2_without_a_traceback(arguments, message, dtcoco, tmp_p
     assert result.returncode == 2 and message in result.stderr and "Traceback" not in result.stderr
 
 
+@pytest.mark.slow
 def test_worst_case_saves_an_instance_that_replays(dtcoco, tmp_path):
     arguments = ["--horizon", 32, "--delay", 2, "--steps", 20, "--starts", 4, "--out", "out"]
     result = dtcoco("worst-case", "static_regret", *arguments)

@@ -40,6 +40,7 @@ def solve(objective, constraints):
 
 
 @each_case
+@pytest.mark.slow
 def test_each_step_solves_p2_in_both_precisions(shape, limit):
     single = dtc.simulate(make(shape, limit), dtc.DTCOCO(1.0, 0.5, 1.2), 2)
     with jax.enable_x64(True):
@@ -62,6 +63,7 @@ def test_each_step_solves_p2_in_both_precisions(shape, limit):
 
 
 @each_case
+@pytest.mark.slow
 def test_benchmarks_and_margin_agree_with_cvxpy(shape, limit, float64):
     problem, x, g = make(shape, limit), cp.Variable(N), LIMITS[limit]
     dynamic, static = dtc.dynamic_benchmark(problem), dtc.static_benchmark(problem)
@@ -82,6 +84,7 @@ def test_benchmarks_and_margin_agree_with_cvxpy(shape, limit, float64):
 
 
 @each_case
+@pytest.mark.slow
 def test_gradients_match_finite_differences(shape, limit, float64):
     problem = make(shape, limit)
 

@@ -20,6 +20,7 @@ def central_differences(function, point, step=1e-6):
 @pytest.mark.parametrize(
     ("curved", "solver"), [(False, "auto"), (False, "projected_gradient"), (True, "auto")]
 )
+@pytest.mark.slow
 def test_derivatives_match_differences_of_a_plain_loop(curved, solver, mode, float64):
     p = Quadratic.random(11, curved)
     point = np.array([1.5, 2.0, 0.9, 0.1])
@@ -46,6 +47,7 @@ def network_cost(horizon):
     return lambda sizes: dtc.simulate(problem, dtc.DTCOCO(*sizes), 10).losses.mean()
 
 
+@pytest.mark.slow
 def test_checkpointed_reverse_mode_is_right(float64):
     cost, point = jax.jit(network_cost(8300)), np.array([45.0, 60.0, 1.0])
     expected = central_differences(cost, point, 1e-7)
@@ -53,12 +55,14 @@ def test_checkpointed_reverse_mode_is_right(float64):
 
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.grad])
+@pytest.mark.slow
 def test_gradient_memory_stays_small_at_100_000_slots(mode):
     compiled = jax.jit(mode(network_cost(100_000))).lower(jnp.ones(3)).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 20e6
 
 
 @pytest.mark.parametrize("solver", ["auto", "projected_gradient"])
+@pytest.mark.slow
 def test_a_sweep_stores_derivatives(solver):
     def results(alpha, gamma, gradients):
         table = {"alpha": alpha, "gamma": gamma, "eta": 30, "solver": solver}

@@ -34,6 +34,7 @@ def test_the_worked_example():
 
 @pytest.mark.parametrize("curved", [False, True])
 @pytest.mark.parametrize(("wide", "tolerance"), [(True, 1e-10), (False, 5e-5)])
+@pytest.mark.slow
 def test_seeds_delays_and_step_sizes_together_match_a_plain_loop(curved, wide, tolerance):
     rng = np.random.default_rng(1)
     base = Quadratic.random(0, curved)
@@ -80,6 +81,7 @@ def test_lemmas_1_and_2(curved, float64):
 
 @pytest.mark.parametrize("scale", [1e-2, 1, 1e2, 1e3])
 @pytest.mark.parametrize("shape", ["coupled", "exponential"])
+@pytest.mark.slow
 def test_p2_is_solved_where_the_constraint_is_far_more_curved_than_the_regulariser(shape, scale):
     rng = np.random.default_rng(4)
     matrix, pull = rng.normal(size=(3, 6)), rng.normal(size=6)

@@ -90,7 +90,7 @@ import distributed, dtcoco_jax as dtc
 from dtcoco_jax.engine.worker import Worker
 real, used = Worker.run, set()
 Worker.run = lambda self, task, device: used.add(device) or real(self, task, device)
-options = {"processes": False, "host": "127.0.0.1", "dashboard_address": None}
+options = {"processes": False, "protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": None}
 with distributed.Client(n_workers=1, threads_per_worker=1, **options) as client:
     spec = {"horizon": 50, "seeds": 12, "regret": False, "backend": "vmap"}
     dtc.sweep(spec | {"algorithm": {"dtc_oco": {"alpha": range(1, 65)}}}, scheduler=client)

@@ -28,6 +28,7 @@ def assert_kept(old, new):
             np.testing.assert_array_equal(kept[name].transpose(*values.dims), values, err_msg=name)
 
 
+@pytest.mark.slow
 def test_only_what_is_new_is_computed_and_the_old_numbers_stay(tmp_path, monkeypatch):
     old = dtc.sweep(OLD, tmp_path)
     with pytest.raises(dtc.InputError, match="--extend"):
@@ -52,6 +53,7 @@ def test_any_other_change_is_refused(change, tmp_path):
     assert "--extend" not in str(refusal.value)
 
 
+@pytest.mark.slow
 def test_a_kill_at_every_write_loses_nothing(tmp_path, monkeypatch):
     spec, wider = OLD | {"regret": False}, NEW | {"regret": False}
     old, real = dtc.sweep(spec, tmp_path / "old"), Path.replace

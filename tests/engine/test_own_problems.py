@@ -96,6 +96,7 @@ def test_data_that_only_a_custom_derivative_holds_is_not_shared(drawn, tmp_path)
     )
 
 
+@pytest.mark.slow
 def test_a_custom_vjp_sweeps_and_names_what_it_cannot_do():
     assert_replays(spec_for("custom_derivative", seeds=8), seed=7)
     for key in ("regret", "gradients"):
@@ -269,6 +270,7 @@ def test_the_self_check_catches_a_fault_in_the_kernel(monkeypatch, tmp_path):
 
 
 @pytest.mark.parametrize(("alpha", "gamma"), [(0.01, 30), (0.3, 3), (1e-4, 1e30)])
+@pytest.mark.slow
 def test_an_unstable_run_raises_no_false_alarm(alpha, gamma):
     table = {"alpha": alpha, "eta": alpha, "gamma": gamma}
     spec = {"horizon": 90, "seeds": 8, "delay": [1, 9], "regret": False, "verify": True}

@@ -93,6 +93,7 @@ def test_own_measures_reach_results_exports_and_figures(cell, tmp_path):
 
 
 @pytest.mark.parametrize("variable", ["WEIGHT", "SLOWDOWN"])
+@pytest.mark.slow
 def test_a_changed_cell_never_gives_the_old_results(cell, variable, tmp_path):
     def cost(*out):
         return dtc.sweep(cell["spec"], *out)["mine"]["mean_cost"].values
@@ -112,6 +113,7 @@ def test_built_in_objects_are_the_built_ins():
     assert group.attrs["algorithm"] == "dtc_oco" and group["mean_cost"].attrs["units"] == "mW"
 
 
+@pytest.mark.slow
 def test_a_problem_with_no_constraint_has_regret_bounds_and_a_report(tmp_path):
     def make(key, horizon):
         prices = jax.random.normal(key, (horizon, 3))
@@ -130,6 +132,7 @@ def test_a_problem_with_no_constraint_has_regret_bounds_and_a_report(tmp_path):
     export_csv(results, tmp_path / "runs.csv")
 
 
+@pytest.mark.slow
 def test_tuning_under_lost_feedback_keeps_a_limit_on_hard_violation(cell):
     spec = cell["spec"] | {"seeds": 8, "delay": 3, "delay_model": {"name": "uniform", "loss": 0.1}}
     spec["algorithm"] = {"dtc_oco": {"alpha": [0.1, 100], "gamma": [0.1, 10], "eta": 1}}

@@ -32,6 +32,7 @@ def grid(**table):
     ids=["seed shared", "delay shared", "nothing shared", "few lanes"],
 )
 @pytest.mark.parametrize("backend", ["auto", "vmap"])
+@pytest.mark.slow
 def test_every_way_of_batching_gives_the_measures_of_a_lone_run(seeds, alphas, backend, float64):
     spec = SMALL | {"seeds": seeds, "delay": [7, 2], "dtype": "float64", "curve_points": 7}
     spec["backend"] = backend
@@ -193,6 +194,7 @@ def make(key, horizon):
 
 
 @pytest.mark.parametrize("name", ["network", "matrix"])
+@pytest.mark.slow
 def test_the_kernel_lowers_for_cuda(name, tmp_path):
     (tmp_path / "matrix.py").write_text(MATRIX_SCENARIO)
     scenario = {"name": f"{tmp_path / 'matrix.py'}:make" if name == "matrix" else name}

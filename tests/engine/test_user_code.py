@@ -46,6 +46,7 @@ def scenario(folder, draw=JAX_DRAW, target="slot", upper="np.ones(2)", **setting
     ],
     ids=["jax", "numpy", "keys as slots"],
 )
+@pytest.mark.slow
 def test_each_seed_gets_its_own_problem(seeds, parts, tmp_path):
     spec = scenario(tmp_path, **parts, scale=[2.0]) | {"seeds": seeds, "delay": 2}
     results = dtc.sweep(spec)["dtc_oco"].sel(scale=2.0, seed=seeds - 1)

@@ -151,6 +151,7 @@ def test_linear_losses_over_balls_small_and_empty():
     assert slater_margin(problem) == pytest.approx(squares.min(), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_coupled_loss_and_curved_constraints():
     targets, rows, _ = (part[:8] for part in draws(9))
     problem = Problem(
@@ -174,6 +175,7 @@ def test_coupled_loss_and_curved_constraints():
     assert static_benchmark(problem).losses.sum() == pytest.approx(optimum(range(8)), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_large_singular_hessian_with_many_binding_constraints():
     random = np.random.default_rng(12)
     mixes, rows = random.normal(size=(6, 20, 70)), random.normal(size=(60, 70))
@@ -212,6 +214,7 @@ def test_a_failed_solve_is_neither_a_number_nor_infeasible():
     assert slater_margin(problem) == -np.inf
 
 
+@pytest.mark.slow
 def test_random_slots_are_drawn_in_the_callers_precision():
     def slots(index):
         return jax.random.normal(jax.random.fold_in(jax.random.key(0), index), (N,))

@@ -46,6 +46,7 @@ def margins(problem, arrivals):
 
 
 @pytest.mark.parametrize(("pattern", "unit"), [("iid", "mW"), ("periodic", "mW"), ("iid", "W")])
+@pytest.mark.slow
 def test_all_three_agree_with_cvxpy(pattern, unit):
     problem = network(jax.random.key(0), 150, pattern=pattern, cost_unit=unit)
     dynamic, static, margin = all_benchmarks(problem)
@@ -90,6 +91,7 @@ def test_static_is_the_same_when_slots_are_too_many_to_keep(monkeypatch):
 
 
 @pytest.mark.skipif(not TWEETS.exists(), reason="the tweet volumes are not beside the checkout")
+@pytest.mark.slow
 def test_every_slot_of_a_real_trace_is_certified():
     trace = np.loadtxt(TWEETS, delimiter=",", skiprows=1, usecols=range(1, 11))
     problem = network(jax.random.key(0), len(trace), arrivals=trace, arrival_mean=55)

@@ -26,6 +26,7 @@ def test_the_reference_table_is_met_within_sampling_error():
 
 
 @pytest.mark.parametrize("horizon", [2000, 100_000])
+@pytest.mark.slow
 def test_float32_cost_is_within_1e_4_of_float64(horizon):
     spec = {"horizon": horizon, "delay": 10, "regret": False}
     spec["scenario"] = {"pattern": ["iid", "periodic"]}
@@ -37,6 +38,7 @@ def test_float32_cost_is_within_1e_4_of_float64(horizon):
 
 
 @pytest.mark.parametrize(("J", "K"), [(10, 10), (1, 4), (5, 1), (3, 7)])
+@pytest.mark.slow
 def test_the_constraint_is_the_papers_matrix(J, K):
     problem = network(KEY(0), 5, J=J, K=K)
     sending = np.c_[-np.kron(np.eye(J), np.ones(K)), np.zeros((J, K))]
@@ -78,6 +80,7 @@ def test_the_exact_step_and_projected_gradient_agree():
     np.testing.assert_allclose(*(results[label]["mean_cost"] for label in algorithms), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_real_trace_runs_at_full_length(shared_data):
     scenario = {"arrivals": shared_data / "tweet_volume.csv", "arrival_mean": 55}
     results = dtc.sweep({"delay": 5, "scenario": scenario})["dtc_oco"].isel(seed=0)

@@ -19,6 +19,7 @@ SPEC["algorithm"] = {"dtc_oco": {"alpha": [1, 300], "eta": [1, 300], "gamma": [0
 SPEC["tune"] = {"learn": ["groups", "schedule"], "learning_steps": 80, "iterations": 3, "knots": 4}
 
 
+@pytest.mark.slow
 def test_the_gradient_of_cost_and_violation_matches_finite_differences(float64):
     prepared = Prepared(read_spec(SPEC | {"dtype": "float64", "horizon": 40}))
     factors = Factors(prepared, "dtc_oco", ("alpha", "eta", "gamma"))

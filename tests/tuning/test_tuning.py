@@ -33,6 +33,7 @@ def tuned_rows(tuned):
     return tuned.table[tuned.table["setting"] == "tuned"].to_dict("records")
 
 
+@pytest.mark.slow
 def test_tuning_matches_a_grid_and_its_specs_repeat_its_figures(tmp_path):
     tuned = dtc.tune(spec(), tmp_path)
     assert not set(tuned.tuning_seeds) & set(tuned.held_out_seeds)
@@ -69,6 +70,7 @@ def test_your_own_objective_and_optimiser():
     assert tuned_rows(tuned)[0]["step_sizes"]["alpha"] == 10
 
 
+@pytest.mark.slow
 def test_the_command_says_when_nothing_meets_the_limit(dtcoco, tmp_path):
     (tmp_path / "trace.csv").write_text("a,b\n" + "5,7\n3,1\n9,4\n" * 10)
     document = {"seeds": 2, "scenario": {"arrivals": "trace.csv", "K": 2}, "regret": False}
