@@ -25,7 +25,7 @@ def precision(*, float64: bool) -> Iterator[None]:
 
 
 def _count_user(change: int) -> None:
-    """JAX has its own handler back whenever no thread is inside `precision`."""
+    """Where it can, JAX has its own handler back whenever no thread is inside `precision`."""
     global _users
     with _LOCK:
         _users += change
@@ -53,7 +53,9 @@ def _mend() -> tuple[Any, Any, Any] | None:
         if converted[1].dtype != np.float64:
             convert = _Conversions(type(converted[1]))
             convert(probe)
-            return handlers, handlers[np.ndarray], convert
+            # JAX 0.12 takes a handler, but does not hand out its own, so ours has to stay.
+            original = handlers[np.ndarray] if isinstance(handlers, dict) else convert
+            return handlers, original, convert
     return None
 
 

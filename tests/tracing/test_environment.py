@@ -35,7 +35,9 @@ def test_a_numpy_array_keeps_its_digits_after_a_float32_run():
     exact = 1 + np.sum((at_optimum.decisions - target) ** 2 + target)
     np.testing.assert_allclose(at_optimum.losses, exact, rtol=1e-14)
     assert dtc.simulate(problem, dtc.DTCOCO(1.0, 1.0)).losses.mean() == before
-    assert HANDLERS[np.ndarray] is handler
+    assert jnp.asarray(np.array([0.1])).dtype == np.float32
+    if isinstance(HANDLERS, dict):
+        assert HANDLERS[np.ndarray] is handler
 
 
 def test_importing_starts_no_backend_and_changes_no_setting():
