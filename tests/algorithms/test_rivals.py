@@ -1,5 +1,6 @@
 """The algorithms for hard violation, descent steps and interleaving, against outside answers."""
 
+import copy
 import json
 from pathlib import Path
 
@@ -36,7 +37,8 @@ def on_domain(p, shape):
 def test_each_slot_matches_cvxpy(name, shape, curved):
     p, delay = loops.Quadratic.random(5, curved, horizon=16), 2
     algorithm = dtc.COLDQ(0.7, 0.1, 1.5) if name == "coldq" else dtc.RECOO(0.7, 0.05)
-    single = dtc.simulate(on_domain(p, shape), algorithm, delay)
+    # A copy, or JAX would reuse its float32 conversion of these arrays in float64.
+    single = dtc.simulate(on_domain(copy.deepcopy(p), shape), algorithm, delay)
     with jax.enable_x64(True):
         run = dtc.simulate(on_domain(p, shape), algorithm, delay)
     assert run.status == single.status == 0
