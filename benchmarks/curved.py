@@ -76,16 +76,21 @@ def measure():
     spec["scenario"] = {"name": f"{EXAMPLE}:make"}
     spec["algorithm"] = {"dtc_oco": {"alpha": STEPS, "eta": STEPS, "gamma": 1}}
     grid = [axis.ravel() for axis in np.meshgrid(np.arange(SEEDS), STEPS, STEPS, indexing="ij")]
+
+    def swept(**keys):
+        return dtc.sweep(spec | keys)["dtc_oco"]["mean_cost"].values.ravel()
+
     costs, seconds = race(
         {
-            "product": lambda: dtc.sweep(spec)["dtc_oco"]["mean_cost"].values.ravel(),
+            "product": lambda: swept(verify=False),
+            "checked": swept,
             "cvxpy": cvxpy_runner(),
         }
     )
     flat = jax.jit(jax.vmap(jaxopt_run)).lower(*grid).compile()
     flat_seconds, flat_costs = timed(lambda: np.asarray(flat(*grid)))
 
-    exact = dtc.sweep(spec | {"dtype": "float64"})["dtc_oco"]["mean_cost"].values.ravel()
+    exact = swept(dtype="float64")
     errors = [np.max(np.abs(found / exact - 1)) for found in (costs["product"], flat_costs)]
     assert errors[0] <= max(errors[1], 1e-6) < 1e-2
     np.testing.assert_allclose(costs["cvxpy"], costs["product"][0], rtol=1e-5)
@@ -100,5 +105,11 @@ def measure():
             target="≥ 10",
         ),
         row("Curved, against CVXPY", speed, unit, HORIZON / 1e6 / seconds["cvxpy"], target="≥ 300"),
+        row(
+            "Curved, with the self-check against without",
+            seconds["checked"],
+            "s",
+            seconds["product"],
+        ),
         row("Curved, largest relative error in cost", errors[0], "", errors[1]),
     ]

@@ -10,7 +10,7 @@ from ..core import Problem
 from ..tracing import precision
 from .answers import Answers
 from .evaluator import Evaluator, require_memory
-from .first_pass import first_pass, suits_first_pass
+from .first_pass import first_passes, suits_first_pass
 from .margin import least_margin
 from .starts import numpy_batch
 from .working_set import WorkingSet
@@ -85,14 +85,17 @@ def _dynamic(evaluator: Evaluator) -> Benchmark:
         losses[batch], gap[batch] = answers.losses[used], answers.gaps[used]
         feasible[batch], certified[batch] = answers.solved[used], answers.certified[used]
 
-    warm = None
-    for batch, slots in evaluator.batches(np.arange(horizon)):
-        answers = Answers(numpy_batch(evaluator, slots, len(batch)))
-        if suits_first_pass(evaluator):
-            answers.adopt(first_pass(evaluator, slots))
-        else:
+    if suits_first_pass(evaluator):
+        for batch, slots, found in first_passes(evaluator):
+            answers = Answers(numpy_batch(evaluator, slots, len(batch)))
+            answers.adopt(found)
+            record(batch, answers)
+    else:
+        warm = None
+        for batch, slots in evaluator.batches(np.arange(horizon)):
+            answers = Answers(numpy_batch(evaluator, slots, len(batch)))
             warm = answers.try_once(warm)
-        record(batch, answers)
+            record(batch, answers)
 
     # The few hard slots are gathered, so that they do not hold up every batch.
     still_open = np.flatnonzero(~certified)

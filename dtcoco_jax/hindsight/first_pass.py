@@ -4,6 +4,9 @@ It takes the steps of `interior_point`, which retries on the host what is left o
 axis has length 1, and `for_each` supplies the batch.
 """
 
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -13,6 +16,7 @@ import numpy as np
 from jax import lax
 
 from ..backends import for_each
+from ..tracing import precision
 from .certificates import Candidate, margin, optimality
 from .evaluator import Evaluator, Model, slot_jacobian, slot_model, without_fixed
 from .interior_point import (
@@ -29,6 +33,8 @@ from .starts import FAST, cold_start, start_point
 
 _LARGEST_ORDER = 64
 """Above this order of matrix, LAPACK on each slot is quicker."""
+_THREADS = 3
+"""Few, since a sweep already gives each core a seed."""
 
 
 class Found(NamedTuple):
@@ -59,6 +65,26 @@ def first_pass(evaluator: Evaluator, slots: Any, enough: float | None = None) ->
     found, falling = for_each(_solver(evaluator.dense), shared, (slots, np.zeros(evaluator.lanes)))
     refuse_falling_slopes(*falling)
     return Found(*(part[..., 0, :] for part in found))
+
+
+def first_passes(evaluator: Evaluator) -> Iterator[tuple[np.ndarray, Any, Found]]:
+    """Every batch's indices, slots and least loss. On a CPU, several are solved at a time."""
+    batches = evaluator.batches(np.arange(evaluator.horizon))
+    if jax.default_backend() != "cpu":
+        yield from ((batch, slots, first_pass(evaluator, slots)) for batch, slots in batches)
+        return
+
+    def solve(batch: np.ndarray, slots: Any) -> tuple[np.ndarray, Any, Found]:
+        with precision(float64=True):
+            return batch, slots, first_pass(evaluator, slots)
+
+    with ThreadPoolExecutor(_THREADS) as pool:
+        pending: deque[Future[Any]] = deque()
+        for batch, slots in batches:
+            pending.append(pool.submit(solve, batch, slots))
+            if len(pending) > 2 * _THREADS:
+                yield pending.popleft().result()
+        yield from (each.result() for each in pending)
 
 
 @cache

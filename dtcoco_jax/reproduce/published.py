@@ -60,8 +60,9 @@ def against_published(run: Run, seeds: int, search_seeds: list[int]) -> Publishe
 
 def _in_folder(run: Run, name: str) -> Run:
     prefix = name.replace(" ", "-")
+    # The searches are not stored: writing them takes about as long as running them.
     return lambda folder, *arguments, **keys: run(
-        folder and f"{prefix}-{folder}", *arguments, **keys
+        f"{prefix}-{folder}" if folder == "published" else None, *arguments, **keys
     )
 
 
