@@ -31,7 +31,11 @@ def plot_comparison(table: Any, ax: Axes, *, where: Where = None) -> None:
     sizes, y_label = table["difference"].abs(), f"Cost minus {table['reference'].iloc[0]}'s"
     sizes = sizes[(sizes > 0) & (sizes < np.inf)]
     if len(sizes) and sizes.max() > 30 * sizes.quantile(0.25):
-        ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(sizes.quantile(0.25))))
+        linear = 10 ** np.floor(np.log10(sizes.quantile(0.25)))
+        ax.set_yscale("symlog", linthresh=linear)
         ax.autoscale_view()
+        # Ticks inside the linear part would overlap the one at 0.
+        low, high = ax.get_ylim()
+        ax.set_yticks([t for t in ax.get_yticks() if low <= t <= high and not 0 < abs(t) < linear])
     plain_ticks(ax.yaxis)
     finish(ax, symbols(where or {}), axis_name("delay"), y_label, legend)
