@@ -7,6 +7,7 @@ sweep's kernel, and gets the wall time that learning took, compilation included.
 import tempfile
 import time
 import tomllib
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
@@ -132,7 +133,7 @@ def real_trace():
         halves = []
         for number, part in enumerate((volume[:half], volume[half : 2 * half])):
             path = Path(folder) / f"half{number}.csv"
-            np.savetxt(path, part, "%.4f", ",", header=",".join("abcdefghij"), comments="")
+            np.savetxt(path, part, "%.4f", ",")
             halves.append({"scenario": {"arrivals": path}})
         spec = BASE | halves[0] | {"horizon": half, "seeds": 8, "delay": 5}
         return compare("Tweets, second half", spec, halves[1])
@@ -140,6 +141,8 @@ def real_trace():
 
 def measure():
     optuna.logging.set_verbosity(optuna.logging.ERROR)
+    # CMA-ES has no other way to start from the three numbers.
+    warnings.filterwarnings("ignore", "`(x0|sigma0)` has been deprecated", FutureWarning)
     for delay in range(5, 11):
         targets = ("≤ 0.88", "≤ 0.12", "≤ 180")
         yield from compare(f"Periodic, τ = {delay}", BASE | {"delay": delay}, targets=targets)

@@ -10,6 +10,7 @@ from ..backends import fusing_obstacle
 from ..bounds import extent_of, least_certain
 from ..core import Algorithm, begin, require_forward_mode, staged
 from ..errors import InputError
+from ..hindsight import SEEDS_AT_ONCE
 from ..spec import Spec, limits
 from .dressing import dressed
 from .grid import check_algorithm, make_grid
@@ -128,14 +129,17 @@ class Prepared:
             self._plans[label, case, hardware] = self.plan(first, self._counts(label), hardware)
         return self._plans[label, case, hardware]
 
-    def hindsight_tasks(self, solved: dict[int, Any], verify: bool) -> list[HindsightTask]:
+    def hindsight_tasks(
+        self, hardware: Hardware, solved: dict[int, Any], verify: bool
+    ) -> Iterator[HindsightTask]:
         seeds = self.spec.seeds
-        pairs = range(self.spec.cases * len(seeds) if self.spec.regret else 0)
-        return [
-            HindsightTask(index // len(seeds), seeds[index % len(seeds)], index, verify)
-            for index in pairs
-            if index not in solved
-        ]
+        share = -(-len(seeds) * self.spec.cases // hardware.threads)
+        size = 1 if hardware.platform == "cpu" else min(SEEDS_AT_ONCE, share)
+        for case in range(self.spec.cases if self.spec.regret else 0):
+            left = [pair for pair in enumerate(seeds, case * len(seeds)) if pair[0] not in solved]
+            for first in range(0, len(left), size):
+                index, chosen = zip(*left[first : first + size], strict=True)
+                yield HindsightTask(case, chosen, index, verify)
 
     def batch_task(self, label: str, index: int, hardware: Hardware) -> tuple[RunTask, int]:
         """The batch that holds a run, before any benchmark is known; and the run's row in it."""

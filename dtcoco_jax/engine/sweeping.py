@@ -142,13 +142,13 @@ def _complete(
                 assembly.add(piece)
                 advance(len(piece.index))
 
-    unsolved = prepared.hindsight_tasks(
-        assembly.hindsight, wants_verifying(prepared.spec, executor)
-    )
+    checked = wants_verifying(prepared.spec, executor)
+    unsolved = list(prepared.hindsight_tasks(executor.hardware, assembly.hindsight, checked))
     # The benchmarks begin with compilations of their own, which leave the other cores idle.
     first, _ = prepared.batch_task(next(iter(prepared.grids)), 0, executor.hardware)
     ahead = [CompileTask(first)] if unsolved else []
-    run([*ahead, *unsolved], "Benchmarks", len(unsolved) + len(assembly.hindsight), len(unsolved))
+    missing = sum(len(task.seeds) for task in unsolved)
+    run([*ahead, *unsolved], "Benchmarks", missing + len(assembly.hindsight), missing)
     tasks = (
         task
         for label in prepared.grids

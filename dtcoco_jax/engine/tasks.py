@@ -11,8 +11,8 @@ from .plan import Batching
 @dataclass(frozen=True)
 class HindsightTask:
     case: int
-    seed: int
-    index: int
+    seeds: tuple[int, ...]
+    index: tuple[int, ...]
     verify: bool = False
 
 

@@ -3,6 +3,7 @@
 import math
 import threading
 from contextlib import AbstractContextManager, suppress
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from ..backends import Form, Inputs, compile_looped, compile_mapped, run_looped,
 from ..bounds import instance_constants
 from ..core import Timing, feedback_ages, require_device
 from ..errors import InputError
+from ..hindsight import in_lockstep
 from ..results import HINDSIGHT, Piece
 from ..tracing import precision
 from .dressing import dressed
@@ -54,10 +56,9 @@ class Worker:
         device = device if jax.local_device_count() > 1 else None
         with self.precision(), jax.default_device(device):
             if isinstance(task, HindsightTask):
-                problem = self.instances(task.case).problem(task.seed)
-                values = solve_hindsight(problem, self.job.spec.curve_points, task.verify)
-                rows = {name: np.asarray(value)[None] for name, value in values.items()}
-                return Piece(HINDSIGHT, np.array([task.index]), rows)
+                solved = in_lockstep([partial(self._solve, task, k, device) for k in task.seeds])
+                rows = {name: np.array([one[name] for one in solved]) for name in solved[0]}
+                return Piece(HINDSIGHT, np.array(task.index), rows)
             if isinstance(task, CompileTask):
                 self._compile(task.like)
                 return Piece(task.like.label, np.empty(0, int), {})
@@ -117,6 +118,11 @@ class Worker:
         timing = Timing(narrowed(timing.delay, "d"), timing.ring, heard)
         slots = np.int32(task.slots or instances.horizon)
         return form, Inputs(problem, algorithm, timing, feasible, slots)
+
+    def _solve(self, task: HindsightTask, seed: int, device: Any) -> dict[str, Any]:
+        with self.precision(), jax.default_device(device):
+            problem = self.instances(task.case).problem(seed)
+            return solve_hindsight(problem, self.job.spec.curve_points, task.verify)
 
     def _compile(self, task: RunTask) -> None:
         batch = self.batch(task, task.batching, next(boxes(task.index.shape, task.batching.shape)))

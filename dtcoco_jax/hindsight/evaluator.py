@@ -13,6 +13,7 @@ from ..core import Problem, require_forward_mode
 from ..errors import InputError
 from ..tracing import depends_on, is_key, is_traced, precision, shapes_of, stage
 from .linear_algebra import Array, namespace
+from .lockstep import launch, on_accelerator
 
 MEMORY_LIMIT = 2**32
 _CACHED_FLOATS = 2**17
@@ -104,7 +105,7 @@ class Evaluator:
         floats = rows * (rows + n) + dense * n * n + 8 * n + self.slot_floats
         require_memory(_COPIES * floats, f"one slot, with {n} variables and {rows} constraints")
         lanes = np.clip(_CACHED_FLOATS // floats, _SMALLEST_FAST_BATCH, _LARGEST_BATCH)
-        if jax.default_backend() != "cpu":
+        if on_accelerator():
             lanes = np.clip(self.horizon, _LARGEST_BATCH, _DEVICE_BATCH)
         self.lanes = 2 ** int(np.log2(max(1, min(lanes, _BATCH_FLOATS // floats))))
         self.dense = dense
@@ -114,19 +115,22 @@ class Evaluator:
         lanes = self.lanes
         for first in range(0, len(indices), lanes):
             batch = indices[first : first + lanes]
-            padded = np.resize(batch, lanes)
-            if callable(self._source):
-                # Random numbers differ between precisions, and these must be the run's own.
-                with precision(float64=self._caller_x64):
-                    slots = jax.tree.map(_on_host, _draw(self._source, padded.astype(np.int32)))
-            else:
-                slots = jax.tree.map(lambda leaf, rows=padded: leaf[rows], self._source)
-            yield batch, jax.device_put(jax.tree.map(_lanes_last, slots))
+            yield batch, self.slots_at(np.resize(batch, lanes))
+
+    def slots_at(self, indices: np.ndarray) -> Any:
+        """On the device, with one in each lane."""
+        if callable(self._source):
+            # Random numbers differ between precisions, and these must be the run's own.
+            with precision(float64=self._caller_x64):
+                slots = jax.tree.map(_on_host, _draw(self._source, indices.astype(np.int32)))
+        else:
+            slots = jax.tree.map(lambda leaf: leaf[indices], self._source)
+        return jax.device_put(jax.tree.map(_lanes_last, slots))
 
     def evaluate(self, slots: Any, points: Array, multipliers: Array, weights: Array) -> Model:
         """The model of weight · f and g. Rows of `points` past the n-th are ignored."""
         direction = None if self.dense else np.ones(self.size)
-        return _evaluate(*self.functions, slots, points, multipliers, weights, direction)
+        return launch(_evaluate, *self.functions, slots, points, multipliers, weights, direction)
 
     def detect_coupling(self, indices: np.ndarray, points: np.ndarray | None = None) -> None:
         """Switch to dense Hessians if one of these slots has an entry off the diagonal.
@@ -145,7 +149,7 @@ class Evaluator:
                 where[:-1, : len(batch)] = points[done : done + len(batch)].T
             done += len(batch)
             multipliers = random.uniform(1, 2, (self.constraint_count, self.lanes))
-            probe = partial(_evaluate, *self.functions, slots, where, multipliers)
+            probe = partial(launch, _evaluate, *self.functions, slots, where, multipliers)
             # Scaling by a power of two is exact, so a diagonal Hessian gives equal digits.
             signs = 2.0 ** random.integers(-8, 8, self.size) * (-1) ** np.arange(self.size)
             plain, signed = (probe(np.ones(self.lanes), d) for d in (np.ones(self.size), signs))

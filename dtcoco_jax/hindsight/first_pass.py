@@ -29,6 +29,7 @@ from .interior_point import (
     shortening,
 )
 from .linear_algebra import Array, pair_table, total
+from .lockstep import launch, on_accelerator
 from .starts import FAST, cold_start, start_point
 
 _LARGEST_ORDER = 64
@@ -59,10 +60,26 @@ def first_pass(evaluator: Evaluator, slots: Any, enough: float | None = None) ->
     soft = evaluator.soft | (enough is None)
     jacobian = evaluator.fixed_jacobian
     pairs = None if jacobian is None else pair_table(np.hstack([jacobian, -1.0 * soft]))
-    box = (evaluator.lower, evaluator.upper)
     goal = (np.bool_(enough is not None), np.float64(enough or 0), soft)
-    shared = (evaluator.functions, box, start_point(evaluator, FAST), jacobian, pairs, goal)
-    found, falling = for_each(_solver(evaluator.dense), shared, (slots, np.zeros(evaluator.lanes)))
+    each = (slots, np.zeros(evaluator.lanes))
+    return _solve_each(evaluator, evaluator.functions, each, goal, jacobian, pairs)
+
+
+def single_pass(evaluator: Evaluator, functions: list[Any], rows: int) -> Found:
+    """Minimises one loss under `rows` constraints. Both functions take x and None."""
+    goal = (np.False_, np.float64(0), np.ones((rows, 1), bool))
+    return _solve_each(evaluator, functions, (None, np.zeros(1)), goal, None, None)
+
+
+def _solve_each(
+    evaluator: Evaluator, functions: Any, each: Any, goal: Any, jacobian: Any, pairs: Any
+) -> Found:
+    box = (evaluator.lower, evaluator.upper)
+    shared = (functions, box, start_point(evaluator, FAST), jacobian, pairs, goal)
+    if on_accelerator():
+        found, falling = jax.device_get(launch(_mapped_solver(evaluator.dense), shared, each))
+    else:
+        found, falling = for_each(_solver(evaluator.dense), shared, each)
     refuse_falling_slopes(*falling)
     return Found(*(part[..., 0, :] for part in found))
 
@@ -70,7 +87,7 @@ def first_pass(evaluator: Evaluator, slots: Any, enough: float | None = None) ->
 def first_passes(evaluator: Evaluator) -> Iterator[tuple[np.ndarray, Any, Found]]:
     """Every batch's indices, slots and least loss. On a CPU, several are solved at a time."""
     batches = evaluator.batches(np.arange(evaluator.horizon))
-    if jax.default_backend() != "cpu":
+    if on_accelerator():
         yield from ((batch, slots, first_pass(evaluator, slots)) for batch, slots in batches)
         return
 
@@ -90,6 +107,11 @@ def first_passes(evaluator: Evaluator) -> Iterator[tuple[np.ndarray, Any, Found]
 @cache
 def _solver(dense: bool) -> Any:
     return partial(_solve, dense)
+
+
+@cache
+def _mapped_solver(dense: bool) -> Any:
+    return jax.jit(jax.vmap(_solver(dense), (None, -1), -1))
 
 
 def _solve(dense: bool, shared: Any, own: Any) -> Any:

@@ -1,17 +1,25 @@
 """One decision for all slots, found from the few of the T·C constraints that bind."""
 
 from collections.abc import Iterable, Iterator
+from functools import cached_property
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from .answers import Answers
 from .certificates import allowed_violation, term_sizes
 from .evaluator import Evaluator, Model, require_memory, without_fixed
+from .first_pass import single_pass
+from .lockstep import on_accelerator
 from .starts import FAST, Batch, constraint_ranges, start_point
 
 _KEPT_FLOATS = 2**25
 _ROUNDS = 60
+_DEVICE_ROWS = (32, 128, 512)
+"""A set is padded to one of these sizes, since each size is compiled."""
 
 
 class WorkingSet:
@@ -45,7 +53,10 @@ class WorkingSet:
 
     def _solve_relaxation(self) -> Answers:
         evaluator = self.evaluator
-        answers = Answers(Batch(evaluator, self._evaluate, len(self.rows), 1))
+        batch = Batch(evaluator, self._evaluate, len(self.rows), 1)
+        if on_accelerator() and (answers := self._solve_on_device(batch)):
+            return answers
+        answers = Answers(batch)
         answers.try_once()
         if not answers.certified[0]:
             everywhere = np.arange(evaluator.horizon)
@@ -54,6 +65,27 @@ class WorkingSet:
             evaluator.detect_coupling(everywhere, last)
             answers.persist()
         return answers
+
+    def _solve_on_device(self, batch: Batch) -> Answers | None:
+        """In one launch. None if it is too large for that, or was left open."""
+        evaluator, count = self.evaluator, len(self.rows)
+        size = next((size for size in _DEVICE_ROWS if size >= count), 0)
+        floats = evaluator.slot_floats + evaluator.size * (evaluator.size if evaluator.dense else 8)
+        if not size or evaluator.horizon * floats > _KEPT_FLOATS:
+            return None
+        members = np.resize(self.slots, size), np.resize(self.rows, size), np.arange(size) < count
+        loss, constraint = evaluator.functions
+        functions = [
+            Partial(_total_loss, loss, self._all_slots),
+            Partial(_chosen_rows, constraint, self._all_slots, members),
+        ]
+        found, answers = single_pass(evaluator, functions, size), Answers(batch)
+        answers.adopt(found._replace(constraints=found.constraints[:count]))
+        return answers if answers.certified[0] else None
+
+    @cached_property
+    def _all_slots(self) -> Any:
+        return self.evaluator.slots_at(np.arange(self.evaluator.horizon))
 
     def _add(self, slots: np.ndarray, rows: np.ndarray) -> None:
         self.slots, self.rows = np.append(self.slots, slots), np.append(self.rows, rows)
@@ -125,3 +157,15 @@ class WorkingSet:
             values[batch] = model.constraints.T[: len(batch)]
             violated[batch] = ~holds.T[: len(batch)]
         return losses, values, violated
+
+
+def _total_loss(loss: Any, slots: Any, x: jax.Array, _: None) -> jax.Array:
+    return jax.vmap(loss, (None, -1))(x, slots).astype(float).sum()  # type: ignore[no-any-return]
+
+
+def _chosen_rows(constraint: Any, slots: Any, members: Any, x: jax.Array, _: None) -> jax.Array:
+    def one(index: jax.Array, row: jax.Array, used: jax.Array) -> jax.Array:
+        slot = jax.tree.map(lambda leaf: leaf[..., index], slots)
+        return jnp.where(used, constraint(x, slot)[row], -1.0)
+
+    return jax.vmap(one)(*members)

@@ -37,7 +37,7 @@ def test_only_what_is_new_is_computed_and_the_old_numbers_stay(tmp_path, monkeyp
     monkeypatch.setattr(Worker, "run", lambda *a: tasks.append(a[1]) or real(*a))
     new = dtc.sweep(NEW, tmp_path, extend=True)
     assert sum(task.index.size for task in tasks if isinstance(task, RunTask)) == 42 - 4
-    assert [task.seed for task in tasks if isinstance(task, HindsightTask)] == [0]
+    assert [task.seeds for task in tasks if isinstance(task, HindsightTask)] == [(0,)]
     assert_kept(old, new)
     xr.testing.assert_allclose(new, dtc.sweep(NEW), rtol=1e-4, atol=1e-5)
     xr.testing.assert_identical(dtc.sweep(NEW, tmp_path), new)
