@@ -63,6 +63,7 @@ def test_the_case_is_near_its_bound_by_an_independent_count(measure, least):
     assert len(case.history) == STEPS and (np.diff(case.history) >= 0).all()
 
 
+@pytest.mark.slow
 def test_step_sizes_are_those_given_or_the_known_delay_rules():
     ruled, given = found("violation"), found("dynamic_regret").algorithm
     assert (given.alpha, given.eta, given.gamma) == (3.0, 0.01, 2.0)

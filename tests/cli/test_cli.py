@@ -79,6 +79,7 @@ def test_worst_case_saves_an_instance_that_replays(dtcoco, tmp_path):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it sends SIGINT")
+@pytest.mark.slow
 def test_ctrl_c_keeps_the_finished_work(tmp_path, environment):
     (tmp_path / "spec.toml").write_text(
         SPEC.replace("60", "20000").replace("seeds = 2", "seeds = 999")
@@ -110,6 +111,7 @@ def test_a_missing_gpu_gets_one_line(dtcoco, tmp_path, environment, monkeypatch)
     assert "JAX_PLATFORMS=absent" in result.stderr
 
 
+@pytest.mark.slow
 def test_a_windows_pipe_a_home_folder_and_a_warning(dtcoco, tmp_path, environment, monkeypatch):
     (tmp_path / "home").mkdir()
     (tmp_path / "home" / "trace.csv").write_text("τόπος,b\nx,5\ny,3\nz,4\n", "utf-8")

@@ -46,6 +46,7 @@ def test_only_what_is_new_is_computed_and_the_old_numbers_stay(tmp_path, monkeyp
 @pytest.mark.parametrize(
     "change", [{"horizon": 41}, {"seeds": [0, 1]}, {"scenario": {"name": "linear"}}, {"delay": 1}]
 )
+@pytest.mark.slow
 def test_any_other_change_is_refused(change, tmp_path):
     dtc.sweep(OLD, tmp_path)
     with pytest.raises(dtc.InputError, match="different sweep") as refusal:
@@ -78,6 +79,7 @@ def test_a_kill_at_every_write_loses_nothing(tmp_path, monkeypatch):
     assert 5 < last < 99
 
 
+@pytest.mark.slow
 def test_seeds_with_infeasible_slots_and_scenario_values_extend(tmp_path):
     spec = {"horizon": 30, "seeds": 2, "scenario": {"J": 2, "K": 2, "theta": 60}}
     wider = spec | {"delay": [1, 2], "scenario": {"J": 2, "K": 2, "theta": [120, 60]}}
@@ -89,6 +91,7 @@ def test_seeds_with_infeasible_slots_and_scenario_values_extend(tmp_path):
     xr.testing.assert_allclose(new["dtc_oco"][name], dtc.sweep(wider)["dtc_oco"][name], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_folder_of_version_0_1_extends_and_says_what_it_lacks(tmp_path, monkeypatch):
     shutil.copytree(Path(__file__).parents[1] / "format_1/own_code", tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)

@@ -52,6 +52,7 @@ def assert_replays(spec, **where):
     return swept
 
 
+@pytest.mark.slow
 def test_constants_inside_a_jitted_loss_are_not_shared():
     spec = spec_for("jitted_loss", settings={"shift": [0, 2]}, regret=True)
     swept = assert_replays(spec, seed=0, shift=2)
@@ -69,6 +70,7 @@ def test_constants_inside_a_jitted_loss_are_not_shared():
     assert float(swept["dynamic_benchmark_cost"]) == pytest.approx(best, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_each_seed_and_setting_plays_its_own_host_data():
     spec = spec_for("host_data", settings={"level": [0, 5]}, seeds=2)
     costs = dtc.sweep(spec | {"verify": False})["dtc_oco"]["mean_cost"]

@@ -124,6 +124,7 @@ def test_a_change_is_named_and_nothing_is_overwritten(tmp_path, tasks):
     assert not tasks and (tmp_path / "results.nc").read_bytes() == before
 
 
+@pytest.mark.slow
 def test_changed_code_and_data_are_noticed_but_comments_are_not(tmp_path):
     code = (HERE.parent / "sweeps" / "energy_budget.py").read_text()
     code = code.replace("jnp.linspace(0.5, 2.0, size)", "jnp.load(__file__[:-2] + 'npy')")
@@ -141,6 +142,7 @@ def test_changed_code_and_data_are_noticed_but_comments_are_not(tmp_path):
         dtc.sweep(spec, tmp_path / "out")
 
 
+@pytest.mark.slow
 def test_a_changed_trace_is_noticed(tmp_path):
     trace = tmp_path / "trace.csv"
     spec = {"regret": False, "scenario": {"arrivals": trace, "K": 2}}

@@ -75,6 +75,7 @@ def test_real_round_trips_read(shared_data):
     assert (results["peak_age"] > results["mean_age"]).all() and results["delay"] > 2
 
 
+@pytest.mark.slow
 def test_own_measures_reach_results_exports_and_figures(cell, tmp_path):
     spec = cell["spec"] | {"violation_measure": "hard_violation", "violation_limit": 2.0}
     results = dtc.sweep(spec, tmp_path)

@@ -94,6 +94,7 @@ def test_regrets_and_bounds_follow_from_the_benchmarks():
     assert np.isnan(results["static_regret_bound"].sel(eta=1))
 
 
+@pytest.mark.slow
 def test_regret_over_feasible_slots_leaves_out_the_others(tmp_path):
     arrivals = np.random.default_rng(0).uniform(2, 9, (40, 2)).round(2)
     arrivals[[5, 30], 0] = 900
@@ -239,6 +240,7 @@ def test_a_gpu_plan_shares_input_and_has_work_for_every_device(name, gpus, tmp_p
     assert sum(np.size(leaf) for leaf in jax.tree.leaves(inputs.problem)) < 32 * 5200
 
 
+@pytest.mark.slow
 def test_what_cannot_be_fused_falls_back_and_a_dry_run_says_so():
     def make(key, horizon):
         matrix = np.eye(3) + 0.1

@@ -56,6 +56,7 @@ def test_each_seed_gets_its_own_problem(seeds, parts, tmp_path):
     assert results["beta"].attrs["source"] == "estimated"
 
 
+@pytest.mark.slow
 def test_benchmarks_meet_the_input_that_a_float32_run_met(tmp_path):
     spec = scenario(tmp_path, draw="slots, weight = jax.random.normal(key, (horizon, 2)), 1")
     results = dtc.sweep(spec | {"regret": True})["dtc_oco"]
@@ -103,6 +104,7 @@ class Hold(dtc.Algorithm):
 """
 
 
+@pytest.mark.slow
 def test_an_algorithm_from_a_file_joins_a_sweep(tmp_path):
     (tmp_path / "hold.py").write_text(ALGORITHM)
     (tmp_path / "my_constants.py").write_text("HALF = 0.5")
