@@ -99,20 +99,20 @@ def _shown(results: xr.DataTree, table: pd.DataFrame) -> Table:
     units[0] = "" if "cost_unit" in labels else units[0]
     headers = [
         *map(printable, labels),
-        "step sizes",
         *map(with_unit, (name.replace("_", " ") for name in numbers), (*units, units[0])),
         "verdict",
+        "step sizes",
         "note",
     ]
     rows = [
         [
             *(number(row[name]) for name in labels),
-            step_size_text(row["step_sizes"]),
             *(with_interval(row[name], row[f"{name}_interval"]) for name in numbers[:2]),
             ""
             if row["verdict"] == "reference"
             else with_interval(row["difference"], row["difference_interval"]),
             row["verdict"],
+            step_size_text(row["step_sizes"]),
             printable(row["note"]),
         ]
         for row in table.to_dict("records")

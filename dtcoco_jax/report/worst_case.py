@@ -41,7 +41,9 @@ def write_worst_case_report(cases: Sequence[Any], folder: Path) -> Path:
         for case, row in zip(cases, rows, strict=True)
         for name, term in case.terms.items()
     ]
-    panels = [Panel("ratios", "The ratio reached.", partial(figures.plot_worst_case_ratios, cases))]
+    bounded = [case for case in cases if case.terms]
+    ratios = Panel("ratios", "The ratio reached.", partial(figures.plot_worst_case_ratios, bounded))
+    panels = [ratios] if bounded else []
     for measure in dict.fromkeys(case.measure for case in cases):
         own = [case for case in cases if case.measure == measure]
         for at in range(0, len(own), len(COLOURS)):
@@ -52,13 +54,15 @@ def write_worst_case_report(cases: Sequence[Any], folder: Path) -> Path:
                     ("search", "the ascent", figures.plot_worst_case_search),
                     ("terms", "each term's share", figures.plot_worst_case_terms),
                 )
+                if kind == "search" or any(case.terms for case in some)
             ]
     text = ["A search shows how close some input comes to a bound. Others may come closer."]
+    if len(bounded) < len(cases):
+        text.append("Where the bound is n/a, the theorem does not cover the algorithm or instance.")
+    shares = Table([*headers[:3], "term", "formula", "value", "share"], terms)
     sections = [
         Section("Worst cases found", text, [Table(headers, rows, above)], panels),
-        Section(
-            "Terms", tables=[Table([*headers[:3], "term", "formula", "value", "share"], terms)]
-        ),
+        *([Section("Terms", tables=[shares])] if terms else []),
         *provenance("", library_versions()),
     ]
     return write_document("Worst-case report", sections, folder, figure_files=True)

@@ -138,6 +138,9 @@ def test_worst_case_report_gives_ratio_and_shares(tmp_path):
     assert "<td>0.75</td><td>6</td><td>8</td>" in page
     assert "25.0%" in page
     assert len(pictures(page)) == 3
+    vars(case).update(terms={}, bound=np.nan, ratio=np.nan)
+    page = write_worst_case_report([case], tmp_path).read_text("utf-8")
+    assert len(pictures(page)) == 1 and "does not cover" in page and "Terms" not in page
 
 
 def test_page_works_offline_in_a_browser_wide_and_narrow(tmp_path):
