@@ -1,6 +1,5 @@
 """A problem's values and derivatives in float64, for a fixed number of slots at a time."""
 
-import re
 from collections.abc import Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,7 +10,7 @@ import numpy as np
 
 from ..core import Problem, require_forward_mode
 from ..errors import InputError
-from ..tracing import depends_on, is_key, is_traced, precision, shapes_of, stage
+from ..tracing import depends_on, equations, is_key, is_traced, precision, shapes_of, stage
 from .linear_algebra import Array, namespace
 from .lockstep import launch, on_accelerator
 
@@ -238,8 +237,9 @@ def _lanes_last(leaf: Any) -> Any:
 def _require_same_draws(function: Any, staged: Any, problem: Problem, slot: Any) -> None:
     """`jax.random` inside a loss or constraint would give the benchmark another problem."""
 
-    def draws(jaxpr: Any) -> list[str]:
-        return re.findall(r"random_bits\[\s*bit_width=(\d+)", str(jaxpr))
+    def draws(jaxpr: Any) -> list[int]:
+        found = (each for each in equations(jaxpr) if each.primitive.name == "random_bits")
+        return [each.params["bit_width"] for each in found]
 
     in_float64 = draws(staged.func.jaxpr)
     point = jax.ShapeDtypeStruct(problem.lower.shape, problem.dtype)

@@ -5,7 +5,7 @@ single problem whose size changes. A matrix with two axes is shared by all lanes
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -62,7 +62,12 @@ def pair_table(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """For each pair of rows, the products of their entries that are not 0, and their columns."""
     if len(matrix) * matrix.size > _LARGEST_PAIR_TABLE:
         return None
-    first, second = np.triu_indices(len(matrix))
+    return _pair_table(np.asarray(matrix, np.float64).tobytes(), len(matrix))
+
+
+@lru_cache(maxsize=4)
+def _pair_table(entries: bytes, rows: int) -> tuple[np.ndarray, np.ndarray]:
+    matrix, (first, second) = np.frombuffer(entries).reshape(rows, -1), np.triu_indices(rows)
     table = matrix[first] * matrix[second]
     columns = np.argsort(table == 0, 1, kind="stable")[:, : max((table != 0).sum(1).max(), 1)]
     return np.take_along_axis(table, columns, 1), columns.astype(np.int32)
