@@ -11,6 +11,7 @@ from ..lazy import exports
 if TYPE_CHECKING:
     from .each import for_each
     from .kernel import Form, Inputs
+    from .lockstep import SEEDS_AT_ONCE, in_lockstep, launch, on_accelerator
     from .looped import compile_looped, fusing_obstacle, run_looped
     from .mapped import GPU_UNROLL, compile_mapped, mapped_batch, run_mapped
 else:

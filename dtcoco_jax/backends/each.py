@@ -3,14 +3,16 @@
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
 from ..tracing import is_key
 from .fused import Routine, Unsupported, from_lanes, lane_count, to_lanes
+from .lockstep import launch, on_accelerator
 
 _BUILDING = threading.Lock()
 
@@ -19,7 +21,7 @@ def for_each(function: Callable[[Any, Any], Any], shared: Any, each: Any) -> Any
     """`function(shared, one)` over the last axis of `each`, as NumPy arrays with that axis last."""
     leaves, structure = jax.tree.flatten((shared, each))
     fixed = len(jax.tree.leaves(shared))
-    if jax.default_backend() == "cpu" and not any(is_key(leaf.dtype) for leaf in leaves):
+    if not on_accelerator() and not any(is_key(leaf.dtype) for leaf in leaves):
         shapes = tuple(
             (leaf.shape[: -1 if at >= fixed else None], jax.dtypes.result_type(leaf))
             for at, leaf in enumerate(leaves)
@@ -36,7 +38,7 @@ def for_each(function: Callable[[Any, Any], Any], shared: Any, each: Any) -> Any
             state = routine.empty_state(len(own[-1]))
             routine(state, [*leaves[:fixed], *own])
             return results.unflatten(np.moveaxis(from_lanes(x, count), 0, -1) for x in state)
-    return jax.device_get(_mapped(function, shared, each))
+    return jax.device_get(launch(_mapped, Partial(function), shared, each))
 
 
 @lru_cache(maxsize=64)
@@ -51,6 +53,6 @@ def _built(function: Any, structure: Any, shapes: Any, fixed: int, vectors: int,
     return None
 
 
-@partial(jax.jit, static_argnums=0)
-def _mapped(function: Any, shared: Any, each: Any) -> Any:
+@jax.jit
+def _mapped(function: Partial, shared: Any, each: Any) -> Any:
     return jax.vmap(function, (None, -1), -1)(shared, each)

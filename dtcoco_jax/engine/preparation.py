@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..backends import fusing_obstacle
+from ..backends import SEEDS_AT_ONCE, fusing_obstacle
 from ..bounds import extent_of, least_certain
 from ..core import Algorithm, begin, require_forward_mode, staged
 from ..errors import InputError
-from ..hindsight import SEEDS_AT_ONCE
 from ..spec import Spec, limits
 from .dressing import dressed
 from .grid import check_algorithm, make_grid

@@ -9,11 +9,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..backends import Form, Inputs, compile_looped, compile_mapped, run_looped, run_mapped
+from ..backends import (
+    Form,
+    Inputs,
+    compile_looped,
+    compile_mapped,
+    in_lockstep,
+    run_looped,
+    run_mapped,
+)
 from ..bounds import instance_constants
 from ..core import Timing, feedback_ages, require_device
 from ..errors import InputError
-from ..hindsight import in_lockstep
 from ..results import HINDSIGHT, Piece
 from ..tracing import precision
 from .dressing import dressed
@@ -54,11 +61,11 @@ class Worker:
     def run(self, task: Task, device: Any = None) -> Piece:
         # Naming the only device would make JAX compile its small helpers a second time.
         device = device if jax.local_device_count() > 1 else None
+        if isinstance(task, HindsightTask):
+            solved = in_lockstep([partial(self._solve, task, k, device) for k in task.seeds])
+            rows = {name: np.array([one[name] for one in solved]) for name in solved[0]}
+            return Piece(HINDSIGHT, np.array(task.index), rows)
         with self.precision(), jax.default_device(device):
-            if isinstance(task, HindsightTask):
-                solved = in_lockstep([partial(self._solve, task, k, device) for k in task.seeds])
-                rows = {name: np.array([one[name] for one in solved]) for name in solved[0]}
-                return Piece(HINDSIGHT, np.array(task.index), rows)
             if isinstance(task, CompileTask):
                 self._compile(task.like)
                 return Piece(task.like.label, np.empty(0, int), {})

@@ -12,6 +12,5 @@ if TYPE_CHECKING:
         slater_margin,
         static_benchmark,
     )
-    from .lockstep import SEEDS_AT_ONCE, in_lockstep
 else:
     __getattr__, __all__ = exports(__name__, __file__)

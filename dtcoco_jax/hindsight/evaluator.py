@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..backends import launch, on_accelerator
 from ..core import Problem, require_forward_mode
 from ..errors import InputError
 from ..tracing import depends_on, equations, is_key, is_traced, precision, shapes_of, stage
 from .linear_algebra import Array, namespace
-from .lockstep import launch, on_accelerator
 
 MEMORY_LIMIT = 2**32
 _CACHED_FLOATS = 2**17

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..backends import for_each
+from ..backends import for_each, on_accelerator
 from ..tracing import precision
 from .certificates import Candidate, margin, optimality
 from .evaluator import Evaluator, Model, slot_jacobian, slot_model, without_fixed
@@ -29,7 +29,6 @@ from .interior_point import (
     shortening,
 )
 from .linear_algebra import Array, pair_table, total
-from .lockstep import launch, on_accelerator
 from .starts import FAST, cold_start, start_point
 
 _LARGEST_ORDER = 64
@@ -76,10 +75,7 @@ def _solve_each(
 ) -> Found:
     box = (evaluator.lower, evaluator.upper)
     shared = (functions, box, start_point(evaluator, FAST), jacobian, pairs, goal)
-    if on_accelerator():
-        found, falling = jax.device_get(launch(_mapped_solver(evaluator.dense), shared, each))
-    else:
-        found, falling = for_each(_solver(evaluator.dense), shared, each)
+    found, falling = for_each(_solver(evaluator.dense), shared, each)
     refuse_falling_slopes(*falling)
     return Found(*(part[..., 0, :] for part in found))
 
@@ -107,11 +103,6 @@ def first_passes(evaluator: Evaluator) -> Iterator[tuple[np.ndarray, Any, Found]
 @cache
 def _solver(dense: bool) -> Any:
     return partial(_solve, dense)
-
-
-@cache
-def _mapped_solver(dense: bool) -> Any:
-    return jax.jit(jax.vmap(_solver(dense), (None, -1), -1))
 
 
 def _solve(dense: bool, shared: Any, own: Any) -> Any:

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from ..backends import on_accelerator
 from .answers import Answers
 from .certificates import allowed_violation, term_sizes
 from .evaluator import Evaluator, Model, require_memory, without_fixed
 from .first_pass import single_pass
-from .lockstep import on_accelerator
 from .starts import FAST, Batch, constraint_ranges, start_point
 
 _KEPT_FLOATS = 2**25

@@ -48,13 +48,12 @@ def write_worst_case_report(cases: Sequence[Any], folder: Path) -> Path:
         own = [case for case in cases if case.measure == measure]
         for at in range(0, len(own), len(COLOURS)):
             some = own[at : at + len(COLOURS)]
+            kinds = [("search", "the ascent", figures.plot_worst_case_search)]
+            if any(case.terms for case in some):
+                kinds.append(("terms", "each term's share", figures.plot_worst_case_terms))
             panels += [
                 Panel(f"{kind} {measure}", f"{BOUNDS[measure]}: {caption}.", partial(plot, some))
-                for kind, caption, plot in (
-                    ("search", "the ascent", figures.plot_worst_case_search),
-                    ("terms", "each term's share", figures.plot_worst_case_terms),
-                )
-                if kind == "search" or any(case.terms for case in some)
+                for kind, caption, plot in kinds
             ]
     text = ["A search shows how close some input comes to a bound. Others may come closer."]
     if len(bounded) < len(cases):

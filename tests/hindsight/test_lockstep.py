@@ -9,10 +9,10 @@ import pytest
 from test_benchmarks import C, N, T, draws, highs, linear_program
 
 import dtcoco_jax as dtc
+from dtcoco_jax.backends import in_lockstep, launch, lockstep
 from dtcoco_jax.engine import executors
 from dtcoco_jax.engine.plan import Hardware
-from dtcoco_jax.hindsight import answers, lockstep
-from dtcoco_jax.hindsight.lockstep import in_lockstep, launch
+from dtcoco_jax.hindsight import answers
 
 
 @pytest.fixture

@@ -33,7 +33,6 @@ def in_lockstep(jobs: Sequence[Callable[[], T]]) -> list[T]:
         try:
             return jobs[place]()
         finally:
-            _member.launch = None
             group.leave()
 
     with ThreadPoolExecutor(len(jobs)) as pool:
