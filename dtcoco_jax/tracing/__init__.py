@@ -20,5 +20,6 @@ if TYPE_CHECKING:
         shapes_of,
         stage,
     )
+    from .threefry import threefry_hash
 else:
     __getattr__, __all__ = exports(__name__, __file__)

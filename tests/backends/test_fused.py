@@ -6,7 +6,10 @@ import numpy as np
 import pytest
 from jax import lax
 
-from dtcoco_jax.backends.fused import Routine, Unsupported, from_lanes, lane_count, to_lanes
+from random_programs import STEPS, check_program, fused
+
+from dtcoco_jax.backends.fused import Unsupported
+from dtcoco_jax.backends.fused.accepted import PARAMETERS
 from dtcoco_jax.tracing import precision
 
 MATRIX = np.random.default_rng(0).normal(size=(3, 174)).astype(np.float32)
@@ -67,24 +70,53 @@ FUNCTIONS = {
         operation(a, b)
         for kind in ("int32", "uint32")
         for a, b in [((x * 1e9).astype(kind), (s * x * 20).astype(kind))]
-        for operation in (lax.div, lax.rem, lax.shift_left, lax.shift_right_logical, lax.max)
+        for operation in (
+            lax.div,
+            lax.rem,
+            lax.shift_left,
+            lax.shift_right_logical,
+            lax.shift_right_arithmetic,
+            lax.max,
+        )
     ],
+    "long orderings": lambda x, s: (jnp.sort(x), jnp.cumsum(x), lax.top_k(x.round(), 9)),
+    "searches": lambda x, s: jnp.interp(x[:9], jnp.sort(s[:20]), s[:20]),
+    "systems": lambda x, s: [
+        part
+        for m in [x[:25].reshape(5, 5) @ x[:25].reshape(5, 5).T + jnp.eye(5)]
+        for part in (
+            jnp.linalg.cholesky(m),
+            jax.grad(lambda m: s[:5] @ jnp.linalg.solve(m[::-1], x[:5]))(m),
+            jnp.linalg.slogdet(m[::-1]),
+            *(
+                lax.linalg.triangular_solve(m, m.T + 1, left_side=left, lower=low, transpose_a=flip)
+                for left, low, flip in np.random.default_rng(0).integers(0, 2, (9, 3)) > 0
+            ),
+        )
+    ],
+    "convolutions": jax.value_and_grad(
+        lambda x, s: jnp.sin(
+            lax.conv_general_dilated(
+                x[:168].reshape(1, 6, 7, 4),
+                s[:48].reshape(2, 3, 2, 4),
+                (2, 1),
+                "SAME",
+                rhs_dilation=(1, 2),
+                dimension_numbers=("NHWC", "HWIO", "NHWC"),
+                feature_group_count=2,
+            )
+            / 4
+        ).sum()
+    ),
+    "a loop in a branch that is not taken": lambda x, s: lax.cond(
+        x[0] > 0, lambda a: lax.while_loop(lambda c: c < 3, lambda c: 2 * c, a), abs, x[0]
+    ),
     "nothing varies": lambda x, s: (s.sum(), 3),
 }
 
 
-def fused(function, runs, shared):
-    lanes, shapes = lane_count(runs.dtype), jax.eval_shape(function, runs[0], shared)
-    routine = Routine(
-        lambda _, *a: function(*a), shapes, (runs[0], shared), (True, False), lanes, 5
-    )
-    state = routine.empty_state(-(-len(runs) // lanes))
-    routine(state, [to_lanes(runs, lanes), shared])
-    return [from_lanes(leaf, len(runs)) for leaf in state]
-
-
 def check(function, runs, shared, rtol, atol=0):
-    expected = jax.tree.leaves(jax.jit(jax.vmap(function, (0, None)))(runs, shared))
+    expected = jax.tree.leaves(lax.map(lambda run: function(run, jnp.asarray(shared)), runs))
     for one, other in zip(fused(function, runs, shared), expected, strict=True):
         assert (one.shape, one.dtype) == (other.shape, other.dtype)
         if one.dtype.kind == "f":
@@ -94,7 +126,7 @@ def check(function, runs, shared, rtol, atol=0):
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
-def test_it_equals_vmap(name):
+def test_it_equals_plain_jax(name):
     rng = np.random.default_rng(1)
     runs, shared = rng.normal(size=(21, 174)).astype("f"), rng.normal(size=174).astype("f")
     check(FUNCTIONS[name], runs, shared, 1e-5, 2e-5)
@@ -124,52 +156,37 @@ def test_functions_are_right_over_the_whole_range(dtype):
             np.testing.assert_allclose(one, exact.astype(one.dtype), 3 * info.eps, 2 * info.tiny)
 
 
-STEPS = [
-    lambda a, b, k: a + b,
-    lambda a, b, k: a * b,
-    lambda a, b, k: a / b,
-    lambda a, b, k: jnp.maximum(a, b),
-    lambda a, b, k: jnp.where(a > b, a, -b),
-    lambda a, b, k: jnp.clip(a, -1, b),
-    lambda a, b, k: jnp.exp(a),
-    lambda a, b, k: jnp.log(a),
-    lambda a, b, k: jnp.sqrt(jnp.abs(a)) ** 3,
-    lambda a, b, k: a[::-1],
-    lambda a, b, k: jnp.sort(a),
-    lambda a, b, k: b[jnp.argsort(a)],
-    lambda a, b, k: jnp.roll(a, k),
-    lambda a, b, k: jnp.concatenate([a[k:], b[:k]]),
-    lambda a, b, k: a.reshape(3, -1).T.ravel(),
-    lambda a, b, k: jnp.pad(a[::2], (k // 2, len(a) // 2 - k // 2)),
-    lambda a, b, k: jnp.repeat(jnp.abs(a).reshape(2, -1).sum(0), 2),
-    lambda a, b, k: a.at[k].set(b.min()),
-    lambda a, b, k: a * jnp.abs(b).dot(jnp.abs(a)),
-    lambda a, b, k: a + b[jnp.argmax(a)],
-    lambda a, b, k: lax.fori_loop(0, k, lambda i, c: (c[1], c[0][::-1]), (a, b))[0],
-    lambda a, b, k: lax.while_loop(lambda c: (c[0] > 2) & (c[0] < 99), lambda c: c / 2, a),
-]
+@pytest.mark.parametrize("seed", range(len(STEPS) // 4 + 1))
+def test_a_random_program_with_every_kind_of_step_equals_plain_jax(seed):
+    check_program(seed, list(STEPS)[seed :: len(STEPS) // 4 + 1])
 
 
-@pytest.mark.parametrize("seed", range(24))
-def test_a_random_program_equals_vmap(seed):
-    rng, dtype = np.random.default_rng(seed), ["float32", "float64"][seed % 2]
-    size, count = rng.choice([6, 12, 42]), rng.choice([1, 7, 19])
-    plan = [(rng.choice(STEPS), *rng.integers(0, n + 2, 2), rng.integers(6)) for n in range(14)]
-
-    def program(*values):
-        values = list(values)
-        for step, first, second, k in plan:
-            values.append(step(values[first], values[second], int(k)))
-        return values[-6:]
-
-    inputs = rng.normal(size=(count + 1, size)).astype(dtype)
-    odd = rng.random(inputs.shape) < 0.03
-    inputs[odd] = rng.choice([np.nan, np.inf, -np.inf, 0, np.finfo(dtype).max / 2], odd.sum())
-    with precision(float64=dtype == "float64"):
-        eps = np.finfo(dtype).eps
-        check(program, inputs[1:], inputs[0], 1000 * eps, 10 * eps)
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(100, 116))
+def test_a_random_program_equals_plain_jax(seed):
+    check_program(seed)
 
 
-def test_what_it_lacks_is_named():
-    with pytest.raises(Unsupported, match="sort"):
-        fused(lambda x, _: jnp.sort(x), np.ones((2, 99), "f"), 0)
+@pytest.mark.parametrize(
+    ("function", "lacking"),
+    [
+        (lambda x: x.at[0].apply(jax.nn.relu), r"\.at\[\]\.apply"),
+        (lambda x: jnp.linalg.eigvalsh(x.reshape(2, 2)), "the operation eigh"),
+        (lambda x: lax.exp(x, accuracy=lax.AccuracyMode.HIGHEST), "exp with this accuracy"),
+        (lambda x: lax.dot(x, x, precision="BF16_BF16_F32"), "with this precision"),
+    ],
+)
+def test_what_it_lacks_is_named_unless_the_result_is_not_used(function, lacking):
+    runs = np.ones((2, 4), "f")
+    with pytest.raises(Unsupported, match=lacking):
+        fused(lambda x, _: function(x), runs, 0)
+    np.testing.assert_array_equal(fused(lambda x, _: (function(x), -x)[1], runs, 0), [-runs])
+
+
+@pytest.mark.parametrize("name", ["reduce_sum", "cumsum", "jit", "while"])
+def test_a_parameter_that_it_has_never_seen_is_refused(name, monkeypatch):
+    monkeypatch.setitem(PARAMETERS, name, PARAMETERS[name][1:])
+    with pytest.raises(Unsupported, match=f"{name} with the parameter"):
+        fused(
+            lambda x, s: looping(jnp.cumsum(x), s)[0].sum(), np.ones((2, 4), "f"), np.ones(1, "f")
+        )

@@ -6,7 +6,7 @@ from jax.extend.random import threefry_2x32
 
 import dtcoco_jax as dtc
 from dtcoco_jax.scenarios import network
-from dtcoco_jax.scenarios.randomness import threefry
+from dtcoco_jax.tracing import threefry_hash
 
 KEY = jax.random.key
 
@@ -69,7 +69,9 @@ def test_periodic_arrivals_follow_the_sine_from_slot_one():
 def test_the_hash_is_threefry():
     words, counters = jnp.array([7, 2**31 + 5], jnp.uint32), jnp.arange(200, dtype=jnp.uint32) * 977
     expected = threefry_2x32(words, counters)[:100]
-    np.testing.assert_array_equal(threefry(words, counters[:100], counters[100:]), expected)
+    np.testing.assert_array_equal(
+        threefry_hash(*words, counters[:100], counters[100:])[0], expected
+    )
 
 
 def test_the_exact_step_and_projected_gradient_agree():

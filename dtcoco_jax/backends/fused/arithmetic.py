@@ -15,11 +15,13 @@ _BINARY = {
 }
 _COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
 _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil"}
-_SHIFTS = {"shift_left": "shl", "shift_right_logical": "lshr"}
-_LIBRARY = {
-    name: name
-    for name in ("sin", "cos", "tan", "tanh", "sinh", "cosh", "atan", "atan2", "erf", "erfc")
-} | {"pow": "pow", "expm1": "expm1", "exp2": "exp2", "cbrt": "cbrt", "rem": "fmod"}
+_INTRINSICS |= {"round": "round", "round_to_even": "roundeven"}
+_SHIFTS = {"shift_left": "shl", "shift_right_logical": "lshr", "shift_right_arithmetic": "ashr"}
+_TRIGONOMETRIC = [
+    a + name + h for a in ("", "a") for name in ("sin", "cos", "tan") for h in ("", "h")
+]
+_OTHERS = ("atan2", "erf", "erfc", "pow", "expm1", "exp2", "cbrt", "nextafter")
+_LIBRARY = {name: name for name in (*_TRIGONOMETRIC, *_OTHERS)} | {"rem": "fmod"}
 ELEMENTWISE = frozenset(
     (*_BINARY, *_COMPARISONS, *_INTRINSICS, *_SHIFTS, *_LIBRARY),
 ) | {"neg", "not", "max", "min", "clz", "select_n", "convert_element_type", "bitcast_convert_type"}
@@ -50,6 +52,8 @@ def apply(code: Code, name: str, *operands: Entry, to: np.dtype | None = None) -
         keep = then("gt" if name == "max" else "lt", *operands)
         chosen = then("select_n", keep, others[0], first)
         return then("select_n", then("ne", first, first), chosen, first) if is_float else chosen
+    if dtype == BOOL and name not in ("and", "or", "xor", "not"):
+        raise Unsupported(f"{name} on {dtype}")
     if name in _BINARY and (instruction := _BINARY[name][not is_float]):
         return code.emit(f"{instruction} {listed}", dtype, varies)
     if is_float:
@@ -68,7 +72,7 @@ def apply(code: Code, name: str, *operands: Entry, to: np.dtype | None = None) -
             )
     elif name in ("neg", "not"):
         return then("sub", 0, first) if name == "neg" else then("xor", first, -1)
-    elif name == "abs":
+    elif name == "abs" and dtype.kind == "i":
         return then("max", first, then("neg", first))
     elif name == "clz":
         return code.call(
@@ -76,6 +80,9 @@ def apply(code: Code, name: str, *operands: Entry, to: np.dtype | None = None) -
         )
     elif name in _SHIFTS:
         within = then("eq", then("and", others[0], -8 * dtype.itemsize), 0)
+        if name.endswith("arithmetic"):
+            count = then("select_n", within, 8 * dtype.itemsize - 1, others[0])
+            return code.emit(f"ashr {code.typed(first)}, {count.name}", dtype, varies)
         return then("select_n", within, 0, code.emit(f"{_SHIFTS[name]} {listed}", dtype, varies))
     elif name in ("div", "rem"):
         # A processor traps on these two divisors.
@@ -123,7 +130,7 @@ def _select(code: Code, which: Entry, cases: list[Entry]) -> Entry:
 
 def _convert(code: Code, entry: Entry, to: np.dtype, bits: bool) -> Entry:
     old, target = entry.dtype, Entry("", to, entry.varies)
-    if bits and old.itemsize != to.itemsize:
+    if bits and (old.itemsize != to.itemsize or BOOL in (old, to)):
         raise Unsupported("a bitcast to another width")
     if code.type(old, False) == code.type(to, False):
         return entry._replace(dtype=to)

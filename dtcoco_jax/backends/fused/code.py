@@ -5,7 +5,7 @@ import math
 import struct
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +18,8 @@ _LARGEST_LOCAL = 8
 _MOST_COPIED_LINES = 1000
 _FLOATS = {"float32": "float", "float64": "double"}
 BOOL, OFFSET = np.dtype(bool), np.dtype(np.int64)
+KEY = np.dtype(np.uint64)
+"""A Threefry key's two words as one number, so that arrays of keys are ordinary arrays."""
 
 
 class Unsupported(Exception):
@@ -103,11 +105,7 @@ class Code:
         """`function(lane, *scalars)`, for what has no vector instruction."""
         vector = "poison"
         for lane in range(self.lanes):
-            scalars = [
-                self.emit(f"extractelement {self.typed(each)}, i32 {lane}", each.dtype)
-                for each in map(self.spread, operands)
-            ]
-            one = function(lane, *scalars)
+            one = function(lane, *(self._extract(each, lane) for each in operands))
             into = f"{self.type(one.dtype, True)} {vector}, {self.typed(one)}, i32 {lane}"
             vector = self.emit(f"insertelement {into}").name
         return Entry(vector, one.dtype, True)
@@ -128,31 +126,20 @@ class Code:
         return total
 
     def load(self, buffer: Buffer, place: Place = (), offset: Entry | None = None) -> Entry:
-        if offset is not None and offset.varies:
-            single = Buffer(buffer.name, buffer.shape, buffer.dtype, False)
-
-            def one(lane: int, own: Entry) -> Entry:
-                address = self._address(buffer, place, own)
-                step = f"{self._held(single)}, ptr {address}, i64 {lane * buffer.varies}"
-                return self._read(single, self.emit(f"getelementptr inbounds {step}").name)
-
-            return self.each_lane(one, offset)
-        return self._read(buffer, self._address(buffer, place, offset))
+        if offset is None or not offset.varies:
+            return self._read(buffer, self._address(buffer, place, offset))
+        return self.each_lane(lambda *at: self._read(*self._in_lane(buffer, place, *at)), offset)
 
     def store(
         self, entry: Entry, buffer: Buffer, place: Place = (), offset: Entry | None = None
     ) -> None:
-        if offset is not None and offset.varies:
-            raise Unsupported("a write to a place that differs between runs")
-        assert buffer.varies or not entry.varies
-        entry, held = self.spread(entry, buffer.varies), self._held(buffer)
-        if entry.dtype == BOOL:
-            entry = self.emit(f"zext {self.typed(entry)} to {held}")
-        address = self._address(buffer, place, offset)
-        # LLVM would turn a selection of the old value into a masked store, which can be very slow.
-        plain = entry.name in self._selections and math.prod(buffer.shape) > _LARGEST_LOCAL
-        target = f"ptr {address}, align {buffer.dtype.itemsize}"
-        self.lines.append(f"store {'volatile ' * plain}{held} {entry.name}, {target}")
+        assert buffer.varies or not (entry.varies or (offset and offset.varies))
+        if offset is None or not offset.varies:
+            self._write(entry, buffer, self._address(buffer, place, offset))
+            return
+        for lane in range(self.lanes):
+            own_entry, own_offset = (self._extract(each, lane) for each in (entry, offset))
+            self._write(own_entry, *self._in_lane(buffer, place, lane, own_offset))
 
     def repeat(self, going: Callable[[], Entry], body: Callable[[], None]) -> None:
         head, inside, after = self.fresh(), self.fresh(), self.fresh()
@@ -246,6 +233,26 @@ class Code:
             at = self.emit(f"add nsw i64 {at.name}, {offset.name}")
         step = f"{self._held(buffer)}, ptr {buffer.name}, i64 {at.name}"
         return self.emit(f"getelementptr inbounds {step}").name
+
+    def _extract(self, entry: Entry, lane: int) -> Entry:
+        if not entry.varies:
+            return entry
+        return self.emit(f"extractelement {self.typed(entry)}, i32 {lane}", entry.dtype)
+
+    def _in_lane(self, buffer: Buffer, place: Place, lane: int, own: Entry) -> tuple[Buffer, str]:
+        """The buffer as one of scalars, and the address of one lane's entry in it."""
+        single, address = replace(buffer, varies=False), self._address(buffer, place, own)
+        step = f"{self._held(single)}, ptr {address}, i64 {lane * buffer.varies}"
+        return single, self.emit(f"getelementptr inbounds {step}").name
+
+    def _write(self, entry: Entry, buffer: Buffer, address: str) -> None:
+        entry, held = self.spread(entry, buffer.varies), self._held(buffer)
+        if entry.dtype == BOOL:
+            entry = self.emit(f"zext {self.typed(entry)} to {held}")
+        # LLVM would turn a selection of the old value into a masked store, which can be very slow.
+        plain = entry.name in self._selections and math.prod(buffer.shape) > _LARGEST_LOCAL
+        target = f"ptr {address}, align {buffer.dtype.itemsize}"
+        self.lines.append(f"store {'volatile ' * plain}{held} {entry.name}, {target}")
 
     def _read(self, buffer: Buffer, address: str) -> Entry:
         held, kind = self._held(buffer), (buffer.dtype, buffer.varies)

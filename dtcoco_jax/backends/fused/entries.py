@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .arithmetic import ELEMENTWISE, accumulate, apply
-from .code import BOOL, OFFSET, Buffer, Code, Entry, Unsupported, constant
+from .code import BOOL, KEY, OFFSET, Buffer, Code, Entry, constant
 from .graph import REDUCTIONS, Operation, Value
 from .indices import Index, Place, flat, unflat
 
@@ -37,7 +37,9 @@ class Entries:
         """The flat offset of a window, moved inside the array; and whether it was inside."""
         code, offset, inside = self._code, constant(0, OFFSET), constant(1, BOOL)
         for axis, given in starts.items():
-            start = apply(code, "convert_element_type", given, to=OFFSET)
+            if given.dtype == np.uint64:  # it would turn negative
+                given = apply(code, "min", given, constant(2**62, given.dtype))
+            start = _converted(code, given, OFFSET)
             last = constant(shape[axis] - sizes[axis], OFFSET)
             moved = apply(code, "min", apply(code, "max", start, constant(0, OFFSET)), last)
             inside = apply(code, "and", inside, apply(code, "eq", moved, start))
@@ -73,13 +75,19 @@ class Entries:
         if name in REDUCTIONS:
             return self._reduce(operation, place)
         if name == "iota":
-            count = code.number(place[operation.params["dimension"]])
-            return apply(code, "convert_element_type", count, to=result.dtype)
+            return _converted(code, code.number(place[operation.params["dimension"]]), result.dtype)
         if name == "dynamic_slice":
             offset, _ = self.window(inputs[0].shape, result.shape, self.scalars(inputs[1:]))
             return code.load(self._buffers[inputs[0]], place, offset)
         if name == "gather":
             return self._gather(operation, place)
+        if name == "random_wrap":
+            low, high = (_converted(code, self.at(inputs[0], (*place, Index(k)))) for k in (0, 1))
+            return apply(code, "or", low, apply(code, "shift_left", high, constant(32, KEY)))
+        if name == "random_unwrap":
+            key, shift = self.at(inputs[0], place[:-1]), code.number(place[-1] * 32)
+            word = apply(code, "shift_right_logical", key, _converted(code, shift))
+            return _converted(code, word, result.dtype)
         return self.at(*_viewed(operation, place))
 
     def _reduce(self, operation: Operation, place: Place) -> Entry:
@@ -103,8 +111,6 @@ class Entries:
 
     def _gather(self, operation: Operation, place: Place) -> Entry:
         (array, indices), params = operation.inputs, operation.params
-        if 0 in array.shape:
-            raise Unsupported("an index into an empty array")
         within, starts = self.indexed(params["dimension_numbers"], len(array.shape), indices, place)
         offset, inside = self.window(array.shape, params["slice_sizes"], starts)
         entry = self._code.load(self._buffers[array], within, offset)
@@ -112,6 +118,10 @@ class Entries:
             return entry
         filler = constant(params["fill_value"], array.dtype)
         return apply(self._code, "select_n", inside, filler, entry)
+
+
+def _converted(code: Code, entry: Entry, to: np.dtype = KEY) -> Entry:
+    return apply(code, "convert_element_type", entry, to=to)
 
 
 def _broadcast(place: Place, shape: Sequence[int], axes: Sequence[int]) -> Place:

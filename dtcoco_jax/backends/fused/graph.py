@@ -12,18 +12,21 @@ import numpy as np
 from jax.extend import core
 
 from ...tracing import CALLS
+from .accepted import refusal
 from .arithmetic import ELEMENTWISE
-from .code import Unsupported, scalar_type
-from .rewrites import REWRITES
+from .code import KEY, Unsupported, scalar_type
+from .rewrites import rewrite_of
 
 VIEWS = frozenset(
     ("broadcast_in_dim", "concatenate", "iota", "pad", "reshape", "rev", "slice", "squeeze")
-) | {"tile", "transpose", "dynamic_slice", "gather"}
+) | {"tile", "transpose", "dynamic_slice", "gather", "random_wrap", "random_unwrap"}
 """Operations that only read memory another way, and so cost nothing to repeat."""
 REDUCTIONS = {f"reduce_{name}": name for name in ("max", "min", "and", "or")}
 REDUCTIONS |= {"reduce_sum": "add", "reduce_prod": "mul"}
-UPDATES = frozenset(("dynamic_update_slice", "scatter", "scatter-add"))
-_KNOWN = ELEMENTWISE | VIEWS | REDUCTIONS.keys() | UPDATES | {"while"}
+SCATTERS = {f"scatter-{name}": name for name in ("add", "sub", "mul", "min", "max")}
+UPDATES = frozenset(("dynamic_update_slice", "scatter", *SCATTERS))
+_DEEPEST = 64
+"""A longer chain of operations is cut by a stored value, since each link is a call in Python."""
 
 
 @dataclass(eq=False)
@@ -44,6 +47,8 @@ class Operation:
     params: dict[str, Any]
     inputs: list[Value]
     outputs: list[Value] = field(default_factory=list)
+    refusal: str = ""
+    """What the fused loop lacks for it. That is no fault while its results are not used."""
 
 
 class Graph:
@@ -59,7 +64,7 @@ class Graph:
         self.operations: list[Operation] = []
         self.stored: set[Value] = set()
         pairs = zip(traced.in_avals, varies, strict=True)
-        self.inputs = [Value(aval.shape, aval.dtype, flag) for aval, flag in pairs]
+        self.inputs = [Value(aval.shape, _held(aval.dtype), flag) for aval, flag in pairs]
         self.outputs = self._inline(traced, self.inputs)
         self._schedule()
 
@@ -74,51 +79,63 @@ class Graph:
             return self._constant(atom.aval, atom.val) if is_literal else values[atom]
 
         for equation in jaxpr.eqns:
-            name, operands = equation.primitive.name, [read(atom) for atom in equation.invars]
             if equation.effects:
                 raise Unsupported("a side effect, such as printing")
-            if name in CALLS:
-                results = self._inline(equation.params[CALLS[name]], operands)
-            elif name in REWRITES:
-                results = self._inline(self._rewrite(equation), operands)
-            else:
-                results = self._add(equation, operands)
+            results = self._apply(equation, [read(atom) for atom in equation.invars])
             values.update(zip(equation.outvars, results, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
 
-    def _rewrite(self, equation: Any) -> Any:
+    def _apply(self, equation: Any, operands: list[Value]) -> list[Value]:
+        name, lacking = equation.primitive.name, refusal(equation)
+        if not lacking and name in CALLS:
+            return self._inline(equation.params[CALLS[name]], operands)
+        if not lacking and (rewrite := rewrite_of(equation)):
+            try:
+                return self._inline(self._rewrite(equation, rewrite), operands)
+            except Unsupported as error:
+                lacking = str(error)
+        return self._add(equation, Operation(name, equation.params, operands, refusal=lacking))
+
+    def _rewrite(self, equation: Any, rewrite: Any) -> Any:
         if id(equation) not in self._rewritten:
             shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars]
-            traced = jax.make_jaxpr(partial(REWRITES[equation.primitive.name], equation))(*shapes)
-            if [a.dtype for a in traced.out_avals] != [v.aval.dtype for v in equation.outvars]:
+            traced = jax.make_jaxpr(partial(rewrite, equation))(*shapes)
+            wanted = [(v.aval.shape, v.aval.dtype) for v in equation.outvars]
+            if [(aval.shape, aval.dtype) for aval in traced.out_avals] != wanted:
                 raise Unsupported(f"{equation.primitive.name} on these types")
             self._rewritten[id(equation)] = (equation, traced)
         return self._rewritten[id(equation)][1]
 
     def _constant(self, aval: Any, array: Any) -> Value:
-        if not isinstance(aval.dtype, np.dtype):
-            return Value(aval.shape, aval.dtype, False, array=array)
-        array = np.asarray(np.asarray(array), aval.dtype)
-        value = Value(aval.shape, aval.dtype, False, array=array)
-        return self._known.setdefault((aval.shape, aval.dtype, array.tobytes()), value)  # type: ignore[no-any-return]
+        dtype = _held(aval.dtype)
+        if not isinstance(dtype, np.dtype):
+            return Value(aval.shape, dtype, False, array=array)
+        if dtype != aval.dtype:
+            array = np.array(jax.random.key_data(array), order="C").view(KEY)[..., 0]
+        array = np.asarray(np.asarray(array), dtype)
+        value = Value(aval.shape, dtype, False, array=array)
+        return self._known.setdefault((aval.shape, dtype, array.tobytes()), value)  # type: ignore[no-any-return]
 
-    def _add(self, equation: Any, operands: list[Value]) -> list[Value]:
-        operation = Operation(equation.primitive.name, equation.params, operands)
-        if _changes_nothing(operation, equation.outvars):
+    def _add(self, equation: Any, operation: Operation) -> list[Value]:
+        operands, params = operation.inputs, equation.params
+        if not operation.refusal and _changes_nothing(operation, equation.outvars):
             return operands[:1]
-        if _selects_again(operation):
+        if not operation.refusal and _selects_again(operation):
             return [operands[1]]
-        key: Any = (operation.name, *operands, *equation.params.items())
+        if operation.name == "round" and params["rounding_method"]:
+            operation.name = "round_to_even"
+        # 0.0 and -0.0 are equal, but fill differently.
+        key: Any = (operation.name, *operands, *params.items(), repr(params.get("fill_value")))
         try:
             hash(key)
         except TypeError:
             key = operation
         if key not in self._known:
             varies = [any(operand.varies for operand in operands)] * len(equation.outvars)
-            if operation.name == "while":
+            if operation.name == "while" and not operation.refusal:
                 varies = self._enter_loop(operation)
             operation.outputs = self._known[key] = [
-                Value(v.aval.shape, v.aval.dtype, flag, operation)
+                Value(v.aval.shape, _held(v.aval.dtype), flag, operation)
                 for v, flag in zip(equation.outvars, varies, strict=True)
             ]
             self.operations.append(operation)
@@ -143,20 +160,22 @@ class Graph:
         """A value is stored if two loops use it, or if one would compute its entries many times."""
         loops: dict[Value, set[Any]] = defaultdict(set)
         repeated: set[Value] = set()
+        depths: dict[Value, int] = defaultdict(int)
         self.stored.update(self.outputs)
         needed = []
         for operation in reversed(self.operations):
             if not any(loops[value] or value in self.stored for value in operation.outputs):
                 continue
             name, first = operation.name, operation.outputs[0]
-            if name not in _KNOWN:
-                raise Unsupported(f"the operation {name}")
+            if operation.refusal:
+                raise Unsupported(operation.refusal)
             for value in (*operation.inputs, *operation.outputs):
                 scalar_type(value.dtype)
             needed.append(operation)
             once = name in ELEMENTWISE and len(loops[first]) == 1 and first not in repeated
-            if first in self.stored or not (once or name in VIEWS):
+            if first in self.stored or not (once or name in VIEWS) or depths[first] > _DEEPEST:
                 self.stored.update(operation.outputs)
+                depths[first] = 0
                 inside: set[Any] = {operation}
             elif once:
                 inside = loops[first]
@@ -165,6 +184,7 @@ class Graph:
                 repeated.update(operation.inputs if first in repeated else ())
             for place, operand in enumerate(operation.inputs):
                 loops[operand] |= inside
+                depths[operand] = max(depths[operand], depths[first] + 1)
                 if name == "while" or (name in ("dynamic_slice", "gather") and not place):
                     self.stored.add(operand)
                 elif _is_spread(operation, place):
@@ -185,6 +205,10 @@ class Graph:
                 in_step &= value.source.name in ELEMENTWISE
                 waiting += [(operand, in_step) for operand in value.source.inputs]
         return found
+
+
+def _held(dtype: Any) -> Any:
+    return KEY if str(dtype) == "key<fry>" else dtype
 
 
 def _changes_nothing(operation: Operation, results: Any) -> bool:
@@ -208,6 +232,6 @@ def _is_spread(operation: Operation, place: int) -> bool:
     """Whether the operation reads each entry of this operand more than once."""
     if operation.name in ("dynamic_slice", "gather", "dynamic_update_slice"):
         return place > (operation.name == "dynamic_update_slice")
-    broadcasts = operation.name in ELEMENTWISE or operation.name in ("broadcast_in_dim", "tile")
+    broadcasts = operation.name in (*ELEMENTWISE, "broadcast_in_dim", "tile", "random_unwrap")
     sizes = [math.prod(value.shape) for value in (operation.inputs[place], operation.outputs[0])]
     return broadcasts and sizes[0] < sizes[1]

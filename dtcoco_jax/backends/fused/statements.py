@@ -2,20 +2,22 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from .arithmetic import any_lane, apply
-from .code import Buffer, Code, Entry, Unsupported, constant
+from .code import Buffer, Code, Entry, constant
 from .entries import Entries
-from .graph import UPDATES, Graph, Operation, Value
+from .graph import SCATTERS, UPDATES, Graph, Operation, Value
 from .indices import Place
 
 
 class Statements:
     """Writes `graph` on `inputs`, with its outputs going to `targets`, which may be among them.
 
-    Lanes outside `mask` keep their targets' values. `constants` collects the arrays that the
+    Lanes outside `mask` keep their targets' values. Those outside `active` belong to an outer loop
+    that they have left, and hold up no inner one. `constants` collects the arrays that the
     finished function must be given.
     """
 
@@ -27,8 +29,10 @@ class Statements:
         inputs: Sequence[Buffer],
         targets: Sequence[Buffer],
         mask: Entry | None = None,
+        active: Entry | None = None,
     ) -> None:
         self._code, self._constants, self._graph = code, constants, graph
+        self._active = mask or active
         self._buffers = dict(zip(graph.inputs, inputs, strict=True))
         self._entries = Entries(code, self._buffers)
         self._writable = set(targets if mask is None else ())
@@ -98,7 +102,14 @@ class Statements:
     def _update(self, operation: Operation) -> None:
         code, entries, (result,) = self._code, self._entries, operation.outputs
         array, *others = operation.inputs
-        buffer = self._starting_from(array, result, list(self._graph.reads(operation, skip=1)))
+        reads = list(self._graph.reads(operation, skip=1))
+        if array in reads and math.prod(array.shape) > sum(math.prod(v.shape) for v in others):
+            # Computed first, a small part lets a large array change in place.
+            for value in dict.fromkeys(v for v in others if v not in self._buffers):
+                self._buffers[value] = self._fill(self._new(value), value)
+                self._writable.remove(self._buffers[value])
+            reads = others
+        buffer = self._starting_from(array, result, reads)
         self._buffers[result] = buffer
         if operation.name == "dynamic_update_slice":
             part, *starts = others
@@ -108,8 +119,6 @@ class Statements:
             )
             return
         (indices, part), numbers = others, operation.params["dimension_numbers"]
-        if operation.params["mode"].name == "CLIP" or 0 in array.shape:
-            raise Unsupported("this kind of scatter")
         lengths = (part.shape[axis] for axis in numbers[0])
         single = (*numbers[1], *numbers[3])
         sizes = [1 if axis in single else next(lengths) for axis in range(len(array.shape))]
@@ -118,8 +127,11 @@ class Statements:
             within, starts = entries.indexed(numbers, len(array.shape), indices, at)
             offset, inside = entries.window(array.shape, sizes, starts)
             old, new = code.load(buffer, within, offset), entries.at(part, at)
-            new = apply(code, "add", old, new) if operation.name == "scatter-add" else new
-            code.store(apply(code, "select_n", inside, old, new), buffer, within, offset)
+            if operation.name in SCATTERS:
+                new = apply(code, SCATTERS[operation.name], old, new)
+            if operation.params["mode"].name != "CLIP":
+                new = apply(code, "select_n", inside, old, new)
+            code.store(new, buffer, within, offset)
 
         code.each_place(part.shape, scatter, apart=False)
 
@@ -135,15 +147,17 @@ class Statements:
         (test,) = params["test"].outputs
         going = code.buffer((), test.dtype, test.varies)
 
+        def write(graph: Graph, given: list[Buffer], *outputs: Any) -> None:
+            Statements(code, self._constants, graph, given + carried, *outputs, self._active)
+
         def check() -> Entry:
-            Statements(code, self._constants, params["test"], fixed[:split] + carried, [going])
+            write(params["test"], fixed[:split], [going], None)
+            if self._active and test.varies:
+                code.store(apply(code, "and", code.load(going), self._active), going)
             return any_lane(code, code.load(going))
 
         def step() -> None:
-            mask = code.load(going) if test.varies else None
-            Statements(
-                code, self._constants, params["body"], fixed[split:] + carried, carried, mask
-            )
+            write(params["body"], fixed[split:], carried, code.load(going) if test.varies else None)
 
         code.repeat(check, step)
         self._buffers.update(zip(operation.outputs, carried, strict=True))
