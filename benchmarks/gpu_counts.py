@@ -68,9 +68,10 @@ def launches(text):
 
 
 def planned_batch():
+    from dtcoco_jax.engine.preparation import Prepared
+
     from dtcoco_jax.backends import mapped_batch
     from dtcoco_jax.engine.plan import Hardware, boxes
-    from dtcoco_jax.engine.preparation import Prepared
     from dtcoco_jax.spec import read_spec
 
     prepared = Prepared(read_spec(SPEC))

@@ -5,13 +5,13 @@ import tomllib
 
 import numpy as np
 import optuna
+from dtcoco_jax.engine.preparation import Prepared
+from dtcoco_jax.tuning.evaluation import evaluate
 from timing import ROOT, row, timed
 
 import dtcoco_jax as dtc
 from dtcoco_jax.engine.executors import local_executor
-from dtcoco_jax.engine.preparation import Prepared
 from dtcoco_jax.spec.parsing import read_spec
-from dtcoco_jax.tuning.evaluation import evaluate
 
 BASE = tomllib.loads((ROOT / "sweeps" / "tune.toml").read_text())
 LIMIT = BASE["tune"]["violation_limit"]

@@ -47,3 +47,21 @@ def require_number(
     if not low <= float(value) <= high:
         allowed = f"at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
         raise InputError(f"{name} must be {allowed}, not {value!r}.")
+
+
+_TRACING_ADVICE = {
+    "TracerArrayConversionError": "A NumPy array or function met a traced value, such as the "
+    "slot's index or x. Write jnp.asarray(data)[t] in place of data[t], and jnp in place of np.",
+    "TracerIntegerConversionError": "A Python list or range met a traced value, such as the slot's "
+    "index. Write jnp.asarray(data)[t] in place of data[t].",
+    "TracerBoolConversionError": "An if, and, or, max or min of Python's met a traced value. Use "
+    "jnp.where, &, |, jnp.maximum or jnp.minimum.",
+}
+
+
+def explained(error: BaseException, otherwise: str = "") -> str:
+    """An error from the user's code in one line, with the fix where that is known."""
+    kind, first_line = type(error).__name__, str(error).partition("\n")[0]
+    if isinstance(error, InputError):
+        return first_line
+    return f"{kind}: {_TRACING_ADVICE.get(kind) or f'{first_line} {otherwise}'.strip()}"

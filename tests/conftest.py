@@ -3,6 +3,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections import defaultdict
 from pathlib import Path
 
 # On loading a cached program, XLA logs its own tuning flags as errors.
@@ -62,3 +63,32 @@ def kernel_compilations(caplog):
     caplog.set_level(logging.DEBUG, "dtcoco_jax.backends.fused")
     # A kernel has three routines: to start, to play and to finish.
     return lambda: caplog.messages.count("Compiling a fused loop") / 3
+
+
+@pytest.fixture
+def tasks(monkeypatch):
+    """By the name of its function, the arguments of each task that a sweep has started."""
+    from dtcoco_jax.engine.executors import Machine
+
+    real, seen = Machine.start, defaultdict(list)
+
+    def start(machine, task):
+        seen[task.func.__name__].append(task.args)
+        return real(machine, task)
+
+    monkeypatch.setattr(Machine, "start", start)
+    return seen
+
+
+@pytest.fixture
+def forgetful(monkeypatch):
+    """For a test that breaks a program: it meets no other test's, and leaves none behind."""
+    from dtcoco_jax.engine import programs, surveys
+    from dtcoco_jax.tracing import Memory
+
+    def forget():
+        for module, name in ((programs, "_PROGRAMS"), (programs, "_READY"), (surveys, "_SEEN")):
+            monkeypatch.setattr(module, name, Memory(99))
+
+    forget()
+    return forget

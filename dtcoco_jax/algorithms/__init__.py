@@ -1,21 +1,14 @@
 """The built-in online algorithms, one to a file, and the paper's step-size rules."""
 
-from typing import TYPE_CHECKING
-
-from ..lazy import exports
-
-if TYPE_CHECKING:
-    from .clasp import CLASP
-    from .coldq import COLDQ
-    from .doubling import DoublingDTCOCO
-    from .drift_plus_penalty import DriftPlusPenalty
-    from .dtc_oco import DTCOCO
-    from .interleaved import Interleaved
-    from .recoo import RECOO
-    from .rules import rule_step_sizes
-    from .saddle_point import SaddlePoint
-    from .scheduled import Knots, Power, Scheduled
-    from .single_regularisation import SingleRegularisation
-    from .sinha_vaze import SinhaVaze
-else:
-    __getattr__, __all__ = exports(__name__, __file__)
+from .clasp import CLASP
+from .coldq import COLDQ
+from .doubling import DoublingDTCOCO
+from .drift_plus_penalty import DriftPlusPenalty
+from .dtc_oco import DTCOCO
+from .interleaved import Interleaved
+from .recoo import RECOO
+from .rules import rule_step_sizes
+from .saddle_point import SaddlePoint
+from .scheduled import Knots, Power, Scheduled
+from .single_regularisation import SingleRegularisation
+from .sinha_vaze import SinhaVaze

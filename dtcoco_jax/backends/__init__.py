@@ -1,18 +1,16 @@
 """From one run's slot to a compiled batch of runs.
 
-`kernel` plays one run and keeps its measures. `mapped` batches it with `jax.vmap`, for any device,
-and `looped` as one fused loop, for the CPU. Each must give what `simulate` gives.
+`kernel` plays one run and keeps its measures. A `Program` batches it for a target: `Mapped` with
+`jax.vmap`, for any device, or `Looped` as one fused loop. Each must give what `simulate` gives.
 """
 
-from typing import TYPE_CHECKING
-
-from ..lazy import exports
-
-if TYPE_CHECKING:
-    from .each import for_each
-    from .kernel import Form, Inputs
-    from .lockstep import SEEDS_AT_ONCE, in_lockstep, launch, on_accelerator
-    from .looped import compile_looped, fusing_obstacle, run_looped
-    from .mapped import GPU_UNROLL, compile_mapped, mapped_batch, run_mapped
-else:
-    __getattr__, __all__ = exports(__name__, __file__)
+from .batched import Batched
+from .drawing import drawn_rows, stretch_of
+from .each import for_each
+from .fused import Unsupported
+from .jobs import Job, current_job, note, start, stop_if_cancelled, working_on
+from .kernel import Form, Inputs, Span, finish_run, play_slot, play_span, start_run
+from .lockstep import SEEDS_AT_ONCE, in_lockstep, launch, on_accelerator
+from .looped import Looped
+from .mapped import Mapped
+from .program import GPU_UNROLL, Batch, Program, Watch

@@ -2,7 +2,6 @@
 
 import threading
 from collections.abc import Callable
-from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
@@ -10,47 +9,52 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from ..tracing import is_key
-from .fused import Routine, Unsupported, from_lanes, lane_count, to_lanes
+from ..tracing import as_data
+from .jobs import current_job
 from .lockstep import launch, on_accelerator
+from .looped import Looped
 
 _BUILDING = threading.Lock()
 
 
 def for_each(function: Callable[[Any, Any], Any], shared: Any, each: Any) -> Any:
     """`function(shared, one)` over the last axis of `each`, as NumPy arrays with that axis last."""
-    leaves, structure = jax.tree.flatten((shared, each))
-    fixed = len(jax.tree.leaves(shared))
-    if not on_accelerator() and not any(is_key(leaf.dtype) for leaf in leaves):
-        shapes = tuple(
-            (leaf.shape[: -1 if at >= fixed else None], jax.dtypes.result_type(leaf))
-            for at, leaf in enumerate(leaves)
-        )
+    (own, fixed), count = map(jax.tree.leaves, (each, shared)), jax.tree.leaves(each)[-1].shape[-1]
+    if current_job().fusing and not on_accelerator():
+        shapes = [(x.shape[:-1], jax.typeof(x).dtype) for x in own]
+        shapes += [(np.shape(x), jax.typeof(x).dtype) for x in fixed]
         # Several vectors side by side keep the processor busy, at little cost in compilation.
-        vectors = 4 if leaves[-1].shape[-1] >= 128 else 1
+        form = (
+            jax.tree.structure((each, shared)),
+            tuple(shapes),
+            len(own),
+            4 if count >= 128 else 1,
+        )
         with _BUILDING:
-            built = _built(
-                function, structure, shapes, fixed, vectors, jax.dtypes.result_type(float)
+            looped = _looped(function, *form, jax.dtypes.result_type(float))
+        if looped:
+            leaves = [np.moveaxis(as_data(x), x.ndim - 1, 0) for x in own] + list(
+                map(as_data, fixed)
             )
-        if built:
-            (routine, results, lanes), count = built, leaves[-1].shape[-1]
-            own = [to_lanes(np.moveaxis(np.asarray(leaf), -1, 0), lanes) for leaf in leaves[fixed:]]
-            state = routine.empty_state(len(own[-1]))
-            routine(state, [*leaves[:fixed], *own])
-            return results.unflatten(np.moveaxis(from_lanes(x, count), 0, -1) for x in state)
+            found = looped.fetched(looped(leaves, (1, 1, count)), (1, 1, count))
+            return jax.tree.structure(looped.results).unflatten(
+                np.moveaxis(leaf[0, 0], 0, -1) for leaf in found
+            )
     return jax.device_get(launch(_mapped, Partial(function), shared, each))
 
 
 @lru_cache(maxsize=64)
-def _built(function: Any, structure: Any, shapes: Any, fixed: int, vectors: int, dtype: Any) -> Any:
+def _looped(function: Any, structure: Any, shapes: Any, own: int, vectors: int, _: Any) -> Any:
     arguments = structure.unflatten(jax.ShapeDtypeStruct(*each) for each in shapes)
-    traced, lanes = jax.jit(function), vectors * lane_count(dtype)
-    results, varies = traced.eval_shape(*arguments), [at >= fixed for at in range(len(shapes))]
-    with suppress(Unsupported):
-        routine = Routine(lambda _, *both: traced(*both), results, arguments, varies, lanes)
-        routine.compile()
-        return routine, jax.tree.structure(results), lanes
-    return None
+    axes = ["k" * (at < own) for at in range(len(shapes))]
+    try:
+        looped = Looped(
+            lambda _, one, shared: function(shared, one), None, arguments, axes, 1, vectors
+        )
+        looped.compile()
+    except Exception:  # vmap meets any error that is the function's own
+        return None
+    return looped
 
 
 @jax.jit

@@ -28,8 +28,6 @@ from ..core import (
 )
 from .tangents import push_forward
 
-AXES = "dsk"
-"""Of a batch: delays, seeds and step sizes."""
 BLOCK = 256
 """Slots summed plainly. Blocks are added with compensation, so float32 totals do not drift."""
 _TRAJECTORIES = ("decisions", "losses", "constraints", "queues")
@@ -44,24 +42,29 @@ class Inputs(NamedTuple):
     timing: Timing
     feasible: Any
     """(T,), the slots that some decision can serve; None without regret."""
-    slots: Any
-    """How many slots to play. A check stops the very program that the sweep runs early."""
 
 
 @dataclass(frozen=True)
 class Form:
     """What is fixed at compilation, beside the inputs' shapes."""
 
-    shape: tuple[int, ...]
-    """Along `AXES`."""
-    axes: tuple[str, ...]
-    """For each leaf of `Inputs`, those of `AXES` that it has."""
     capacity: int
     curve_points: int = 0
     trajectories: bool = False
     differentiate: tuple[str, ...] = ()
-    edition: str = ""
-    """Tells apart two sweeps of one algorithm class that may not compute the same."""
+
+
+class Span(NamedTuple):
+    """The slots of one launch, and the blocks in which they lie."""
+
+    start: Any
+    stop: Any
+    first_block: Any
+    stop_block: Any
+    first_row: Any
+    """The slot with which the tables of input begin."""
+    warm_from: Any
+    """From this slot on, every run of the batch has feedback."""
 
 
 class Carry(NamedTuple):
@@ -83,6 +86,9 @@ class Totals(NamedTuple):
     curves: jax.Array
 
 
+RunState = tuple[Carry, Totals]
+
+
 class Blocks(NamedTuple):
     starts: np.ndarray
     stops: np.ndarray
@@ -97,19 +103,12 @@ def blocks_of(horizon: int, curve_points: int) -> Blocks:
     return Blocks(*(part.astype(np.int32) for part in (np.r_[0, stops[:-1]], stops, rows)))
 
 
-def slot_tables(problem: Problem, timing: Timing, first: Any, length: int) -> tuple[Any, Any]:
-    """For a stretch of slots, the data of those that are heard and of those that are played."""
-    played = jnp.minimum(first + jnp.arange(length, dtype=jnp.int32), problem.horizon - 1)
-    heard = jnp.maximum(timing.source(played), 0)
-    return jax.vmap(problem.slot)(heard), jax.vmap(problem.slot)(played)
-
-
 def table_row(tables: Any, row: Any) -> Any:
     take = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
     return jax.tree.map(lambda table: take(table, row), tables)
 
 
-def start_run(form: Form, inputs: Inputs) -> tuple[Carry, Totals]:
+def start_run(form: Form, inputs: Inputs) -> RunState:
     problem = inputs.problem
     sums, levels = empty_tally(problem)
 
@@ -153,44 +152,52 @@ def play_slot(
         play, inputs.algorithm, form.differentiate, state, carry.tangents
     )
     trajectories = carry.trajectories and tuple(
-        lax.dynamic_update_index_in_dim(kept, new, index, 0)
+        lax.dynamic_update_index_in_dim(kept, new, index % len(kept), 0)
         for kept, new in zip(carry.trajectories, played, strict=True)
     )
     return Carry(loop, levels, sums, tangents, trajectories)
 
 
-def close_block(state: tuple[Carry, Totals], stop: Any, row: Any) -> tuple[Carry, Totals]:
-    """Moves the block's sums to the totals, by Kahan's method."""
-    carry, (before, error, curves) = state
-    corrected = jax.tree.map(jnp.subtract, _summed(carry), error)
+def _close_block(state: RunState, stop: Any, row: Any, due: Any) -> RunState:
+    """If that is `due`, moves the block's sums to the totals, by Kahan's method."""
+    carry, (before, old_error, curves) = state
+    corrected = jax.tree.map(jnp.subtract, _summed(carry), old_error)
     total = jax.tree.map(jnp.add, before, corrected)
     error = jax.tree.map(lambda new, old, part: (new - old) - part, total, before, corrected)
     means = jnp.stack([total[0].cost, total[0].violation.sum()]) / stop.astype(curves.dtype)
+    means = jnp.where(due, means, table_row(curves, row))
+    sums, levels, total, error = jax.tree.map(
+        partial(jnp.where, due),
+        (jax.tree.map(jnp.zeros_like, total), carry.levels.carried_over(), total, error),
+        (_summed(carry), carry.levels, before, old_error),
+    )
     curves = lax.dynamic_update_index_in_dim(curves, means, row, 0)
-    return _with_sums(carry, jax.tree.map(jnp.zeros_like, total)), Totals(total, error, curves)
+    return _with_sums(carry, sums)._replace(levels=levels), Totals(total, error, curves)
 
 
-def play_blocks(
+def play_span(
     form: Form,
     inputs: Inputs,
-    state: tuple[Carry, Totals],
-    numbers: tuple[Any, Any],
-    player: Callable[[Any], Callable[..., Carry]],
-    close: Callable[..., tuple[Carry, Totals]] = close_block,
+    state: RunState,
+    span: Span,
+    slots: Callable[[Any], Any] = lambda _: None,
     unroll: int = 1,
-    warm_from: Any = 0,
-) -> tuple[Carry, Totals]:
-    """The blocks in a range of `numbers`.
-
-    `player(first slot)` gives a block's `play(index, carry)`. That and `close` may be batched.
-    From the slot `warm_from`, in which every run has feedback, `unroll` slots play at a time.
-    """
+    **how: Any,
+) -> RunState:
+    """`slots(index)` gives the data for `advance`. Once warm, `unroll` slots play at a time."""
     blocks = blocks_of(inputs.problem.horizon, form.curve_points)
 
-    def play_block(number: Any, state: tuple[Carry, Totals]) -> tuple[Carry, Totals]:
-        start, stop, row = (jnp.asarray(part)[number] for part in blocks)
-        play, end = player(start), jnp.minimum(stop, inputs.slots)
-        rounds = jnp.maximum(end - jnp.maximum(start, warm_from), 0) // unroll * (unroll > 1)
+    def play(index: Any, carry: Carry, warm: bool = False) -> Carry:
+        return play_slot(form, inputs, carry, index, slots(index), warm=warm, **how)
+
+    def play_block(number: Any, state: RunState) -> RunState:
+        start, stop, row = table_row(blocks, number)
+        start, end = lax.max(start, span.start), lax.min(stop, span.stop)
+        if unroll == 1:
+            return _close_block(
+                (lax.fori_loop(start, end, play, state[0]), state[1]), stop, row, end == stop
+            )
+        rounds = jnp.maximum(end - jnp.maximum(start, span.warm_from), 0) // unroll
         middle = end - rounds * unroll
 
         def play_round(count: Any, carry: Carry) -> Carry:
@@ -198,19 +205,17 @@ def play_blocks(
                 carry = play(middle + count * unroll + index, carry, warm=True)
             return carry
 
-        carry = lax.fori_loop(start, middle, play, state[0])
-        if unroll > 1:
-            carry = lax.fori_loop(0, rounds, play_round, carry)
-        return close((carry, state[1]), stop, row)
+        carry = lax.fori_loop(0, rounds, play_round, lax.fori_loop(start, middle, play, state[0]))
+        return _close_block((carry, state[1]), stop, row, end == stop)
 
-    return lax.fori_loop(*numbers, play_block, state)  # type: ignore[no-any-return]
+    return lax.fori_loop(span.first_block, span.stop_block, play_block, state)  # type: ignore[no-any-return]
 
 
-def finish_run(form: Form, inputs: Inputs, state: tuple[Carry, Totals]) -> dict[str, jax.Array]:
+def finish_run(form: Form, inputs: Inputs, state: RunState) -> dict[str, jax.Array]:
     carry = _with_sums(state[0], state[1].total)
-    horizon, last = inputs.slots.astype(carry.sums.cost.dtype), carry.loop.state
+    horizon, last = float(inputs.problem.horizon), carry.loop.state
     results, others = measures(carry.sums, carry.levels, horizon)
-    status = run_status((results, last.decision, last.queue), carry.loop.converged)
+    status = run_status((results, last.decision, last.queue), carry.loop)
     if inputs.feasible is not None:
         results["feasible_cost"] = carry.sums.feasible_cost
         results["final_queue"] = jnp.sqrt(jnp.sum(last.queue**2))

@@ -3,13 +3,14 @@
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from concurrent.futures import wait
 from functools import partial
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+
+from .jobs import note, start
 
 SEEDS_AT_ONCE = 8
 
@@ -35,8 +36,8 @@ def in_lockstep(jobs: Sequence[Callable[[], T]]) -> list[T]:
         finally:
             group.leave()
 
-    with ThreadPoolExecutor(len(jobs)) as pool:
-        return list(pool.map(run, range(len(jobs))))
+    wait(started := [start(run, place) for place in range(len(jobs))])
+    return [each.result() for each in started]
 
 
 def launch(function: Callable[..., T], *arguments: Any) -> T:
@@ -82,9 +83,11 @@ class _Group:
             # Spare places repeat the last, so that one compilation serves to the end.
             padded = places + places[-1:] * (self._size - len(places))
             # If memory runs out, each job tries alone, and meets any other error itself.
-            with suppress(Exception):
+            try:
                 found = _stacked(asked[places[0]][0], [asked[place][1] for place in padded])
                 self._answers |= zip(places, jax.device_get(found[: len(places)]), strict=True)
+            except Exception as error:
+                note(f"A launch for several seeds met {type(error).__name__}, so each ran alone.")
 
 
 @partial(jax.jit, static_argnums=0)

@@ -1,95 +1,78 @@
 """A batch by `jax.vmap`, once for each axis, so that runs share their input and delay."""
 
-import threading
-from collections.abc import Callable
-from functools import cache, partial
+from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import jaxpr_as_fun
+from jax.interpreters.partial_eval import dce_jaxpr
 
-from ..core import replaced
-from .kernel import (
-    AXES,
-    Form,
-    Inputs,
-    blocks_of,
-    close_block,
-    finish_run,
-    play_blocks,
-    play_slot,
-    slot_tables,
-    start_run,
-    table_row,
-)
-
-GPU_UNROLL = 4
-"""Slots in one pass of the loop. They share its control, and the kernels that keep the measures."""
-_CPU_OPTIONS = {"xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner"}
-"""The first pass would drop barriers. The second would use cores that have their own batches."""
-_COMPILING: dict[int, threading.Lock] = {}
-_COMPILED: set[int] = set()
+from .batched import AXES, Batched, Leaves, Shape
+from .drawing import SINGLE_THREADED
 
 
-def mapped_batch(form: Form, inputs: Inputs, unroll: int = GPU_UNROLL) -> dict[str, jax.Array]:
-    """Every result of the batch, beginning with its three axes."""
-    blocks = blocks_of(inputs.problem.horizon, form.curve_points)
-    length = int(np.max(blocks.stops - blocks.starts))
-    flags = jax.tree.unflatten(jax.tree.structure(inputs), form.axes)
-    heard = inputs.timing.heard
-    warm_from = jnp.max(inputs.timing.delay if heard is None else jnp.sum(heard < 0, -1, jnp.int32))
-    # With runs last, neighbouring threads or vector lanes read neighbouring memory.
-    inputs = jax.tree.map(_axes_last, inputs, flags)
-    given, source = (inputs, flags), (flags.problem, flags.timing)
-    drawn = "".join(jax.tree.leaves(source))
-
-    def over(axes: str, function: Callable[..., Any], *arguments: tuple[Any, Any]) -> Any:
-        """Each argument comes with the axes that end its leaves. The results end in `axes`."""
-        values, theirs = zip(*arguments, strict=True)
-        for axis, size in zip(AXES, form.shape, strict=True):
-            if axis in axes:
-                mapped = jax.tree.map(lambda each, axis=axis: -1 if axis in each else None, theirs)
-                function = jax.vmap(function, mapped, -1, axis_size=size)
-        return function(*values)
-
-    put = {} if form.differentiate else {"put": _putting(0)}
-
-    def player(first: Any) -> Callable[..., Any]:
-        # Drawn ahead, the input costs no launch in each slot, and is not drawn again for each run.
-        draw = partial(slot_tables, first=first, length=length)
-        sources = zip((inputs.problem, inputs.timing), source, strict=True)
-        tables = over(drawn, draw, *sources)
-
-        def play(index: Any, warm: bool, inputs: Inputs, carry: Any, tables: Any) -> Any:
-            # Otherwise XLA would compute the decision again in every kernel that reads it.
-            project = inputs.problem.project
-            problem = replaced(
-                inputs.problem, project=lambda x: lax.optimization_barrier(project(x))
-            )
-            slots = table_row(tables, index - first)
-            return play_slot(
-                form, inputs._replace(problem=problem), carry, index, slots, warm=warm, **put
-            )
-
-        return lambda index, carry, warm=False: over(
-            AXES, partial(play, index, warm), given, (carry, AXES), (tables, drawn)
+class Mapped(Batched):
+    def __init__(
+        self, function: Callable[..., Any], state: Any, arguments: Any, axes: Sequence[str]
+    ) -> None:
+        super().__init__(function, state, arguments, axes)
+        self.cuts_anywhere = jax.default_backend() == "cpu"  # elsewhere the loop is unrolled
+        self.used = dce_jaxpr(self.traced.jaxpr, True)[1][-len(axes) :]
+        self._launch = jax.jit(
+            self.batch, static_argnums=0, donate_argnums=1, compiler_options=SINGLE_THREADED
         )
 
-    def close(state: Any, stop: Any, row: Any) -> Any:
-        return over(AXES, lambda state: close_block(state, stop, row), (state, AXES))
+    def batch(self, shape: Shape, state: Leaves, leaves: Leaves) -> Leaves:
+        def one(state: Leaves, leaves: Leaves) -> Leaves:
+            pairs = zip(leaves, self.traced.in_avals[self.carried :], strict=True)
+            given = [jax.numpy.zeros(a.shape, a.dtype) if x is None else x for x, a in pairs]
+            return jaxpr_as_fun(self.traced)(*state, *given)  # type: ignore[no-any-return]
 
-    state = over(AXES, partial(start_run, form), given)
-    state = play_blocks(
-        form, inputs, state, (0, len(blocks.stops)), player, close, unroll, warm_from
-    )
-    results = over(AXES, partial(finish_run, form), given, (state, AXES))
-    return {name: jnp.moveaxis(value, (-3, -2, -1), (0, 1, 2)) for name, value in results.items()}
+        for axis, size in zip(AXES[::-1], shape[::-1], strict=True):
+            mapped = [0 if axis in own else None for own in self.axes]
+            one = jax.vmap(one, (0, mapped), axis_size=size)
+        return one(state, leaves)
+
+    def shapes(self, shape: Shape) -> tuple[Leaves, Leaves]:
+        """Of `batch`'s state and leaves, to compile it for a device that is not here."""
+        sizes, axes = dict(zip(AXES, shape, strict=True)), [AXES] * self.carried + self.axes
+        every = [
+            jax.ShapeDtypeStruct((*map(sizes.get, own), *aval.shape), aval.dtype)
+            for aval, own in zip(self.traced.in_avals, axes, strict=True)
+        ]
+        pairs = zip(every[self.carried :], self.used, strict=True)
+        return every[: self.carried], [leaf if used else None for leaf, used in pairs]
+
+    def placed(self, leaves: Leaves, shape: Shape, first: int = 0) -> Leaves:
+        pairs = zip(leaves, self.used[first:], strict=False)
+        return jax.device_put([leaf if used else None for leaf, used in pairs])  # type: ignore[no-any-return]
+
+    def bound(self, state: Leaves, placed: Leaves, shape: Shape) -> Callable[[Any], Leaves]:
+        def launch(last: Any) -> Leaves:
+            nonlocal state
+            state = jax.block_until_ready(self._launch(shape, state, [*placed, last]))
+            return state
+
+        return launch
+
+    def fetched(self, state: Leaves, shape: Shape) -> list[np.ndarray]:
+        return [np.asarray(leaf) for leaf in state]
+
+    def one_run(self, state: Leaves, shape: Shape, place: Shape, rows: Leaves) -> list[np.ndarray]:
+        return self.fetched(_one_run(state, np.int32(place), rows), shape)
+
+
+@jax.jit
+def _one_run(state: Leaves, place: jax.Array, rows: Leaves) -> Leaves:
+    pairs = zip(state, rows, strict=True)
+    return [leaf[*place] if at is None else leaf[*place, at] for leaf, at in pairs]
 
 
 @cache
-def _putting(axis: int) -> Any:
+def putting(axis: int) -> Any:
     """The write to the delay line. `vmap` would make it a scatter, which reads the old row too."""
 
     @jax.custom_batching.custom_vmap
@@ -100,40 +83,6 @@ def _putting(axis: int) -> Any:
     def batched(size: int, has_axis: list[bool], ring: Any, row: Any, at: Any) -> Any:
         pairs = zip((ring, row), has_axis[:2], strict=True)
         ring, row = (each if flag else lax.broadcast(each, [size]) for each, flag in pairs)
-        return _putting(axis + 1)(ring, row, at), True
+        return putting(axis + 1)(ring, row, at), True
 
     return put
-
-
-def _axes_last(leaf: Any, axes: str) -> Any:
-    return jnp.moveaxis(leaf, range(len(axes)), range(-len(axes), 0)) if axes else leaf
-
-
-@cache
-def _jitted() -> Any:
-    if jax.default_backend() == "cpu":
-        return jax.jit(
-            partial(mapped_batch, unroll=1), static_argnums=0, compiler_options=_CPU_OPTIONS
-        )
-    return jax.jit(mapped_batch, static_argnums=0)
-
-
-def compile_mapped(form: Form, inputs: Inputs) -> None:
-    _jitted().lower(form, inputs).compile()
-
-
-def run_mapped(form: Form, inputs: Inputs) -> dict[str, np.ndarray]:
-    key = (form, jax.tree.structure(inputs), jax.config.jax_default_device)  # type: ignore[attr-defined]
-    results = compiling_once(key, lambda: _jitted()(form, inputs))
-    return {name: np.asarray(value) for name, value in results.items()}
-
-
-def compiling_once(key: Any, launch: Callable[[], Any]) -> Any:
-    """A thread that meets a new shape compiles it, while the others wait."""
-    key = hash(key)
-    with _COMPILING.setdefault(key, threading.Lock()):
-        if key not in _COMPILED:
-            pending = launch()
-            _COMPILED.add(key)
-            return pending
-    return launch()

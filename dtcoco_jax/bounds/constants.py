@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..core import Problem, Simplex, replaced, staged
+from ..hindsight import has_kinks
 from ..tracing import depends_on
 from .separability import is_entrywise
 
@@ -160,7 +161,9 @@ def _has_diagonal_hessian(problem: Problem) -> jax.Array:
 
 @jax.jit
 def _is_quadratic(problem: Problem) -> bool:
-    return not any(depends_on(jax.jacrev(_gradient(problem, 0)), problem.start))
+    # Between its kinks, a hinge loss has a constant Hessian too.
+    kinked = has_kinks(problem.loss, problem.start, problem.slot(0))
+    return not kinked and not any(depends_on(jax.jacrev(_gradient(problem, 0)), problem.start))
 
 
 @jax.jit
@@ -234,4 +237,5 @@ def _search(problem: Problem, score: Callable[[jax.Array], jax.Array]) -> jax.Ar
     def climb(start: jax.Array) -> jax.Array:
         return jax.lax.scan(move, start, length=_SEARCH_MOVES + 1)[1]
 
-    return jnp.max(jax.lax.map(climb, jnp.asarray(problem.region.inside(shares), problem.dtype)))
+    # A norm has no gradient at 0, which may be a corner or the centre.
+    return jnp.nanmax(jax.lax.map(climb, jnp.asarray(problem.region.inside(shares), problem.dtype)))

@@ -30,7 +30,7 @@ def growth_exponents(results: xr.DataTree) -> pd.DataFrame:
     for label, node in results.children.items():
         group = node.to_dataset()
         step_sizes = group.attrs.get("step_sizes", "").split()
-        if not set(_MEASURES) <= group.keys() or set(step_sizes) & set(group.sizes):
+        if not set(_MEASURES[:2]) & {*group} or set(step_sizes) & set(group.sizes):
             continue
         obstacle = _why_no_prediction(results.attrs.get("spec", ""), label, group, step_sizes)
         for axis in ("horizon", "delay"):
@@ -41,7 +41,8 @@ def growth_exponents(results: xr.DataTree) -> pd.DataFrame:
 
 
 def _rows(group: xr.Dataset, axis: str, obstacle: str) -> Iterator[tuple[Any, ...]]:
-    others = [str(name) for name in group["static_regret"].dims if name not in ("seed", axis)]
+    like = next(group[name] for name in _MEASURES if name in group)
+    others = [str(name) for name in like.dims if name not in ("seed", axis)]
     shape = [group.sizes[name] for name in others]
     if np.prod(shape) > _MOST_ROWS:
         return
@@ -49,14 +50,16 @@ def _rows(group: xr.Dataset, axis: str, obstacle: str) -> Iterator[tuple[Any, ..
     labels = {name: group[name].values for name in others}
 
     def arranged(values: xr.DataArray) -> np.ndarray:
-        whole = values.broadcast_like(group["static_regret"])
+        whole = values.broadcast_like(like)
         return whole.transpose(*others, "seed", axis).values.astype(float)
 
-    measured = {name: arranged(group[name]) for name in _MEASURES[:2]}
+    measured = {name: arranged(group[name]) for name in _MEASURES[:2] if name in group}
     if group.sizes["constraint"]:
         # fmax passes over the NaN that pads a case with fewer constraints.
         measured["violation"] = arranged(group["violation"].reduce(np.fmax.reduce, "constraint"))
-    constants = {rate: arranged(group[name]) for rate, name in _RATES.items()}
+    constants = {
+        rate: arranged(group.get(name, xr.DataArray(np.nan))) for rate, name in _RATES.items()
+    }
     overruled = arranged(group.get("constraint_delay", group["delay"]) > group["delay"])
 
     for measure, values in measured.items():

@@ -25,11 +25,17 @@ def _path(text: str) -> Path:
     return Path(text).expanduser()
 
 
-SpecFile = Annotated[Path, typer.Argument(metavar="SPEC", help="A TOML spec.", parser=_path)]
-Results = Annotated[
-    Path, typer.Argument(metavar="DIR", help="The --out folder of a sweep.", parser=_path)
-]
-Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.", parser=_path)]
+def _required(path: Path | None) -> Path:
+    """With a recent click, older releases of typer let a missing value through."""
+    if path is None:
+        raise typer.BadParameter("It is missing. Give its path.")
+    return path
+
+
+_PATH: dict[str, Any] = {"parser": _path, "callback": _required}
+SpecFile = Annotated[Path, typer.Argument(metavar="SPEC", help="A TOML spec.", **_PATH)]
+Results = Annotated[Path, typer.Argument(metavar="DIR", help="A sweep's --out folder.", **_PATH)]
+Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.", **_PATH)]
 
 
 @app.command()
@@ -60,6 +66,7 @@ def sweep(
     extend: Annotated[
         bool, typer.Option("--extend", help="Add seeds, values or algorithms to the folder.")
     ] = False,
+    threads: Annotated[int | None, typer.Option(help="Cores to use. Default: all.")] = None,
 ) -> None:
     """Run a sweep, or resume it. Writes results.nc and report.html."""
     spec = read_spec(spec_file)
@@ -70,13 +77,15 @@ def sweep(
     if dry_run:
         from ..engine import describe_needs
 
-        print(describe_needs(spec))
+        print(describe_needs(spec, threads))
         return
     from ..engine import sweep as run_sweep
     from ..files import writing_to
 
     with writing_to(out):
-        results = run_sweep(spec, out, scheduler=scheduler, progress=True, extend=extend)
+        results = run_sweep(
+            spec, out, scheduler=scheduler, progress=True, extend=extend, threads=threads
+        )
         _report(results, out, figure_files=False)
 
 

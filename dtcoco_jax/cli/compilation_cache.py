@@ -1,16 +1,16 @@
 """JAX's cache of compiled programs. The command line turns it on; the library does not."""
 
-import hashlib
 import os
-import platform
 import warnings
 from pathlib import Path
+
+from ..files import processor_name
 
 
 def use_compilation_cache() -> None:
     """Call it before JAX is imported. The user's own `JAX_…` variables take precedence."""
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    folder = home / "dtcoco-jax" / _processor()
+    folder = home / "dtcoco-jax" / processor_name()
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError:
@@ -23,13 +23,3 @@ def use_compilation_cache() -> None:
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     # An entry cut short by a kill or a full disk is simply compiled again.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-
-
-def _processor() -> str:
-    """Machines that share a home folder must not share machine code."""
-    try:
-        with open("/proc/cpuinfo") as lines:
-            features = next((line for line in lines if line.startswith(("flags", "Features"))), "")
-    except OSError:
-        features = platform.node()
-    return hashlib.sha256((platform.machine() + features).encode()).hexdigest()[:12]

@@ -45,11 +45,27 @@ def _set_up_process() -> None:
     # Imports and tracing make many lasting objects, which the collector would keep rereading.
     gc.set_threshold(100_000)
     codecs.register_error("spell_out", _spell_out)
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="spell_out")
+    sys.stdout, sys.stderr = _tolerant(sys.stdout), _tolerant(sys.stderr)
     warnings.filterwarnings("default", category=InputWarning)
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
+
+
+class _Output(io.FileIO):
+    def write(self, data: Any) -> int:
+        try:
+            return super().write(data)
+        except BrokenPipeError:  # its reader, such as `head`, has seen enough, but the work goes on
+            return len(data)
+
+
+def _tolerant(stream: Any) -> Any:
+    if not isinstance(stream, io.TextIOWrapper):
+        return stream
+    stream.reconfigure(errors="spell_out")
+    if stream not in (sys.__stdout__, sys.__stderr__) or stream.isatty():
+        return stream
+    output = io.BufferedWriter(_Output(stream.fileno(), "w", closefd=False))
+    return io.TextIOWrapper(output, stream.encoding, stream.errors, line_buffering=True)
 
 
 def _spell_out(error: Any) -> tuple[str, int]:

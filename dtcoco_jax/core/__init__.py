@@ -9,7 +9,7 @@ from ..lazy import exports
 
 if TYPE_CHECKING:
     from .algorithm import Algorithm, Setting, larger
-    from .auditing import refuse_silent_faults, refuse_wrapped_integers, unaudited
+    from .checks.auditing import audit, refuse_silent_faults, refuse_wrapped_integers, unaudited
     from .delays import Timing, check_delay, feedback_ages, newest_heard, timing_of
     from .devices import host_device, require_device
     from .domains import Ball, Box, Simplex

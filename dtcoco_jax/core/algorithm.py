@@ -1,6 +1,7 @@
 """What every algorithm shares."""
 
 import dataclasses
+import re
 from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple, dataclass_transform
 
@@ -30,8 +31,8 @@ class Setting(NamedTuple):
 class Algorithm:
     """Subclass this, declare fields as in a dataclass, and write `init` and `step`.
 
-    Fields of type `str`, `bool` or `int` are options, fixed at compilation. The others are step
-    sizes: they can be swept, vmapped and differentiated.
+    Fields of type `str`, `bool`, `int` or a `Literal` of strings are options, fixed at compilation.
+    The others are step sizes: they can be swept, vmapped and differentiated.
     """
 
     step_size_names: ClassVar[tuple[str, ...]] = ()
@@ -45,9 +46,8 @@ class Algorithm:
 
     def __init_subclass__(cls) -> None:
         fields = dataclasses.fields(dataclasses.dataclass(frozen=True)(cls))  # type: ignore[arg-type]
-        fixed = (str, bool, int, "str", "bool", "int")
-        cls.option_names = tuple(field.name for field in fields if field.type in fixed)
-        cls.step_size_names = tuple(field.name for field in fields if field.type not in fixed)
+        cls.option_names = tuple(field.name for field in fields if _is_option(field.type))
+        cls.step_size_names = tuple(field.name for field in fields if not _is_option(field.type))
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
 
     def init(self, problem: Problem) -> Any:
@@ -132,6 +132,10 @@ class Algorithm:
             if not is_traced(holds) and not np.all(holds):
                 raise InputError(f"{condition}; got {self._first_where(~np.asarray(holds))}.")
 
+    def _keeps_to_domain(self) -> bool:
+        """Those of this package are tested to, which spares them the check in every slot."""
+        return type(self).__module__.startswith("dtcoco_jax.")
+
     def _first_where(self, faulty: np.ndarray) -> str:
         known = {
             name: value
@@ -157,6 +161,13 @@ class Algorithm:
         names = cls.step_size_names + cls.option_names
         vars(algorithm).update(zip(names, (*step_sizes, *options), strict=True))
         return algorithm
+
+
+def _is_option(annotation: Any) -> bool:
+    """An annotation may be a type or, under `from __future__ import annotations`, its text."""
+    text = re.sub(r"typing\.|Optional\[|None \| | \| None", "", str(annotation)).rstrip("]")
+    plain = annotation in (str, bool, int, "int") or text in ("str", "bool")
+    return plain or text.startswith(("Literal['", 'Literal["'))
 
 
 def larger(first: Any, second: jax.Array) -> jax.Array:

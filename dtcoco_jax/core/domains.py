@@ -20,6 +20,13 @@ class Box(NamedTuple):
         point = jnp.where(point > upper, upper, point)
         return jnp.where(point < lower, lower, point)
 
+    def is_left(self, point: jax.Array) -> jax.Array:
+        """Whether the point lies outside by more than rounding. NaN does not."""
+        (drift, last_digits), (lower, upper) = _roundings(point), self
+        slack = last_digits * (upper - lower)
+        below = point < lower - drift * abs(lower) - slack
+        return jnp.any(below | (point > upper + drift * abs(upper) + slack))
+
     def inside(self, shares: Any) -> Any:
         """A point for each row of `shares`, whose entries lie in [0, 1]."""
         return self.lower + shares * (self.upper - self.lower)
@@ -73,6 +80,11 @@ class Ball:
         stretch = radius / jnp.sqrt(jnp.maximum(squared, 0.25))  # outside, it is at least 1
         return jnp.where(outside, center + way * stretch, point)
 
+    def is_left(self, point: jax.Array) -> jax.Array:
+        drift, last_digits = _roundings(point)
+        slack = drift + last_digits * jnp.linalg.norm(self.center / self.radius)
+        return jnp.linalg.norm((point - self.center) / self.radius) > 1 + slack
+
     def inside(self, shares: Any) -> Any:
         return self.center + (2 * shares - 1) * (self.radius / self.center.size**0.5)
 
@@ -122,6 +134,10 @@ class Simplex:
         lowered = point - jnp.max(sums / jnp.arange(1, self.n + 1, dtype=point.dtype))
         return jnp.where(lowered <= 0, 0, lowered)
 
+    def is_left(self, point: jax.Array) -> jax.Array:
+        shares, (drift, _) = point / self.total, _roundings(point)
+        return (abs(shares.sum() - 1) > drift) | (jnp.minimum(shares, 0).sum() < -drift)
+
     def inside(self, shares: Any) -> Any:
         weights = shares**4 + 1e-3
         return self.total * weights / weights.sum(axis=-1, keepdims=True)
@@ -150,6 +166,12 @@ class Simplex:
 
 
 Domain = Box | Ball | Simplex
+
+
+def _roundings(point: jax.Array) -> tuple[float, float]:
+    """As shares: what many steps can add up to, and what one operation leaves."""
+    eps = float(jnp.finfo(point.dtype).eps)
+    return eps**0.6, 4 * eps
 
 
 def _floats(value: Any, name: str) -> Any:

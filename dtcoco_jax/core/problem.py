@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from ..errors import InputError
-from ..tracing import equations, programs, shapes_of, stage
-from .affinity import check_affine
-from .arguments import (
+from ..errors import InputError, explained
+from ..tracing import equations, plain_numerics, programs, shapes_of, stage
+from .checks.affinity import check_affine
+from .checks.arguments import (
     check_box,
     check_inside,
     checked_constants,
@@ -20,7 +20,7 @@ from .arguments import (
     checked_measures,
     checked_slots,
 )
-from .auditing import audit
+from .checks.auditing import audit
 from .domains import Ball, Box, Domain, Simplex
 
 Function = Callable[[jax.Array, Any], jax.Array]
@@ -54,6 +54,7 @@ class Problem:
             and of constraint, so that each kind can have its own step sizes.
     """
 
+    @plain_numerics()
     def __init__(
         self,
         loss: Function,
@@ -139,17 +140,15 @@ class Problem:
         return point, jax.eval_shape(lambda: self.slot(0))
 
     def _check_outputs(self, constrained: bool) -> int:
-        examples = self._examples()
-        outputs = {}
-        for name, function in self.functions.items():
-            try:
+        outputs, doing = {}, "slots(t) failed"
+        try:
+            examples = self._examples()
+            for name, function in self.functions.items():
+                doing = f"{name}(x, slot) failed for x of shape {self.lower.shape}"
                 outputs[name] = jax.eval_shape(lambda *args, f=function: f(*args), *examples)
-            except (TypeError, ValueError, IndexError, KeyError) as error:
-                raise InputError(
-                    f"{name}(x, slot) failed for x of shape {self.lower.shape}: "
-                    f"{type(error).__name__}: {str(error).splitlines()[0]} Check that the shapes "
-                    "of the box and the slots fit, and that it is written with jax.numpy."
-                ) from error
+        except (TypeError, ValueError, IndexError, KeyError) as error:
+            fix = "Check that the shapes of the box and the slots fit, and that it uses jax.numpy."
+            raise InputError(f"{doing}: {explained(error, fix)}") from error
         shapes = {name: getattr(value, "shape", None) for name, value in outputs.items()}
         constraint = shapes.pop("constraint")
         for name, shape in shapes.items():
@@ -198,6 +197,8 @@ def staged(problem: Problem) -> Problem:
     Staged problems of one form, such as a scenario's seeds, can be stacked, and share one
     compilation when passed to a jitted function. They are tied to the current precision.
     """
+    if programs(problem.loss):
+        return problem
     examples = problem._examples()
     slots = problem.slots
     return replaced(

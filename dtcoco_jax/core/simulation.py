@@ -10,7 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ..errors import InputError, explained
+from ..tracing import plain_numerics
 from .algorithm import Algorithm
+from .checks.contract import checked_state, checked_step
 from .delays import Timing, timing_of
 from .problem import Problem, replaced
 from .status import Status
@@ -41,8 +44,10 @@ class Loop(NamedTuple):
     arriving: Any
     """The memo for the next slot. Reading it after the write lets XLA update the ring in place."""
     converged: jax.Array
+    left_domain: jax.Array
 
 
+@plain_numerics()
 def simulate(
     problem: Problem,
     algorithm: Algorithm,
@@ -67,26 +72,30 @@ def simulate(
     def step(loop: Loop, index: jax.Array) -> tuple[Loop, Any]:
         return advance(problem, algorithm, timing, loop, index)
 
-    loop, outputs = _scan(step, begin(problem, algorithm, timing.ring), problem.horizon)
-    status = run_status(outputs, loop.converged)
+    try:
+        loop, outputs = _scan(step, begin(problem, algorithm, timing.ring), problem.horizon)
+    except jax.errors.TracerArrayConversionError as error:
+        raise InputError(f"{type(algorithm).__name__} failed: {explained(error)}") from error
+    status = run_status(outputs, loop)
     status = jnp.where(in_range & algorithm.is_valid(), status, Status.INVALID.value)
     return Run._make((*outputs, status))
 
 
+@plain_numerics()
 def begin(problem: Problem, algorithm: Algorithm, capacity: int) -> Loop:
     """The loop before its first slot, with room for delays up to `capacity`."""
-    algorithm = _cast(algorithm, problem.dtype)
-    with jax.default_matmul_precision("highest"):
-        state = _cast(algorithm.init(problem), problem.dtype)
-        memo = _cast(algorithm.remember(state, jnp.zeros_like(state.decision)), problem.dtype)
+    algorithm, name = _cast(algorithm, problem.dtype), type(algorithm).__name__
+    state = _cast(checked_state(algorithm.init(problem), problem, f"{name}.init"), problem.dtype)
+    memo = _cast(algorithm.remember(state, jnp.zeros_like(state.decision)), problem.dtype)
     line = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (capacity, *leaf.shape)), memo)
-    return Loop(state, line, memo, jnp.asarray(True))
+    return Loop(state, line, memo, jnp.asarray(True), jnp.asarray(False))
 
 
 def _put_row(ring: jax.Array, row: jax.Array, at: jax.Array) -> jax.Array:
     return lax.dynamic_update_index_in_dim(ring, row, at, 0, allow_negative_indices=False)
 
 
+@plain_numerics()
 def advance(
     problem: Problem,
     algorithm: Algorithm,
@@ -113,16 +122,18 @@ def advance(
     # A waiting slot's step is discarded below. Holding the decision within the step too changes no
     # result, and lets the step's g(x_t) and this slot's share their work.
     holding = replaced(problem, project=lambda x: held(loop.state.decision, problem.project(x)))
-    # On NVIDIA GPUs, float32 products would otherwise be rounded to TF32.
-    with jax.default_matmul_precision("highest"):
-        old_slot, slot = slots or (problem.slot(jnp.maximum(source, 0)), problem.slot(index))
-        stepped, converged = algorithm.in_slot(index + 1).take_step(
-            holding, loop.state, old_slot, loop.arriving
-        )
-        state = jax.tree.map(held, loop.state, _cast(stepped, dtype))
-        loss, gradient = jax.value_and_grad(problem.loss)(state.decision, slot)
-        constraints = problem.constraint(state.decision, slot)
-        memo = _cast(algorithm.remember(state, gradient), dtype)
+    old_slot, slot = slots or (problem.slot(jnp.maximum(source, 0)), problem.slot(index))
+    result = algorithm.in_slot(index + 1).take_step(holding, loop.state, old_slot, loop.arriving)
+    stepped, converged = checked_step(
+        result, loop.state, problem, f"{type(algorithm).__name__}.step"
+    )
+    state = jax.tree.map(held, loop.state, _cast(stepped, dtype))
+    loss, gradient = jax.value_and_grad(problem.loss)(state.decision, slot)
+    constraints = problem.constraint(state.decision, slot)
+    memo = _cast(algorithm.remember(state, gradient), dtype)
+    left_domain = loop.left_domain
+    if not algorithm._keeps_to_domain():
+        left_domain |= problem.region.is_left(state.decision)
 
     write = lax.rem(index, jnp.asarray(timing.ring, index.dtype))
     line = jax.tree.map(lambda ring, new: put(ring, new, write), loop.line, memo)
@@ -131,7 +142,7 @@ def advance(
         # The ring may since have written over feedback that is used again.
         is_new = timing.source(index + 1) > source
         arriving = jax.tree.map(partial(jnp.where, is_new), arriving, loop.arriving)
-    loop = Loop(state, line, arriving, loop.converged & (waiting | converged))
+    loop = Loop(state, line, arriving, loop.converged & (waiting | (converged != 0)), left_domain)
     return loop, _cast((state.decision, loss, constraints, state.queue), dtype)
 
 
@@ -142,10 +153,11 @@ def memo_for(line: Any, timing: Timing, index: jax.Array) -> Any:
     return jax.tree.map(lambda held: take(held, read), line)
 
 
-def run_status(values: Any, converged: jax.Array) -> jax.Array:
+def run_status(values: Any, loop: Loop) -> jax.Array:
     finite = jnp.all(jnp.stack([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(values)]))
-    solved = jnp.where(converged, Status.SOUND.value, Status.NOT_CONVERGED.value)
-    return jnp.where(finite, solved, Status.NON_FINITE.value).astype(jnp.int8)
+    status = jnp.where(loop.converged, Status.SOUND.value, Status.NOT_CONVERGED.value)
+    status = jnp.where(finite, status, Status.NON_FINITE.value)
+    return jnp.where(loop.left_domain, Status.OUTSIDE_DOMAIN.value, status).astype(jnp.int8)
 
 
 def _cast(tree: Any, dtype: Any) -> Any:

@@ -11,5 +11,7 @@ class Status(IntEnum):
     """In some slot, P2 was not solved to its tolerance."""
     INVALID = 3
     """A traced delay or step size, which cannot raise an error, was out of range."""
+    OUTSIDE_DOMAIN = 4
+    """A decision left the domain by more than rounding."""
     MISSING = -1
     """The sweep has not reached this run yet."""

@@ -24,15 +24,24 @@ class Sums(NamedTuple):
 
 
 class Levels(NamedTuple):
-    real_queues: jax.Array
+    carried_queues: jax.Array
+    """The real queues where the block began."""
+    queue_changes: jax.Array
+    """Kept apart, since in float32 a long queue would swallow each slot's small change."""
     peak_backlog: jax.Array
     peak_queue_squared: jax.Array
+
+    def carried_over(self) -> "Levels":
+        """For the next block. What the sum's rounding leaves out stays among the changes."""
+        queues = self.carried_queues + self.queue_changes
+        left_out = self.queue_changes - (queues - self.carried_queues)
+        return self._replace(carried_queues=queues, queue_changes=left_out)
 
 
 def empty_tally(problem: Problem) -> tuple[Sums, Levels]:
     zero, zeros = jnp.zeros((), problem.dtype), jnp.zeros(problem.constraint_count, problem.dtype)
     own = dict.fromkeys(problem.measures, zero)
-    return Sums(zero, zeros, zero, zero, zero, zero, own), Levels(zeros, zero, zero)
+    return Sums(zero, zeros, zero, zero, zero, zero, own), Levels(zeros, zeros, zero, zero)
 
 
 def tally(
@@ -40,8 +49,8 @@ def tally(
 ) -> tuple[Sums, Levels]:
     """Count one slot. `feasible` is None where regret and the bounds are not wanted."""
     _, loss, constraints, queue = played
-    real_queues, over = larger(0, levels.real_queues + constraints), larger(0, constraints)
-    backlog = jnp.sum(real_queues)
+    changes = larger(-levels.carried_queues, levels.queue_changes + constraints)
+    backlog, over = jnp.sum(levels.carried_queues + changes), larger(0, constraints)
     sums = Sums(
         sums.cost + loss,
         sums.violation + constraints,
@@ -54,7 +63,8 @@ def tally(
     peak_queue = levels.peak_queue_squared
     if feasible is not None:
         peak_queue = larger(peak_queue, jnp.sum(queue**2))
-    return sums, Levels(real_queues, larger(levels.peak_backlog, backlog), peak_queue)
+    peak_backlog = larger(levels.peak_backlog, backlog)
+    return sums, Levels(levels.carried_queues, changes, peak_backlog, peak_queue)
 
 
 def measures(sums: Sums, levels: Levels, horizon: Any) -> tuple[dict[str, Any], dict[str, Any]]:

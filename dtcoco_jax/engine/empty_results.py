@@ -6,115 +6,138 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..bounds import least_certain
 from ..core import Problem, curve_slots
 from ..errors import InputError
 from ..results import (
     CURVES,
     FOR_REGRET,
     FORMAT_VERSION,
-    KNOWN,
     MEASURES,
     TRAJECTORIES,
     derivatives,
+    is_taken,
     library_versions,
 )
 from ..spec import Axis, Spec
+from .checking import describe
 from .dressing import is_interleaved
-from .grid import Grid
-from .job import Job
+from .executors import Executor
+from .programs import Route
+from .runs import Runs
+from .study import Study
 
-_DIMENSIONS = ("constraint", "point", "variable")
+_OLDER = "The first"
 
 
-def scenario_units(job: Job) -> tuple[str, str]:
+def scenario_units(spec: Spec) -> tuple[str, str]:
     """Of cost, and of rates. Empty where the scenario has none."""
-    scenario = job.spec.scenario
-    if scenario.name != "network":
+    if spec.scenario.name != "network":
         return "", ""
-    return " or ".join(scenario.settings.get("cost_unit", Axis(("mW",), False)).values), "MB/s"
+    return " or ".join(spec.scenario.settings.get("cost_unit", Axis(("mW",), False)).values), "MB/s"
 
 
 def make_skeleton(
-    job: Job,
-    grids: dict[str, Grid],
-    examples: list[Problem],
-    beta: tuple[np.ndarray, str],
-    device: str,
+    study: Study, routes: list[tuple[Runs, Route]], executor: Executor, earlier: xr.DataTree | None
 ) -> xr.DataTree:
-    spec = job.spec
-    own = list(dict.fromkeys(f"mean_{name}" for each in examples for name in each.measures))
-    stored = [*MEASURES, *own]
-    stored += CURVES if spec.curve_points else []
-    stored += TRAJECTORIES if spec.trajectories else []
-    stored += FOR_REGRET if spec.regret else []
-    further = _further_coordinates(job, examples)
-    instance_axes = job.case_axes | {"seed": Axis(spec.seeds, swept=True)}
-    cost_unit, rate_unit = scenario_units(job)
-
-    groups = {}
-    for label, grid in grids.items():
-        for name in [*spec.scenario.settings, *grid.step_sizes]:
-            if name in (*KNOWN, *_DIMENSIONS, *own) and not (
-                name == "epsilon" and name in grid.step_sizes
-            ):
-                raise InputError(f"{name!r} is also the name of a result. Rename it in your file.")
-        coordinates = {name: _coordinate(name, axis) for name, axis in grid.axes.items()}
-        for name, values in grid.step_sizes.items():
-            coordinates.setdefault(name, _where_it_varies(values, grid.axes))
-        algorithm = spec.algorithms[label]
-        slopes = derivatives(list(grid.step_sizes)) if spec.gradients else []
-        layout = {
-            "dims": [name for name, axis in grid.axes.items() if axis.swept],
-            "stored": stored + slopes,
-            "dtype": spec.dtype,
-            "regret": spec.regret,
-            "units": [cost_unit, rate_unit],
-        }
-        betas = _over(beta[0], instance_axes)
-        groups[label] = xr.Dataset(
-            {"beta": (*betas, {"source": beta[1]})},
-            coordinates | further,
-            {
-                "algorithm": algorithm.name,
-                "options": json.dumps(grid.options),
-                "step_sizes": " ".join(grid.step_sizes),
-                "rule": algorithm.rule,
-                "delta": algorithm.delta,
-                "layout": json.dumps(layout),
-            }
-            | {
-                k: v
-                for k, v in (
-                    ("measures", " ".join(own)),
-                    ("uncovered", _uncovered(job, label, grid)),
-                )
-                if v
-            },
-        )
+    spec = study.spec
     root = {
         "format_version": FORMAT_VERSION,
         "spec": spec.text,
         "versions": json.dumps(library_versions()),
-        "device": device,
+        "device": executor.hardware.description,
         "violation_limit": spec.violation_limit,
         "runs": spec.runs,
     }
     if spec.violation_measure != Spec.violation_measure:
         root["violation_measure"] = spec.violation_measure
-    if job.notes:
-        root["notes"] = json.dumps(job.notes)
+    if executor.worker_versions:
+        root["worker_versions"] = json.dumps(executor.worker_versions)
+    if coverages := [route.coverage for _, route in routes if route.coverage]:
+        root["verified"] = describe(coverages)
     tree = xr.DataTree(xr.Dataset(attrs=root))
-    tree.children = {label: xr.DataTree(group) for label, group in groups.items()}
-    return tree
+    tree.children = {
+        label: xr.DataTree(
+            _group(study, label, [route for runs, route in routes if runs.label == label])
+        )
+        for label in study.grids
+    }
+    return add_notes(tree, [*study.notes, *(() if earlier is None else _other_releases(earlier))])
 
 
-def _uncovered(job: Job, label: str, grid: Grid) -> str:
+def add_notes(results: xr.DataTree, notes: list[str]) -> xr.DataTree:
+    if notes:
+        results.attrs["notes"] = json.dumps(json.loads(results.attrs.get("notes", "[]")) + notes)
+    return results
+
+
+def _other_releases(earlier: xr.DataTree) -> list[str]:
+    notes = [n for n in json.loads(earlier.attrs.get("notes", "[]")) if n.startswith(_OLDER)]
+    if json.loads(earlier.attrs["versions"]) != library_versions():
+        notes.append(
+            f"{_OLDER} {earlier.attrs['runs']:,} runs come from {earlier.attrs['versions']}. "
+            "Measures that were not stored then are NaN for them."
+        )
+    return notes
+
+
+def _group(study: Study, label: str, routes: list[Route]) -> xr.Dataset:
+    spec, grid, table = study.spec, study.grids[label], study.spec.algorithms[label]
+    examples = [case.example for case in study.cases]
+    own = list(dict.fromkeys(f"mean_{name}" for each in examples for name in each.measures))
+    stored = [*MEASURES, *own]
+    stored += CURVES if spec.curve_points else []
+    stored += TRAJECTORIES if spec.trajectories else []
+    stored += FOR_REGRET if "dynamic" in spec.regret else []
+    stored += derivatives(list(grid.step_sizes)) if spec.gradients else []
+    for name in [*spec.scenario.settings, *grid.step_sizes]:
+        is_recoos = name == "epsilon" and name in grid.step_sizes
+        if name in stored or (is_taken(name, bool(spec.regret)) and not is_recoos):
+            raise InputError(f"{name!r} is also the name of a result. Rename it in your file.")
+    coordinates = {name: _coordinate(name, axis) for name, axis in grid.axes.items()}
+    for name, values in grid.step_sizes.items():
+        coordinates.setdefault(name, _where_it_varies(values, grid.axes))
+    if study.recordings.delays is not None:
+        means = grid.delays[:, 0].reshape([len(axis.values) for axis in spec.case_axes.values()])
+        coordinates["delay"] = _where_it_varies(means, spec.case_axes)
+    layout = {
+        "dims": [name for name, axis in grid.axes.items() if axis.swept],
+        "stored": stored,
+        "dtype": spec.dtype,
+        "regret": spec.regret,
+        "units": scenario_units(spec),
+    }
+    attributes = {
+        "algorithm": table.name,
+        "options": json.dumps(grid.options),
+        "step_sizes": " ".join(grid.step_sizes),
+        "rule": table.rule,
+        "delta": table.delta,
+        "path": "; ".join(dict.fromkeys(route.path for route in routes)),
+        "layout": json.dumps(layout),
+    }
+    optional = {"measures": " ".join(own), "uncovered": _uncovered(study, label)}
+    betas = np.array([survey.betas for survey in study.surveys])
+    source = least_certain(survey.beta_source for survey in study.surveys)
+    return xr.Dataset(
+        {
+            "beta": (
+                *_over(betas, spec.case_axes | {"seed": Axis(spec.seeds, True)}),
+                {"source": source},
+            )
+        },
+        coordinates | _further_coordinates(spec, examples),
+        attributes | {name: text for name, text in optional.items() if text},
+    )
+
+
+def _uncovered(study: Study, label: str) -> str:
     """Why DTC-OCO's theorems do not cover these runs, if they do not."""
-    table = job.spec.algorithms[label]
+    table = study.spec.algorithms[label]
     departures = {
-        "delays that vary": job.spec.delay_model,
-        "descent steps": grid.options.get("descent_steps"),
-        "interleaving": is_interleaved(table, grid.kind),
+        "delays that vary": study.spec.delay_model,
+        "descent steps": study.grids[label].options.get("descent_steps"),
+        "interleaving": is_interleaved(table, study.kinds[label]),
         "weights": table.weights,
         "schedules": table.schedule,
     }
@@ -137,8 +160,8 @@ def _where_it_varies(values: np.ndarray, axes: dict[str, Axis]) -> tuple[list[st
     return names, values[tuple(slice(None) if flag else 0 for flag in varies)]
 
 
-def _further_coordinates(job: Job, examples: list[Problem]) -> dict[str, Any]:
-    spec, horizon = job.spec, job.case_axes["horizon"]
+def _further_coordinates(spec: Spec, examples: list[Problem]) -> dict[str, Any]:
+    horizon = spec.case_axes["horizon"]
     further: dict[str, Any] = {"constraint": np.arange(max(p.constraint_count for p in examples))}
     if spec.curve_points:
         slots = np.array([curve_slots(each, spec.curve_points) for each in horizon.values])

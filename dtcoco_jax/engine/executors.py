@@ -1,155 +1,113 @@
-"""Running tasks on this machine's cores and devices, or on a Dask cluster."""
+"""Running tasks on this machine's cores and devices. `cluster` does the same on Dask."""
 
 import itertools
-import pickle
-import sys
-import threading
+import queue
+import warnings
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager
-from typing import Any, NamedTuple
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
 
 import jax
 
-from ..errors import InputError
-from ..results import Piece
-from .job import Job
-from .plan import Hardware, local_hardware
-from .tasks import Task
-from .worker import Worker
+from ..backends import Job, start, stop_if_cancelled, working_on
+from ..errors import InputWarning
+from .hardware import Hardware, local_hardware
+from .study import Study
 
-_CONNECT_SECONDS = 10
-_REMOTE: dict[str, "_Pool"] = {}
-_REMOTE_LOCK = threading.Lock()
+Task = Callable[[Study], Any]
 
 
-class Executor(NamedTuple):
+@dataclass(frozen=True)
+class Executor:
     hardware: Hardware
-    run: Callable[[Iterable[Task]], Iterator[Piece]]
-    """Gives pieces as they finish. It takes only a few tasks ahead, so memory stays bounded."""
+    submit: Callable[[list[Task]], Any]
+    """Gives the future of each task's result and notes."""
+    finished: Callable[[set[Any]], Any]
+    window: Callable[[], int]
+    """How many futures to keep waiting, so that no thread idles and memory stays bounded."""
+    bundle: int = 1
+    worker_versions: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    """Where a launch did not go as planned."""
+    shares: list[float] = field(default_factory=list)
+    """Of seeds' dynamic benchmarks, as this machine solves them."""
 
-
-class _Pool(ThreadPoolExecutor):
-    """Threads that each keep to one of this machine's devices."""
-
-    def __init__(self, worker: Worker, threads: int) -> None:
-        devices, self._own = itertools.cycle(jax.local_devices()), threading.local()
-        self._worker = worker
-        super().__init__(threads, "dtcoco", lambda: setattr(self._own, "device", next(devices)))
-
-    def start(self, task: Task) -> Future[list[Piece]]:
-        return self.submit(lambda: [self._worker.run(task, self._own.device)])
-
-
-@contextmanager
-def local_executor(worker: Worker) -> Iterator[Executor]:
-    hardware = local_hardware()
-    pool = _Pool(worker, hardware.threads)
-
-    def run(tasks: Iterable[Task]) -> Iterator[Piece]:
-        return _windowed(
-            (pool.start(task) for task in tasks),
-            lambda pending: wait(pending, return_when=FIRST_COMPLETED).done,
-            lambda: 2 * hardware.threads,
-        )
-
-    try:
-        yield Executor(hardware, run)
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
-
-
-@contextmanager
-def cluster_executor(job: Job, scheduler: Any) -> Iterator[Executor]:
-    """`scheduler` is an address or a `distributed.Client`."""
-    try:
-        import distributed
-    except ImportError as error:
-        raise InputError(
-            'A scheduler needs Dask. Install the extra: pip install ".[dask]".'
-        ) from error
-
-    with ExitStack() as stack:
-        client = scheduler
-        if isinstance(scheduler, str):
-            try:
-                client = stack.enter_context(
-                    distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
-                )
-            except (OSError, ValueError) as error:
-                raise InputError(
-                    f"No Dask scheduler answers at {scheduler!r} ({error}). Check the address."
-                ) from error
-        # A task, not scattered data: the scheduler can make it again if its worker dies.
-        shipped = client.submit(_unpack, _Packed(_pickled(job)), key=f"dtcoco-job-{job.token}")
-        hardware = client.submit(local_hardware, pure=False).result()
-        if hardware.platform != "cpu":
-            hardware = hardware._replace(threads=hardware.devices * max(len(client.nthreads()), 1))
-
-        def finished(pending: set[Any]) -> Any:
-            # Otherwise `wait` asks the default client, which may be another one, or none.
-            with client.as_current():
-                return distributed.wait(list(pending), return_when="FIRST_COMPLETED").done
-
-        def run(tasks: Iterable[Task]) -> Iterator[Piece]:
-            # One for each of a worker's devices, since it may have only one thread.
-            waiting = iter(tasks)
-            bundles = iter(lambda: list(itertools.islice(waiting, hardware.devices)), [])
-            return _windowed(
-                (client.submit(_run_remotely, shipped, _Packed(b), pure=False) for b in bundles),
-                finished,
-                lambda: 2 * sum(client.nthreads().values()) + 2,
+    def run(
+        self, tasks: Iterable[Task], begun: Iterable[Any] = (), at_once: int = 0
+    ) -> Iterator[Any]:
+        """The results as they come, with those of the futures already `begun`."""
+        waiting, pending = iter(tasks), set(begun)
+        futures = map(self.submit, iter(lambda: list(itertools.islice(waiting, self.bundle)), []))
+        while True:
+            pending.update(
+                itertools.islice(futures, max((at_once or self.window()) - len(pending), 0))
             )
+            if not pending:
+                return
+            for future in self.finished(pending):
+                pending.remove(future)
+                for result, notes in future.result():
+                    for note in (note for note in notes if note not in self.notes):
+                        self.notes.append(note)
+                        warnings.warn(note, InputWarning, stacklevel=2)
+                    yield result
 
-        yield Executor(hardware._replace(description=f"Dask workers: {hardware.description}"), run)
-
-
-def _windowed(
-    futures: Iterator[Any], finished: Callable[[set[Any]], Any], window: Callable[[], int]
-) -> Iterator[Piece]:
-    pending: set[Any] = set()
-    while True:
-        pending.update(itertools.islice(futures, max(window() - len(pending), 0)))
-        if not pending:
-            return
-        for future in finished(pending):
-            pending.remove(future)
-            yield from future.result()
+    def in_order(self, tasks: list[Task]) -> list[Any]:
+        numbered = dict(self.run(partial(_numbered, *each) for each in enumerate(tasks)))
+        return [numbered[number] for number in range(len(tasks))]
 
 
-class _Packed:
-    """Keeps Dask from searching a dataclass for tasks, and from reading its strings as keys."""
-
-    def __init__(self, content: Any) -> None:
-        self.content = content
+def _numbered(number: int, task: Task, study: Study) -> tuple[int, Any]:
+    return number, task(study)
 
 
-def _pickled(job: Job) -> bytes:
-    """Modules that the user has imported travel whole, with their changes."""
-    import cloudpickle
+class Machine:
+    """Each task has a thread, and waits for a free core or device."""
 
-    known = cloudpickle.list_registry_pickle_by_value()
-    modules = {
-        module
-        for code in job.spec.own_code
-        for name, module in code.imported.items()
-        if name not in known and sys.modules.get(name) is module
-    }
-    with ExitStack() as stack:
-        for module in modules:
-            cloudpickle.register_pickle_by_value(module)
-            stack.callback(cloudpickle.unregister_pickle_by_value, module)
-        return bytes(cloudpickle.dumps(job))
+    def __init__(self, study: Study, threads: int) -> None:
+        self.shares: list[float] = []
+        self._study, self.job = (
+            study,
+            Job(fusing=study.spec.backend != "vmap", count_done=self.shares.append),
+        )
+        self._free: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        # Naming the only device would make JAX compile its small helpers a second time.
+        devices = jax.local_devices() if jax.local_device_count() > 1 else [None]
+        for device in itertools.islice(itertools.cycle(devices), threads):
+            self._free.put(device)
+
+    def start(self, task: Task) -> Future[list[tuple[Any, list[str]]]]:
+        return start(self._carry_out, task)
+
+    def _carry_out(self, task: Task) -> list[tuple[Any, list[str]]]:
+        device, notes = self._free.get(), list[str]()
+        try:
+            with (
+                working_on(replace(self.job, notes=notes)),
+                self._study.precision(),
+                jax.default_device(device),
+            ):
+                stop_if_cancelled()
+                return [(task(self._study), notes)]
+        finally:
+            self._free.put(device)
 
 
-def _unpack(packed: _Packed) -> Any:
-    return pickle.loads(packed.content)
-
-
-def _run_remotely(job: Job, tasks: _Packed) -> list[Piece]:
-    with _REMOTE_LOCK:
-        if job.token not in _REMOTE:
-            _REMOTE.clear()
-            _REMOTE[job.token] = _Pool(Worker(job), local_hardware().threads)
-        started = [_REMOTE[job.token].start(task) for task in tasks.content]
-    return [piece for future in started for piece in future.result()]
+@contextmanager
+def local_executor(study: Study, threads: int | None = None) -> Iterator[Executor]:
+    hardware = local_hardware(threads)
+    machine = Machine(study, hardware.threads)
+    try:
+        with working_on(machine.job):
+            yield Executor(
+                hardware,
+                lambda tasks: machine.start(*tasks),
+                lambda pending: wait(pending, return_when=FIRST_COMPLETED).done,
+                lambda: 2 * hardware.threads,
+                shares=machine.shares,
+            )
+    finally:
+        machine.job.cancelled.set()

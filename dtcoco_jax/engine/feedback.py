@@ -8,25 +8,9 @@ import numpy as np
 from ..core import Timing, newest_heard
 from ..errors import InputError
 from ..spec import DelayModel
-from ..traces import read_trace_with_notes
+from ..traces import LOST
 
 _LOST_BY_DEFAULT = 1e-3
-
-
-def read_delays(model: DelayModel) -> tuple[np.ndarray, list[str]]:
-    """The recorded delays in slots, and notes on how the file was read."""
-    assert model.file is not None
-    # Each row is a slot, whenever it was measured.
-    options = {"gaps": "skip", "repeats": "keep"} | model.trace_options
-    values, notes = read_trace_with_notes(model.file, options)
-    if values.shape[1] != 1:
-        raise InputError(
-            f"{model.file.name} has {values.shape[1]} columns of numbers. Name the one that holds "
-            'the delays, as in column = "delay(ms)".'
-        )
-    # Without the rounding, 0.07 / 0.01 would count as above 7.
-    slots = np.ceil(np.round(values[:, 0] / model.slot_length, 9))
-    return np.clip(slots, 1, 2**31 - 1).astype(np.int64), notes
 
 
 class Feedback:
@@ -37,12 +21,24 @@ class Feedback:
         """Later feedback is lost, so this is all the room that a delay line needs."""
         model, usual = self._model, mean
         if self._recorded is not None:
-            usual = int(self._recorded[:horizon].max())
+            usual = int(
+                self._recorded[:horizon].max(initial=1, where=self._recorded[:horizon] < LOST)
+            )
         elif model and model.name == "uniform":
             usual = 2 * mean - 1
         elif model and model.name == "geometric" and mean > 1:
             usual = math.floor(math.log(_LOST_BY_DEFAULT) / math.log1p(-1 / mean)) + 1
         return min((model and model.max_delay) or usual, horizon)
+
+    def recorded_mean(self, horizon: int) -> int:
+        """Of the rows that are played and arrive. Rules for step sizes take it as the delay."""
+        delays = self.delays(0, 1, 0, horizon)
+        if not (arrives := np.arange(horizon) + delays <= horizon).any():
+            raise InputError(
+                f"No recorded feedback arrives within the {horizon} slots. Raise slot_length or "
+                "max_delay under [delay_model]."
+            )
+        return round(float(delays[arrives].mean()))
 
     def delays(self, seed: int, mean: int, loss: float, horizon: int) -> Any:
         """What `simulate` takes: one number, or one for each slot with inf where it is lost."""

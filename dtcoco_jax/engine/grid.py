@@ -4,95 +4,109 @@ import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from functools import cache, partial
+from typing import Any, NamedTuple
+from uuid import uuid4
 
 import jax
 import numpy as np
 
-from ..core import Algorithm, Problem, Setting, simulate
+from ..backends import Form, Inputs, play_slot, start_run
+from ..core import Algorithm, Problem, Setting, Timing, begin
 from ..errors import InputError, require_choice
 from ..spec import REAL, AlgorithmSpec, Axis, user_error
-from .job import Job
+from ..tracing import digest, is_proven, precision, stage
+from .dressing import dressed
+
+UNREAD = "unread "
+
+
+class Sizes(NamedTuple):
+    """How many numbers each holds."""
+
+    state: int
+    memo: int
+    slot: int
 
 
 @dataclass(frozen=True)
 class Grid:
     """Runs are numbered in C order over (case, seed, delays, swept step sizes)."""
 
-    kind: type[Algorithm]
     options: dict[str, Any]
     axes: dict[str, Axis]
     step_sizes: dict[str, np.ndarray]
     """Each broadcasts over all of `axes`."""
     delays: np.ndarray
-    """The delay that the algorithm waits, for each combination of the spec's delays."""
+    """The delay that the algorithm waits, for each case and combination of the spec's delays."""
     losses: np.ndarray
-    """The share of feedback that is lost, for each of those."""
+    """The share of feedback that is lost, for each such combination."""
     counts: tuple[int, int, int, int]
     """Of cases, seeds, combinations of delays, and step-size settings."""
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(len(axis.values) for axis in self.axes.values())
-
-    def example(self) -> Algorithm:
-        """The first run's algorithm."""
-        first = {name: float(values.flat[0]) for name, values in self.step_sizes.items()}
-        return self.kind(**first, **self.options)
-
-    def step_sizes_of(self, runs: np.ndarray) -> dict[str, np.ndarray]:
-        where = np.unravel_index(runs, self.shape)
-        return {k: np.broadcast_to(v, self.shape)[where] for k, v in self.step_sizes.items()}
+    by_case: list[dict[str, np.ndarray]]
+    """The step sizes again, each broadcasting over (delays, seed, swept step sizes)."""
+    sizes: list[Sizes]
+    editions: list[Callable[[tuple[str, ...]], str]]
+    """For each case: a hash of what a user's algorithm computes, with derivatives in some names."""
 
 
-def make_grid(
-    job: Job,
-    label: str,
-    kind: type[Algorithm],
-    betas: np.ndarray,
-    extent: Callable[[int], np.ndarray],
-) -> Grid:
-    """`betas` has one β for each case and seed, and `extent(case)` gives D and R for each seed."""
-    spec, algorithm = job.spec, job.spec.algorithms[label]
-    options, given = split_values(label, algorithm, kind)
-    run_axes = {"seed": Axis(spec.seeds, swept=True)} | spec.timing_axes
-    _check_names([*job.case_axes, *run_axes], kind.step_size_names)
-    inner = run_axes | given
+def make_grid(study: Any, label: str) -> Grid:
+    """Use it inside the sweep's precision, once the study has its surveys."""
+    spec, table, kind = study.spec, study.spec.algorithms[label], study.kinds[label]
+    options, given = split_values(label, table, kind)
+    groups = ({"seed": Axis(spec.seeds, swept=True)}, spec.timing_axes, given)
+    _check_names([*spec.case_axes, *groups[0], *groups[1]], kind.step_size_names)
+    inner = groups[0] | groups[1] | groups[2]
 
     def along(name: str, values: Any) -> np.ndarray:
         return np.reshape(values, [-1 if name == other else 1 for other in inner])
 
+    def extent(case: int) -> list[np.ndarray]:
+        return [along("seed", each) for each in study.extent(case)]
+
+    def merged(array: np.ndarray) -> np.ndarray:
+        """With one axis for each of `groups`."""
+        sizes, parts = dict(zip(inner, array.shape, strict=True)), []
+        for group in groups:
+            varies = any(sizes[name] > 1 for name in group)
+            parts.append([len(axis.values) if varies else 1 for axis in group.values()])
+        spread = np.broadcast_to(array, [size for part in parts for size in part])
+        return spread.reshape([math.prod(part) for part in parts]).swapaxes(0, 1)
+
     delay = np.max(np.broadcast_arrays(*(along(k, a.values) for k, a in spec.delays.items())), 0)
     values = {name: along(name, axis.values) for name, axis in given.items()}
-    filled = []
-
-    def seed_extent(case: int) -> list[np.ndarray]:
-        return [along("seed", each) for each in extent(case)]
-
-    for number, (case, beta) in enumerate(zip(job.cases, betas, strict=True)):
-        shared = along("seed", beta[:1] if np.all(beta == beta[0]) else beta)
-        setting = Setting(
-            case.horizon,
-            delay,
-            shared,
-            algorithm.rule,
-            algorithm.delta,
-            partial(seed_extent, number),
-        )
-        filled.append(complete_step_sizes(label, algorithm, kind, options, values, setting))
-
-    case_shape = [len(axis.values) for axis in job.case_axes.values()]
-    step_sizes = {}
-    for name in filled[0]:
-        each = np.broadcast_arrays(along("", 0.0), *(case[name] for case in filled))[1:]
-        step_sizes[name] = np.array(each, float).reshape(*case_shape, *each[0].shape)
     losses = along("loss", spec.timing_axes["loss"].values) if "loss" in spec.timing_axes else 0.0
-    delay, loss = np.broadcast_arrays(delay, losses)
+    filled, delays, tried = [], [], []
+    for number, (case, survey) in enumerate(zip(study.cases, study.surveys, strict=True)):
+        if study.recordings.delays is not None:
+            delay = along("", study.feedback.recorded_mean(case.horizon))
+        beta = along("seed", survey.betas[:1] if np.ptp(survey.betas) == 0 else survey.betas)
+        setting = Setting(
+            case.horizon, delay, beta, table.rule, table.delta, partial(extent, number)
+        )
+        found = complete_step_sizes(label, table, kind, options, values, setting)
+        filled.append({name: value + along("", 0.0) for name, value in found.items()})
+        delays.append(np.broadcast_arrays(delay, losses)[0].ravel())
+        first = kind(
+            **{name: float(value.flat[0]) for name, value in filled[-1].items()}, **options
+        )
+        problem = case.staged(spec.seeds[0])
+        tried.append(_try_out(label, table, dressed(first, table, problem), problem))
+
+    case_shape, step_sizes = [len(axis.values) for axis in spec.case_axes.values()], {}
+    for name in filled[0]:
+        each = np.broadcast_arrays(*(case[name] for case in filled))
+        step_sizes[name] = np.array(each, float).reshape(*case_shape, *each[0].shape)
     settings = math.prod(len(axis.values) for axis in given.values())
-    counts = (len(betas), len(spec.seeds), delay.size, settings)
     return Grid(
-        kind, options, job.case_axes | inner, step_sizes, delay.ravel(), loss.ravel(), counts
+        options,
+        spec.case_axes | inner,
+        step_sizes,
+        np.array(delays),
+        np.broadcast_arrays(delay, losses)[1].ravel(),
+        (len(filled), len(spec.seeds), len(delays[0]), settings),
+        [{name: merged(value) for name, value in case.items()} for case in filled],
+        *map(list, zip(*tried, strict=True)),
     )
 
 
@@ -139,22 +153,36 @@ def complete_step_sizes(
     return step_sizes
 
 
-def check_algorithm(
-    label: str, algorithm: AlgorithmSpec, example: Algorithm, problem: Problem
-) -> None:
-    """Try the algorithm on the problem, without computing anything."""
-    example.check_problem(problem)
-    if algorithm.code is None:
-        return
+def _try_out(
+    label: str, table: AlgorithmSpec, algorithm: Algorithm, problem: Problem
+) -> tuple[Sizes, Any]:
+    """Traces the algorithm on the problem, without computing anything."""
+    algorithm.check_problem(problem)
+    edition = (
+        cache(partial(_edition, jax.config.jax_enable_x64, problem, algorithm))
+        if table.code
+        else lambda _: ""
+    )
     try:
-        run = jax.eval_shape(lambda traced: simulate(problem, traced), example)
-        if (
-            run.decisions.shape[1:] != problem.lower.shape
-            or run.queues.shape != run.constraints.shape
-        ):
-            raise InputError("Its state needs a decision of shape (n,) and a queue of shape (C,).")
+        loop, slot = jax.eval_shape(lambda p, a: (begin(p, a, 1), p.slot(0)), problem, algorithm)
+        edition(())
     except Exception as error:
-        raise user_error(f"Running [algorithm.{label}]", error, algorithm.code) from error
+        raise user_error(f"Running [algorithm.{label}]", error, table.code) from error
+    parts = (loop.state, loop.arriving, slot)
+    return Sizes(*(sum(leaf.size for leaf in jax.tree.leaves(part)) for part in parts)), edition
+
+
+def _edition(wide: bool, problem: Problem, algorithm: Algorithm, slopes: tuple[str, ...]) -> str:
+    """A hash of one slot as it is traced, or a new name if something in it cannot be read."""
+    form = Form(1, differentiate=slopes)
+
+    def one_slot(index: jax.Array, problem: Problem, algorithm: Algorithm) -> Any:
+        inputs = Inputs(problem, algorithm, Timing(index, 1), None)
+        return jax.tree.leaves(play_slot(form, inputs, start_run(form, inputs)[0], index, None))
+
+    with precision(float64=wide):
+        traced = stage(one_slot, np.int32(1), problem, algorithm)
+    return digest(traced) if is_proven(traced) else UNREAD + uuid4().hex
 
 
 def field_defaults(kind: Any) -> dict[str, Any]:

@@ -2,29 +2,62 @@
 
 import hashlib
 import json
+import os
+import warnings
 from typing import Any
 
-import jax
 import numpy as np
+import xarray as xr
 
-from ..core import Algorithm, Problem, replaced, simulate
-from ..spec import Axis, Spec, code_digests
-from ..tracing import digest, is_proven, stage
-from .preparation import Prepared
+from ..core import replaced, simulate
+from ..display import assignments
+from ..errors import InputWarning
+from ..files import processor_name
+from ..results import Claim, library_versions
+from ..spec import Axis, Spec, code_digests, narrowed
+from ..tracing import digest
+from .executors import Executor
+from .grid import UNREAD
+from .plan import play_all
+from .recordings import Recordings, read_recordings
+from .runs import runs_of
+from .study import Study
 
+EXTEND = (
+    "Nothing was changed. This spec only adds to it: use --extend, or extend=True in Python, to "
+    "compute the new runs alone."
+)
 _OPTIONS = ("dtype", "regret", "gradients", "trajectories", "curve_points", "violation_limit")
 _LATER_OPTIONS = ("violation_measure", "backend")
-_LONGEST = 200
+_NUMERICAL_LIBRARIES = ("dtcoco-jax", "jax", "jaxlib", "jaxopt", "llvmlite")
+_LONGEST, _REPLAYED_SEEDS = 200, 64
+_NUDGES = np.array([0, 8, -8, 24, -24]).reshape(-1, 1, 1)
+"""In roundings. Step sizes nudged by so much show how far rounding alone can carry a run."""
 
 
-def identity(prepared: Prepared) -> dict[str, str]:
+def claim_of(study: Study) -> Claim:
+    libraries = {k: v for k, v in library_versions().items() if k in _NUMERICAL_LIBRARIES}
+    machine = f"{processor_name()} {np.__version__} {os.environ.get('XLA_FLAGS', '')}".strip()
+    return Claim(_identity(study.spec, study.recordings), _computation(study), libraries, machine)
+
+
+def smaller_sweep(spec: Spec, other: tuple[dict[str, str], str] | None) -> Spec | None:
+    """The folder's own sweep, if `spec` only adds to it."""
+    smaller = other and narrowed(spec, other[1])
+    with warnings.catch_warnings(action="ignore", category=InputWarning):  # they were just given
+        return (
+            smaller
+            if other and smaller and _identity(*read_recordings(smaller)) == other[0]
+            else None
+        )
+
+
+def _identity(spec: Spec, recordings: Recordings) -> dict[str, str]:
     """By the name that a user would know it by, each value or a hash of it."""
-    job, spec, scenario = prepared.job, prepared.spec, prepared.spec.scenario
+    scenario = spec.scenario
     parts: dict[str, Any] = {key: getattr(spec, key) for key in (*_OPTIONS, "seeds")}
-    parts |= spec.timing_axes | {
-        "horizon": job.case_axes["horizon"],
-        "scenario.name": scenario.name,
-    }
+    parts["regret"] = {(): False, Spec.regret: True}.get(spec.regret, spec.regret)
+    parts |= spec.timing_axes | {"horizon": spec.horizon, "scenario.name": scenario.name}
     parts |= {f"scenario.{k}": v for k, v in (scenario.settings | scenario.trace_options).items()}
     # Folders that are older than a key must match a spec that leaves it out.
     parts |= {k: getattr(spec, k) for k in _LATER_OPTIONS if getattr(spec, k) != getattr(Spec, k)}
@@ -41,52 +74,57 @@ def identity(prepared: Prepared) -> dict[str, str]:
     for code in spec.own_code:
         for file, text in code_digests(code).items():
             shown[f"the code in {file}"] = _hashed(shown.get(f"the code in {file}", "") + text)
-    for name, trace in job.traces.items():
+    for name, trace in recordings.traces.items():
         shown[f"the trace {name}"] = _hashed(repr(trace.shape).encode() + trace.tobytes())
-    if job.recorded_delays is not None:
-        shown["the recorded delays"] = _hashed(job.recorded_delays.tobytes())
-    if scenario.code:
-        with prepared.worker.precision():
-            data = "".join(case.first_data() for case in prepared.cases)
-        shown["the data that the scenario returns"] = _hashed(data)
+    if recordings.delays is not None:
+        shown["the recorded delays"] = _hashed(recordings.delays.tobytes())
     return shown
 
 
-def computation(prepared: Prepared) -> dict[str, str]:
-    """Hashes of the user's code as it is traced, with whatever it read or imported.
-
-    Another release of JAX or of this package may trace the same code differently.
-    """
+def _computation(study: Study) -> dict[str, str]:
+    """Hashes of the user's code as it is traced, with whatever it read, drew or imported."""
     traced = {}
-    with prepared.worker.precision():
-        if prepared.spec.scenario.code:
-            cases = [
-                case.digest() + str(case.example.affine) + _names(case.example)
-                for case in prepared.cases
-            ]
-            traced["what the scenario computes"] = _hashed("".join(cases))
-        for label, algorithm in prepared.spec.algorithms.items():
-            if algorithm.code:
-                grid = prepared.grids[label]
-                runs = [_traced_run(case.example, grid.example()) for case in prepared.cases]
-                settled = digest(grid.step_sizes) + json.dumps(grid.options)
-                traced[f"what algorithm.{label} computes"] = _hashed("".join(runs) + settled)
+    if study.spec.scenario.code:
+        traced["what the scenario computes"] = _hashed("".join(s.digest for s in study.surveys))
+    for label, grid in study.grids.items():
+        if study.spec.algorithms[label].code:
+            cases = "".join(_edition(study, label, case) for case in range(len(study.cases)))
+            settled = digest(grid.step_sizes) + json.dumps(grid.options)
+            traced[f"what algorithm.{label} computes"] = _hashed(cases + settled)
     return traced
 
 
-def _names(problem: Problem) -> str:
-    return repr((problem.groups, problem.constraint_groups, sorted(problem.measures)))
+def _edition(study: Study, label: str, case: int) -> str:
+    """Where the operations cannot be read, the first slots' values stand in."""
+    if not (runs := runs_of(study, label, case)).edition.startswith(UNREAD):
+        return runs.edition
+    with study.precision():
+        problem = replaced(study.cases[case].example, horizon=min(study.cases[case].horizon, 32))
+        return digest(simulate(problem, runs.algorithm(study, (0, 0, 0))[0]))
 
 
-def _traced_run(problem: Problem, algorithm: Algorithm) -> str:
-    sizes, structure = jax.tree.flatten(algorithm)
-    short = replaced(problem, horizon=min(problem.horizon, 32))
-
-    def run(_: jax.Array, *traced: Any) -> Any:
-        return simulate(short, jax.tree.unflatten(structure, traced))
-
-    program = stage(run, np.int32(0), *sizes)
-    return digest(program if is_proven(program) else (program, program(np.int32(0), *sizes)))
+def stored_disagreement(study: Study, executor: Executor, results: xr.DataTree) -> str | None:
+    """Whether a finished run of each seed is what the code computes today, up to rounding."""
+    seeds = np.unique(np.linspace(0, len(study.spec.seeds) - 1, _REPLAYED_SEEDS).astype(int))
+    for label, case in ((k, case) for k in study.grids for case in range(len(study.cases))):
+        runs, stored = runs_of(study, label, case), results[label].to_dataset()
+        runs = runs.part((np.array([0]), seeds, np.array([runs.shape[2] // 2])))
+        nudges = 1 + _NUDGES * np.finfo(study.spec.dtype).eps
+        sizes = {
+            name: np.moveaxis(values, -1, 0) * nudges for name, values in runs.step_sizes.items()
+        }
+        found = play_all(study, executor, label, sizes, ([0], seeds), case=case)
+        own = stored.attrs.get("measures", "").split()
+        for name in {"mean_cost", "worst_violation", "mean_backlog", *own} & found.keys():
+            old, new = stored[name].values.ravel()[runs.index.ravel()], found[name][:, 0]
+            flip = (
+                2 * (name in own) * np.maximum(abs(old), 1) / study.cases[case].horizon
+            )  # of a count
+            wrong = abs(new[0] - old) > 1e-4 * abs(old) + 1e-6 + flip + 10 * np.ptp(new, axis=0)
+            for at in np.flatnonzero(wrong | (np.isnan(new).all(0) & ~np.isnan(old)))[:1]:
+                where = assignments({"algorithm": label, "seed": runs.seeds[at]})
+                return f"for {where}, {name} was {old[at]:.7g} and is now {new[0, at]:.7g}"
+    return None
 
 
 def _shown(value: Any) -> str:

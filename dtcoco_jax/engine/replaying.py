@@ -3,24 +3,18 @@
 import json
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ..bounds import extent_of, lipschitz
-from ..core import Algorithm, Problem, Run, Setting, simulate
+from ..core import Run, Setting, audit, simulate, staged
 from ..errors import InputError, require_choice
 from ..spec import Axis, Source, Spec, read_spec
 from .dressing import dressed
 from .grid import complete_step_sizes, split_values
-from .job import Case, build_problem, make_job
-from .worker import Worker
-
-
-class PlainRun(NamedTuple):
-    problem: Problem
-    algorithm: Algorithm
-    delay: Any
+from .recordings import read_recordings
+from .study import open_study
 
 
 def replay(spec: Source | Spec, label: str, /, **where: Any) -> Run:
@@ -28,35 +22,35 @@ def replay(spec: Source | Spec, label: str, /, **where: Any) -> Run:
 
     `where` gives a value for each dimension that has several, as in `seed=3, delay=10`.
     """
-    worker = Worker(make_job(read_spec(spec)))
-    require_choice("algorithm label", label, worker.kinds)
-    with worker.precision():
-        return simulate(*plain_run(worker, label, where))
-
-
-def plain_run(worker: Worker, label: str, where: Mapping[str, Any]) -> PlainRun:
-    """Use it inside the sweep's precision."""
-    job, kind = worker.job, worker.kinds[label]
-    spec, table = job.spec, job.spec.algorithms[label]
+    study = open_study(*read_recordings(read_spec(spec)))
+    require_choice("algorithm label", label, study.kinds)
+    spec, kind, table = study.spec, study.kinds[label], study.spec.algorithms[label]
     options, given = split_values(label, table, kind)
-    axes = job.case_axes | {"seed": Axis(spec.seeds, swept=True)} | spec.timing_axes | given
+    axes = spec.case_axes | {"seed": Axis(spec.seeds, swept=True)} | spec.timing_axes | given
     for name in where:
         require_choice("dimension", name, axes)
     at = {name: _value(name, axis, where) for name, axis in axes.items()}
+    places = {name: axis.values.index(at[name]) for name, axis in spec.case_axes.items()}
+    case = study.cases[
+        np.ravel_multi_index([*places.values()], [len(axes[k].values) for k in places])
+    ]
 
-    case = Case({name: at[name] for name in spec.scenario.settings}, at["horizon"])
-    problem = build_problem(worker.make, job.with_traces(case), at["seed"], spec.scenario.code)
     delay = max(at[name] for name in spec.delays)
-    beta = np.float64(lipschitz(problem).value)
-    setting = Setting(
-        case.horizon, np.int64(delay), beta, table.rule, table.delta, partial(extent_of, problem)
-    )
-    chosen = {name: np.float64(at[name]) for name in given}
-    step_sizes = complete_step_sizes(label, table, kind, options, chosen, setting)
-    delays = job.feedback.delays(
-        at["seed"], delay, at["loss"] if "loss" in spec.timing_axes else 0, case.horizon
-    )
-    return PlainRun(problem, dressed(kind(**step_sizes, **options), table, problem), delays)
+    if study.recordings.delays is not None:
+        delay = study.feedback.recorded_mean(case.horizon)
+    loss = at["loss"] if "loss" in spec.timing_axes else 0
+    with study.precision():
+        problem = case.build(at["seed"])
+        if case.code:
+            audit(lambda: staged(problem))
+        beta, extent = np.float64(lipschitz(problem).value), partial(extent_of, problem)
+        setting = Setting(case.horizon, np.int64(delay), beta, table.rule, table.delta, extent)
+        chosen = {name: np.float64(at[name]) for name in given}
+        step_sizes = complete_step_sizes(label, table, kind, options, chosen, setting)
+        algorithm = dressed(kind(**step_sizes, **options), table, problem)
+        return simulate(
+            problem, algorithm, study.feedback.delays(at["seed"], delay, loss, case.horizon)
+        )
 
 
 def _value(name: str, axis: Axis, where: Mapping[str, Any]) -> Any:

@@ -2,76 +2,76 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..bounds import instance_constants
 from ..core import Problem, curve_slots
 from ..errors import VerificationError
-from ..hindsight import Benchmark, all_benchmarks
+from ..hindsight import Benchmark, solve_benchmarks
+from ..spec import Spec
 
 
-def solve_hindsight(problem: Problem, curve_points: int, verify: bool) -> dict[str, Any]:
-    horizon = problem.horizon
-    slots = curve_slots(horizon, curve_points)
-    dynamic, static, margin = all_benchmarks(problem)
-    infeasible = int(np.sum(dynamic.certified & ~dynamic.feasible))
-    unsolved = int(np.sum(~dynamic.certified))
-    served = dynamic.feasible & dynamic.certified
-    dynamic_losses = np.where(served, dynamic.losses, np.nan)
-    static_losses = np.where(static.feasible & static.certified, static.losses, np.nan)
+def solve_hindsight(problem: Problem, spec: Spec, verify: bool) -> dict[str, Any]:
+    (solved, margin), horizon = solve_benchmarks(problem, spec.regret), problem.horizon
+    slots, kept = curve_slots(horizon, spec.curve_points), dict[str, Any]()
+    for kind, (benchmark, known) in solved.items():
+        served = np.broadcast_to(benchmark.feasible, horizon)
+        gaps = benchmark.gap[served] if kind == "dynamic" else np.repeat(benchmark.gap / horizon, 1)
+        violation = np.where(served, benchmark.constraints.sum(axis=1), np.nan)
+        kept |= {
+            f"{kind}_regret_reason": _reason(kind, benchmark, np.divide(known, horizon)),
+            f"{kind}_benchmark_cost": benchmark.losses.mean(),
+            f"{kind}_benchmark_gap": gaps.mean() if gaps.size else np.nan,
+            f"{kind}_benchmark_cost_curve": np.cumsum(benchmark.losses)[slots - 1] / slots,
+            f"{kind}_benchmark_violation_curve": np.cumsum(violation)[slots - 1] / slots,
+        }
+        if verify:
+            _check_losses(problem, benchmark, served)
+    decisions = np.full((2, 1), np.nan)
+    if "dynamic" in solved:
+        decisions, losses, _, feasible, _, certified = solved["dynamic"][0]
+        kept["feasible"], kept["infeasible_slots"] = feasible, float(np.sum(certified & ~feasible))
+        kept["feasible_benchmark_total"] = losses[feasible].sum() if certified.all() else np.nan
+    if {"static", "dynamic"} & solved.keys():
+        for name, constant in instance_constants(problem, decisions, margin).items():
+            kept |= {name: constant.value, f"{name}_source": constant.source}
+    return kept
 
-    dynamic_reason = static_reason = ""
-    if infeasible:
-        dynamic_reason = f"no decision can serve {infeasible} of the {horizon} slots"
+
+def _reason(kind: str, benchmark: Benchmark, known: np.ndarray) -> str:
+    """Why this regret is undefined, if it is. `known` holds the benchmark's mean cost."""
+    of_all, unsolved = f"of the {len(benchmark.losses)} slots", np.sum(~benchmark.certified)
     if unsolved:
-        dynamic_reason = (
-            f"the benchmark could not be certified in {unsolved} of the {horizon} slots"
-        )
-    if not static.certified:
-        static_reason = "the benchmark could not be certified"
-    elif not static.feasible:
-        static_reason = "no one decision serves every slot"
-
-    def curve(values: np.ndarray) -> np.ndarray:
-        return np.asarray(np.cumsum(values)[slots - 1] / slots)
-
-    if verify:
-        _check_losses(problem, dynamic, served)
-    decisions = np.where(served[:, None], dynamic.decisions, np.nan)
-    constants = instance_constants(problem, decisions, margin)
+        where = f" in {unsolved} {of_all}" * (kind == "dynamic")
+        ends = [
+            f"{word} {end:.7g}"
+            for word, end in zip(("at least", "at most"), known, strict=True)
+            if np.isfinite(end)
+        ]
+        interval = f"; its mean cost is {' and '.join(ends)}" if ends else ""
+        return f"the benchmark could not be certified{where}{interval}"
+    if np.all(benchmark.feasible):
+        return ""
     return {
-        "feasible": served,
-        "feasible_benchmark_total": np.nan if unsolved else dynamic_losses[served].sum(),
-        "infeasible_slots": float(infeasible),
-        "dynamic_regret_reason": dynamic_reason,
-        "static_regret_reason": static_reason,
-        "dynamic_benchmark_cost": dynamic_losses.mean(),
-        "static_benchmark_cost": static_losses.mean(),
-        "dynamic_benchmark_gap": dynamic.gap[served].mean() if served.any() else np.nan,
-        "static_benchmark_gap": np.nan if static_reason else static.gap / horizon,
-        "dynamic_benchmark_cost_curve": curve(dynamic_losses),
-        "dynamic_benchmark_violation_curve": curve(
-            np.where(served, dynamic.constraints.sum(axis=1), np.nan)
-        ),
-        "static_benchmark_cost_curve": curve(static_losses),
-        **{name: constant.value for name, constant in constants.items()},
-        **{f"{name}_source": constant.source for name, constant in constants.items()},
-    }
+        "dynamic": f"no decision can serve {np.sum(~benchmark.feasible)} {of_all}",
+        "static": "no one decision serves every slot",
+        "long_term_static": "no one decision meets the constraints on average",
+        "long_term_dynamic": "no decisions meet the constraints on average",
+    }[kind]
 
 
-def _check_losses(problem: Problem, dynamic: Benchmark, served: np.ndarray) -> None:
+def _check_losses(problem: Problem, benchmark: Benchmark, served: np.ndarray) -> None:
     """The problem's own loss, neither staged nor shared, must give the benchmark's values."""
     for index in np.flatnonzero(served)[-1:]:
-        point, slot = jnp.asarray(dynamic.decisions[index], problem.dtype), problem.slot(index)
-        with jax.default_matmul_precision("highest"):
-            plain, elsewhere = (
-                float(problem.loss(x, slot)) for x in (point, problem.inner_point())
-            )
+        decision = (
+            benchmark.decisions[index] if benchmark.decisions.ndim == 2 else benchmark.decisions
+        )
+        point, slot = jnp.asarray(decision, problem.dtype), problem.slot(index)
+        plain, elsewhere = (float(problem.loss(x, slot)) for x in (point, problem.inner_point()))
         # An optimum is often 0 but for rounding, so the loss elsewhere gives the scale.
-        if abs(plain - dynamic.losses[index]) > 1e-3 * (abs(plain) + abs(elsewhere)):
+        if abs(plain - benchmark.losses[index]) > 1e-3 * (abs(plain) + abs(elsewhere)):
             raise VerificationError(
-                f"In slot {index + 1} the benchmark's loss is {dynamic.losses[index]:.6g}, but the "
-                f"problem's own loss function gives {plain:.6g} there."
+                f"In slot {index + 1} the benchmark's loss is {benchmark.losses[index]:.6g}, but "
+                f"the problem's own loss function gives {plain:.6g} there."
             )

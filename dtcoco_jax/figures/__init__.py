@@ -22,6 +22,7 @@ from .tightness import (
     plot_bound_growth,
     plot_term_shares,
     plot_tightness,
+    stored_bounds,
 )
 
 __all__ = [

@@ -1,5 +1,7 @@
 """Algorithms side by side: over time, along a swept axis, and as a cost-violation frontier."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -22,9 +24,10 @@ from .style import (
 )
 
 _NOTHING = "No step sizes have a sound, defined result on every seed."
-_BENCHMARK_CURVES = {
-    "cost_curve": "dynamic_benchmark_cost_curve",
-    "violation_curve": "dynamic_benchmark_violation_curve",
+_BENCHMARKS: dict[str, tuple[str, Any, str]] = {
+    "dynamic": ("dynamic benchmark", ":", "_"),
+    "long_term_static": ("best fixed decision, long-term", (0, (5, 2)), "+"),
+    "long_term_dynamic": ("least cost (P1)", (0, (4, 1, 1, 1)), "x"),
 }
 _MOST_POINTS = 400
 
@@ -57,11 +60,10 @@ def plot_curves(
         legend.append((ax.lines[-1], name if choice.meets_limit else f"{name} (over the limit)"))
 
     data = [one.data for one in selection.series]
-    benchmark = _BENCHMARK_CURVES.get(measure, "")
-    if _shared(data, benchmark):
-        style = {"color": "black", "linestyle": ":"}
-        if _draw_band(ax, data[0], benchmark, style) is not None:
-            legend.append((ax.lines[-1], "dynamic benchmark"))
+    for kind, (name, dashes, _) in _BENCHMARKS.items():
+        curve, style = f"{kind}_benchmark_{measure}", {"color": "black", "linestyle": dashes}
+        if _shared(data, curve) and _draw_band(ax, data[0], curve, style) is not None:
+            legend.append((ax.lines[-1], name))
     if spans_decades(ends):
         ax.set_yscale("log")
     plain_ticks(ax.xaxis)
@@ -126,13 +128,16 @@ def plot_against(
         means += list(mean)
         any_over |= over.any()
 
-    if measure == "mean_cost" and _shared(data, "dynamic_benchmark_cost"):
-        cost = over_seeds(data[0]["dynamic_benchmark_cost"])[0].broadcast_like(data[0][axis])
+    for kind, (name, dashes, marker) in _BENCHMARKS.items():
+        if measure != "mean_cost" or not _shared(data, f"{kind}_benchmark_cost"):
+            continue
+        cost = over_seeds(data[0][f"{kind}_benchmark_cost"])[0].broadcast_like(data[0][axis])
         if np.isfinite(cost).any():
             x = np.array([place[value] for value in data[0][axis].values.tolist()])
-            joined = line == "-" and x.size > 1
-            (drawn,) = ax.plot(x, cost, "k:" if joined else "k_", markersize=10)
-            legend.append((drawn, "dynamic benchmark"))
+            style = (
+                {"ls": dashes} if line == "-" and x.size > 1 else {"ls": "none", "marker": marker}
+            )
+            legend.append((ax.plot(x, cost, color="black", markersize=10, **style)[0], name))
     if any_over:
         legend.append(key(ax, "over the violation limit", marker="o", markerfacecolor="white"))
     if spans_decades(means):

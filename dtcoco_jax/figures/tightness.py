@@ -32,8 +32,12 @@ def estimate_mark(group: xr.Dataset, bound: str) -> str:
     return " (estimate)" if group[f"{bound}_bound"].attrs.get("estimated") else ""
 
 
+def stored_bounds(group: xr.Dataset, among: dict[str, str] = BOUNDS) -> dict[str, str]:
+    return {bound: name for bound, name in among.items() if f"{bound}_bound" in group}
+
+
 def bounded_labels(results: xr.DataTree) -> list[str]:
-    return [label for label, group in groups(results).items() if "violation_bound" in group]
+    return [label for label, group in groups(results).items() if stored_bounds(group)]
 
 
 def _label(results: xr.DataTree, algorithm: str | None) -> str:
@@ -54,7 +58,7 @@ def plot_tightness(
     data = narrow(label, groups(results)[label], where or {})
     legend: Legend = []
     drawn_values, thinned = [], False
-    for index, (bound, name) in enumerate(BOUNDS.items()):
+    for index, (bound, name) in enumerate(stored_bounds(data).items()):
         runs = xr.broadcast(data[f"{bound}_bound"], measured(data, bound))
         limit, value = (values.values.ravel() for values in runs)
         defined = np.isfinite(limit) & np.isfinite(value)
@@ -107,8 +111,9 @@ def plot_bound_growth(
     where: Where = None,
 ) -> None:
     """A bound and what it limits, as means over seeds along a swept axis."""
-    require_choice("bound", bound, BOUNDS)
-    selection = select(results, _label(results, algorithm), where, keep=axis)
+    label = _label(results, algorithm)
+    selection = select(results, label, where, keep=axis)
+    require_choice("bound", bound, stored_bounds(groups(results)[label]))
     data = [with_axis(one.data, axis) for one in selection.series]
     x = sweep_axis(ax, data[0][axis].values, factor=1)
     legend: Legend = []
@@ -164,11 +169,12 @@ def plot_term_shares(
     """Each term's share of `bound` along `axis`, or with no `bound`, of each theorem."""
     data, title = select_one(results, _label(results, algorithm), where, axis if bound else "")
     if bound is None:
-        bars = [_terms(_tightest(data, name)["terms"]) for name in THEOREMS]
-        names = [name.split(", ")[1] + estimate_mark(data, b) for b, name in THEOREMS.items()]
+        theorems = stored_bounds(data, THEOREMS)
+        bars = [_terms(_tightest(data, name)["terms"]) for name in theorems]
+        names = [name.split(", ")[1] + estimate_mark(data, b) for b, name in theorems.items()]
         x_label, y_label = "", "Share of the bound"
     else:
-        require_choice("bound", bound, BOUNDS)
+        require_choice("bound", bound, stored_bounds(data))
         data = with_axis(data, axis)
         step = -(-data.sizes[axis] // _MOST_BARS)
         terms = _tightest(data.isel({axis: slice(None, None, step)}), bound)["terms"]

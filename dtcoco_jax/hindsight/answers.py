@@ -1,26 +1,29 @@
 """The best certified answer in each lane of a batch, over several attempts."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
-from .certificates import Candidate, margin, optimality, rescaled
-from .interior_point import AIM, PATIENCE, follow_path
-from .newton import Iterate
-from .starts import FAST, RETRIES, Batch
+from .certificates import allowed_violation, margin, optimality, term_sizes
+from .interior_point import Found, Goal, follow_path, refuse_falling_slopes
+from .starts import FAST, RETRIES, SOFT, Attempt, Batch
 
 
 class Answers:
-    """Each lane is `solved`, proved `infeasible`, or neither. Only solved lanes' numbers count."""
+    """Each lane is `solved`, proved `infeasible`, or neither. Only solved lanes' numbers count.
 
-    def __init__(self, batch: Batch) -> None:
-        self.batch = batch
-        self.points = np.full((batch.evaluator.size, batch.lanes), np.nan)
+    `batch_for(rounds_kinks)` gives the problems.
+    """
+
+    def __init__(self, batch_for: Callable[[bool], Batch]) -> None:
+        self._batch_for, batch = batch_for, batch_for(False)
+        self.points = np.full((len(batch.initial), batch.lanes), np.nan)
         self.constraints = np.full((batch.rows, batch.lanes), np.nan)
         self.losses, self.gaps = np.full((2, batch.lanes), np.nan)
         self.infeasible = np.zeros(batch.lanes, bool)
-        self._errors = np.full(batch.lanes, np.inf)
-        self._idle = np.zeros(batch.lanes, int)
+        self._errors, self.ceilings = np.full((2, batch.lanes), np.inf)
+        self.floors = -self.ceilings
+        """With `ceilings`, what is known of the optimum even where it is not solved."""
 
     @property
     def solved(self) -> np.ndarray:
@@ -30,40 +33,40 @@ class Answers:
     def certified(self) -> np.ndarray:
         return self.solved | self.infeasible
 
-    def adopt(self, found: Any) -> None:
-        """What `first_pass` found."""
-        used = [part[..., : self.batch.lanes] for part in found]
-        self.points, self.constraints, self.losses, self.gaps, self._errors, _, most, _ = used
-        self.infeasible = most < 0
+    def certify(self, found: Found, attempt: Attempt = FAST, seeks_margin: bool = False) -> None:
+        at = self._batch_for(attempt.rounds_kinks).candidate(found, attempt, seeks_margin)
+        if not seeks_margin:
+            (gap, error), model = optimality(at), at.model
+            pairs = (self._errors, error), (self.points, at.point), (self.gaps, gap)
+            better = error < self._errors
+            for kept, new in (
+                *pairs,
+                (self.constraints, model.constraints),
+                (self.losses, model.loss),
+            ):
+                np.copyto(kept, new, where=better)
+            allowed = allowed_violation(term_sizes(model, at.point), at.ranges.constraints)
+            serves = (model.constraints <= allowed).all(0)
+            self.floors = np.fmax(self.floors, model.loss - gap)
+            self.ceilings = np.fmin(self.ceilings, np.where(serves, model.loss, np.inf))
+        if not self.certified.all():
+            self.infeasible |= margin(at).most < 0
 
-    def try_once(self, warm: Iterate | None = None) -> Iterate | None:
-        """Returns a warm start for the next batch."""
-        return follow_path(self.batch, FAST, False, self._keep_best, warm)
+    def attempt(self, attempt: Attempt, seeks_margin: bool = False) -> None:
+        if not self.certified.all():
+            batch = self._batch_for(attempt.rounds_kinks)
+            found, falling = follow_path(batch, attempt, Goal(np.bool_(seeks_margin)))
+            if (
+                not attempt.rounds_kinks
+            ):  # rounding can dent a convex loss, which is then tried as it is
+                refuse_falling_slopes(*falling)
+            self.certify(found, attempt, seeks_margin)
+
+    def try_once(self, kinked: bool) -> None:
+        self.attempt(SOFT if kinked else FAST)
 
     def persist(self) -> None:
         """Alternate between seeking a proof of infeasibility and an optimum, ever more slowly."""
         for attempt in RETRIES:
-            if not self.certified.all():
-                follow_path(self.batch, attempt, True, self._test_feasibility)
-            if not self.certified.all():
-                follow_path(self.batch, attempt, False, self._keep_best)
-
-    def _keep_best(self, candidate: Candidate) -> np.ndarray:
-        gap, error = optimality(candidate)
-        other_gap, other_error = optimality(rescaled(candidate))
-        gap, error = np.where(other_error < error, other_gap, gap), np.fmin(other_error, error)
-        self._idle = np.where(error < 0.9 * self._errors, 0, self._idle + 1)
-        better = error < self._errors
-        np.copyto(self._errors, error, where=better)
-        np.copyto(self.points, candidate.point, where=better)
-        np.copyto(self.constraints, candidate.model.constraints, where=better)
-        np.copyto(self.losses, candidate.model.loss, where=better)
-        np.copyto(self.gaps, gap, where=better)
-        if not self.certified.all():
-            self.infeasible |= margin(candidate).most < 0
-        return self.infeasible | (self._errors <= AIM) | (self.solved & (self._idle >= PATIENCE))
-
-    def _test_feasibility(self, candidate: Candidate) -> np.ndarray:
-        least, most, rounding = margin(candidate)
-        self.infeasible |= most < 0
-        return self.certified | (least >= 0) | (most - least <= 4 * rounding)
+            self.attempt(attempt, seeks_margin=True)
+            self.attempt(attempt)

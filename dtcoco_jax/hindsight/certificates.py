@@ -20,6 +20,8 @@ FEASIBILITY_TOLERANCE = 1e-9
 # For an optimum or a constraint whose terms are all 0, where no relative test can pass.
 ABSOLUTE_TOLERANCE = 1e-12
 ROUNDING = 1e-14
+_KINKED_TOLERANCES = (1e-6, 1e-9)
+"""Of the gap, as shares of the loss and of its range, where kinks have been rounded."""
 
 
 class Ranges(NamedTuple):
@@ -59,6 +61,14 @@ def allowed_violation(sizes: Array, ranges: Array) -> Array:
 
 def optimality(candidate: Candidate) -> tuple[Array, Array]:
     """The duality gap; and the gap or the violation, whichever is worse, over its tolerance."""
+    gap, error = _optimality(candidate)
+    if isinstance(error, np.ndarray) and (error > 1).any():
+        other_gap, other_error = _optimality(_rescaled(candidate))
+        return np.where(other_error < error, other_gap, gap), np.fmin(other_error, error)
+    return gap, error
+
+
+def _optimality(candidate: Candidate) -> tuple[Array, Array]:
     point, multipliers, model, lower, upper, ranges = candidate
     xp = namespace(model.gradient)
     slope = model.gradient + transposed_times(model.jacobian, multipliers)
@@ -66,11 +76,7 @@ def optimality(candidate: Candidate) -> tuple[Array, Array]:
     gap = total(multipliers * abs(model.constraints)) + _fall(slope, candidate)
 
     width, steepness = upper - lower, abs(model.gradient)
-    curvature = (
-        model.hessian
-        if model.hessian.ndim == 2
-        else (model.hessian * np.eye(len(point))[..., None]).sum(0)
-    )
+    curvature = model.hessian if model.hessian.ndim == 2 else xp.einsum("iil->il", model.hessian)
     # A constant added to the loss must not loosen the test.
     size = xp.minimum(abs(model.loss), ranges.loss + total(width * steepness))
     # What the gap can be at the floating-point number nearest to the optimum.
@@ -80,12 +86,15 @@ def optimality(candidate: Candidate) -> tuple[Array, Array]:
         + ABSOLUTE_TOLERANCE * xp.minimum(ranges.loss, 1)
         + xp.minimum(last_digits, ABSOLUTE_TOLERANCE * ranges.loss)
     )
+    if model.blur is not None:
+        gap += model.blur
+        allowed_gap = _KINKED_TOLERANCES[0] * size + _KINKED_TOLERANCES[1] * ranges.loss
     allowed = allowed_violation(term_sizes(model, point), ranges.constraints)
     error = xp.maximum(gap / allowed_gap, (model.constraints / allowed).max(0))
     return gap, xp.where(xp.isfinite(error + allowed_gap + model.loss), error, np.inf)
 
 
-def rescaled(candidate: Candidate) -> Candidate:
+def _rescaled(candidate: Candidate) -> Candidate:
     """With the multiple of λ that best cancels ∇f.
 
     If curved constraints leave no interior, λ grows without end, and is always a step behind.

@@ -1,6 +1,6 @@
 """A problem's values and derivatives in float64, for a fixed number of slots at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,11 +8,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..backends import launch, on_accelerator
+from ..backends import drawn_rows, launch, on_accelerator, stop_if_cancelled, stretch_of
 from ..core import Problem, require_forward_mode
 from ..errors import InputError
-from ..tracing import depends_on, equations, is_key, is_traced, precision, shapes_of, stage
+from ..tracing import (
+    depends_on,
+    equations,
+    is_key,
+    is_traced,
+    precision,
+    shapes_of,
+    stage,
+    with_keys,
+)
 from .linear_algebra import Array, namespace
+from .softening import softened
 
 MEMORY_LIMIT = 2**32
 _CACHED_FLOATS = 2**17
@@ -20,6 +30,7 @@ _SMALLEST_FAST_BATCH, _LARGEST_BATCH = 128, 256
 _DEVICE_BATCH, _BATCH_FLOATS = 4096, 2**23
 # About how many copies of a lane's matrices and vectors are alive during a Newton step.
 _COPIES = 6
+KEPT_FLOATS = 2**25
 
 
 class Model(NamedTuple):
@@ -30,6 +41,13 @@ class Model(NamedTuple):
     constraints: Array
     jacobian: Array  # (C, n, lanes), or (C, n) if it depends on neither x nor the slot
     hessian: Array  # of the Lagrangian: (n, n, lanes), or its diagonal, (n, lanes)
+    blur: Array = None  # with rounded kinks, how far below the loss its tangent passes
+
+    def by_lane(self, function: Callable[[Array], Array]) -> "Model":
+        """Applied to every part that has lanes."""
+        shared = self.jacobian.ndim == 2
+        changed: Model = jax.tree.map(function, self._replace(jacobian=None) if shared else self)
+        return changed._replace(jacobian=self.jacobian) if shared else changed
 
 
 def without_fixed(model: Model, free: Array) -> Model:
@@ -67,7 +85,11 @@ class Evaluator:
         self.region = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), problem.region)
         box = self.region if problem.domain is None else self.region.enclosure()
         self.lower, self.upper = (bound[:, None] for bound in box)
-        self.initial = np.clip(np.asarray(problem.initial, np.float64), *box)[:, None]
+        # Off the centre, where symmetric functions are flat and would show no scale.
+        centre = self.region.inside(0.45 + 0.1 * (0.618034 * np.arange(1, len(box[0]) + 1) % 1))
+        initial = np.clip(np.asarray(problem.initial, np.float64), *box)
+        self.places = (self.lower, self.upper), initial[:, None], centre[:, None]
+        """The box, the initial point and a centre, as a `Batch` takes them."""
         # The solver knows only boxes, so a domain adds rows; and it needs a row of its own.
         filler, of_domain = np.full(int(not self.own_rows), -1.0), len(self.region.excess(box[0]))
         self.constraint_count = self.own_rows + len(filler) + of_domain
@@ -83,53 +105,96 @@ class Evaluator:
         self._caller_x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
         if callable(problem.slots):
             self._source = stage(problem.slots, shapes_of(np.int32(0)))
-            slot = _draw.eval_shape(self._source, np.zeros(1, np.int32))
+            narrow = jax.eval_shape(lambda slots: slots(np.int32(0)), self._source)
         else:
-            self._source = slot = jax.tree.map(_on_host, problem.slots)
-        self.slot_floats = sum(int(np.prod(leaf.shape[1:])) for leaf in jax.tree.leaves(slot))
-        self._choose_lanes(dense=False)
-        narrow = jax.tree.map(_one_slot, slot)
+            self._source = jax.tree.map(_on_host, problem.slots)
+            narrow = jax.tree.map(_one_slot, self._source)
+        self._slot, self.slot_floats = narrow, sum(leaf.size for leaf in jax.tree.leaves(narrow))
+        self._kept: dict[int, Any] = {}
+        self.dense = False
+        """Whether a Hessian has entries off its diagonal."""
         with precision(float64=True):
             wide = jax.tree.map(lambda s: jax.ShapeDtypeStruct(s.shape, _wide(s.dtype)), narrow)
             point = jax.ShapeDtypeStruct((self.size,), np.float64)
             self.functions = [stage(f, point, wide) for f in (problem.loss, all_rows)]
+            self.soft_loss, self._blur, self.kink_count = softened(self.functions[0], point, wide)
         require_forward_mode(self.functions, "The benchmarks need", "set regret = false")
         for function, staged in zip(
             (problem.loss, problem.constraint), self.functions, strict=True
         ):
             _require_same_draws(function, staged, problem, narrow)
 
-    def _choose_lanes(self, dense: bool) -> None:
+    @property
+    def lanes(self) -> int:
+        """For slots that are solved each on its own."""
+        return self.lanes_for(self.dense)
+
+    def lanes_for(self, dense: bool) -> int:
         n, rows = self.size, self.constraint_count
         floats = rows * (rows + n) + dense * n * n + 8 * n + self.slot_floats
         require_memory(_COPIES * floats, f"one slot, with {n} variables and {rows} constraints")
         lanes = np.clip(_CACHED_FLOATS // floats, _SMALLEST_FAST_BATCH, _LARGEST_BATCH)
         if on_accelerator():
             lanes = np.clip(self.horizon, _LARGEST_BATCH, _DEVICE_BATCH)
-        self.lanes = 2 ** int(np.log2(max(1, min(lanes, _BATCH_FLOATS // floats))))
-        self.dense = dense
+        return 2 ** int(np.log2(max(1, min(lanes, _BATCH_FLOATS // floats))))  # type: ignore[no-any-return]
 
-    def batches(self, indices: np.ndarray) -> Iterator[tuple[np.ndarray, Any]]:
+    def batches(self, indices: np.ndarray, lanes: int = 0) -> Iterator[tuple[np.ndarray, Any]]:
         """Each batch's indices and slots. A short batch's spare lanes repeat its slots."""
-        lanes = self.lanes
+        lanes = lanes or self.lanes
         for first in range(0, len(indices), lanes):
+            stop_if_cancelled()
             batch = indices[first : first + lanes]
             yield batch, self.slots_at(np.resize(batch, lanes))
 
+    def all_batches(self, lanes: int) -> Any:
+        """Kept for the next call, where they fit."""
+        batches = self.batches(np.arange(self.horizon), lanes)
+        if self.horizon * self.slot_floats > KEPT_FLOATS:
+            return batches
+        if lanes not in self._kept:
+            self._kept = {lanes: list(batches)}
+        return self._kept[lanes]
+
     def slots_at(self, indices: np.ndarray) -> Any:
         """On the device, with one in each lane."""
+        if callable(self._source) and self.horizon * self.slot_floats <= KEPT_FLOATS:
+            self._source = self._drawn(np.arange(self.horizon))
         if callable(self._source):
-            # Random numbers differ between precisions, and these must be the run's own.
-            with precision(float64=self._caller_x64):
-                slots = jax.tree.map(_on_host, _draw(self._source, indices.astype(np.int32)))
+            slots = self._drawn(indices)
         else:
             slots = jax.tree.map(lambda leaf: leaf[indices], self._source)
         return jax.device_put(jax.tree.map(_lanes_last, slots))
 
-    def evaluate(self, slots: Any, points: Array, multipliers: Array, weights: Array) -> Model:
-        """The model of weight · f and g. Rows of `points` past the n-th are ignored."""
-        direction = None if self.dense else np.ones(self.size)
-        return launch(_evaluate, *self.functions, slots, points, multipliers, weights, direction)
+    def _drawn(self, indices: np.ndarray) -> Any:
+        shapes, structure = jax.tree.flatten(self._slot)
+        # Random numbers differ between precisions, and these must be the run's own.
+        with precision(float64=self._caller_x64):
+            rows = drawn_rows(self._source, indices, stretch_of(shapes, self.horizon))
+        return structure.unflatten(with_keys(rows, shapes))
+
+    def evaluate(
+        self,
+        slots: Any,
+        points: Array,
+        multipliers: Array,
+        weights: Array,
+        softness: Array = None,
+        diagonal: bool = False,
+    ) -> Model:
+        """The model of weight · f and g, in NumPy. The last row of `points` is ignored."""
+        direction = None if self.dense and not diagonal else np.ones(self.size)
+        given = (*self._loss_and_rows(softness), slots, points, multipliers, weights, softness)
+        model = launch(_evaluate, *given, direction, None if softness is None else self._blur)
+        return without_fixed(jax.tree.map(np.asarray, model), self.upper > self.lower)
+
+    def summed_hessian(self, slots: Any, point: Array, *by_lane: Array) -> np.ndarray:
+        """Of all lanes together at one point, given their multipliers, weights and softness."""
+        return np.asarray(
+            launch(_summed_hessian, *self._loss_and_rows(by_lane[-1]), slots, point, *by_lane)
+        )
+
+    def _loss_and_rows(self, softness: Array) -> list[Any]:
+        return self.functions if softness is None else [self.soft_loss, self.functions[1]]
 
     def detect_coupling(self, indices: np.ndarray, points: np.ndarray | None = None) -> None:
         """Switch to dense Hessians if one of these slots has an entry off the diagonal.
@@ -138,31 +203,48 @@ class Evaluator:
         leave it uncertified, but cannot falsify it: certificates use no Hessian.
         """
         random = np.random.default_rng(0)
-        done = 0
-        for batch, slots in self.batches(indices):
+        done, lanes = 0, self.lanes_for(dense=False)
+        for batch, slots in self.batches(indices, lanes):
             if self.dense:
                 return
-            where = np.zeros((self.size + 1, self.lanes))
+            where = np.zeros((self.size + 1, lanes))
             where[:-1] = self.region.inside(random.random(where[:-1].shape).T).T
             if points is not None:
                 where[:-1, : len(batch)] = points[done : done + len(batch)].T
             done += len(batch)
-            multipliers = random.uniform(1, 2, (self.constraint_count, self.lanes))
-            probe = partial(launch, _evaluate, *self.functions, slots, where, multipliers)
+            multipliers = random.uniform(1, 2, (self.constraint_count, lanes))
+            softness = np.ones(lanes) if self.soft_loss else None
+            given = (
+                *self._loss_and_rows(softness),
+                slots,
+                where,
+                multipliers,
+                np.ones(lanes),
+                softness,
+            )
             # Scaling by a power of two is exact, so a diagonal Hessian gives equal digits.
             signs = 2.0 ** random.integers(-8, 8, self.size) * (-1) ** np.arange(self.size)
-            plain, signed = (probe(np.ones(self.lanes), d) for d in (np.ones(self.size), signs))
+            plain, signed = (
+                launch(_evaluate, *given, d, self._blur) for d in (np.ones(self.size), signs)
+            )
             row_sums, mixed = np.asarray(plain.hessian), np.asarray(signed.hessian) / signs[:, None]
             if plain.jacobian.ndim == 2:
                 self.fixed_jacobian = np.where((self.upper > self.lower).T, plain.jacobian, 0)
             differs = np.abs(mixed - row_sums) > 1e-12 * np.abs(row_sums) + 1e-200
-            if np.any(differs & np.isfinite(mixed) & (self.upper > self.lower)):
-                self._choose_lanes(dense=True)
+            self.dense = bool(np.any(differs & np.isfinite(mixed) & (self.upper > self.lower)))
+
+
+def _at_softness(loss: Any, softness: Any) -> Any:
+    return loss if softness is None else lambda x, slot: loss(x, slot, softness)
 
 
 @jax.jit
-def _draw(slots: Any, indices: jax.Array) -> Any:
-    return jax.vmap(slots)(indices)
+def _summed_hessian(loss: Any, constraint: Any, slots: Any, point: jax.Array, *by_lane: Any) -> Any:
+    def one(x: jax.Array, slot: Any, multiplier: Any, weight: Any, softness: Any) -> jax.Array:
+        value = _at_softness(loss, softness)(x, slot).astype(float)
+        return weight * value + jnp.sum(multiplier * constraint(x, slot).astype(float))
+
+    return jax.hessian(lambda x: jax.vmap(partial(one, x), -1)(slots, *by_lane).sum())(point)
 
 
 @jax.jit
@@ -173,11 +255,18 @@ def _evaluate(
     points: jax.Array,
     multipliers: jax.Array,
     weights: jax.Array,
+    softness: jax.Array | None,
     direction: jax.Array | None,
+    blur: Any,
 ) -> Model:
+    def lane(x: jax.Array, slot: Any, multiplier: Any, weight: Any, own: Any) -> Model:
+        model = slot_model(
+            _at_softness(loss, own), constraint, direction, x, slot, multiplier, weight
+        )
+        return model._replace(blur=blur and jnp.where(weight > 0, blur(x, slot, own), 0))
+
     points, jacobian = points[:-1], partial(slot_jacobian, constraint, len(multipliers))
-    lane = partial(slot_model, loss, constraint, direction)
-    model = jax.vmap(lane, -1, -1)(points, slots, multipliers, weights)
+    model = jax.vmap(lane, -1, -1)(points, slots, multipliers, weights, softness)
     example = jax.tree.map(lambda leaf: leaf[..., 0], (points, slots))
     if any(depends_on(lambda pair: jacobian(*pair), example)):
         return model._replace(jacobian=jax.vmap(jacobian, -1, -1)(points, slots))

@@ -1,11 +1,12 @@
 """Linear algebra on many small problems at once, one in each lane of the last axis.
 
 Each function takes NumPy or JAX arrays, so that one method serves both a compiled batch and a
-single problem whose size changes. A matrix with two axes is shared by all lanes.
+single problem whose size changes. A matrix with two axes is shared by all lanes; a
+`coupled.Coupling` counts as one.
 """
 
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -18,10 +19,12 @@ Solve = Callable[[Array], Array]
 _LARGEST_PAIR_TABLE = 2**21
 # Keeps a matrix definite where rounding, or constraints that repeat each other, would not.
 _RIDGE = 2e-15
+_SMALLEST_KEPT = 48
+"""The factors of a smaller matrix are computed again, which NumPy does for all lanes at once."""
 
 
 def namespace(array: Array) -> Any:
-    return np if isinstance(array, np.ndarray) else jnp
+    return np if isinstance(array, np.ndarray | np.generic) else jnp
 
 
 def total(array: Array) -> Array:
@@ -89,7 +92,7 @@ def factorise(triangle: Array, diagonal: Array) -> Solve:
     raised = triangle * (1 + _RIDGE * order**0.5) + _rows(diagonal, first)
     triangle = namespace(triangle).where((first == second)[:, None], raised, triangle)
     if isinstance(triangle, np.ndarray):
-        return partial(solve_in_numpy, triangle.T[:, places])
+        return numpy_solver(triangle.T[:, places])
     return _invert(triangle, places)
 
 
@@ -99,17 +102,30 @@ def _rows(array: Array, indices: Array) -> Array:
     return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def solve_in_numpy(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
+def numpy_solver(matrices: np.ndarray) -> Solve:
     """Unlike everything else here, `matrices` has the lanes first. A singular lane gives NaN."""
-    # Keeping SciPy's factors would save work, but its solves start threads that stall a busy CPU.
-    sides = np.moveaxis(right, -1, 0).reshape(len(matrices), len(right), -1)
-    try:
-        solutions = np.linalg.solve(matrices, sides)
-    except np.linalg.LinAlgError:
-        regular = np.linalg.slogdet(matrices).sign != 0
-        solutions = np.full(sides.shape, np.nan)
-        solutions[regular] = np.linalg.solve(matrices[regular], sides[regular])
-    return np.moveaxis(solutions, 0, -1).reshape(right.shape)
+    factors = None
+    if matrices.shape[-1] >= _SMALLEST_KEPT:
+        from scipy.linalg import lapack
+
+        factors = [lapack.dgetrf(matrix.T, overwrite_a=True)[:2] for matrix in matrices]
+
+    def solve(right: np.ndarray) -> np.ndarray:
+        sides = np.moveaxis(right, -1, 0).reshape(len(matrices), len(right), -1)
+        if factors:
+            solutions = np.array(
+                [lapack.dgetrs(*lu, b, trans=1)[0] for lu, b in zip(factors, sides, strict=True)]
+            )
+        else:
+            try:
+                solutions = np.linalg.solve(matrices, sides)
+            except np.linalg.LinAlgError:
+                regular = np.linalg.slogdet(matrices).sign != 0
+                solutions = np.full(sides.shape, np.nan)
+                solutions[regular] = np.linalg.solve(matrices[regular], sides[regular])
+        return np.moveaxis(solutions, 0, -1).reshape(right.shape)
+
+    return solve
 
 
 def _invert(triangle: Array, places: np.ndarray) -> Solve:

@@ -14,9 +14,9 @@ from .linear_algebra import (
     Array,
     factorise,
     namespace,
+    numpy_solver,
     packed,
     products,
-    solve_in_numpy,
     times,
     total,
     transposed,
@@ -59,7 +59,7 @@ def newton_step(
     above, below = point - lower + resolution, upper - point + resolution
     per_above, per_below = free / above, free / below
     looseness = slacks / multipliers
-    solve = _kkt_solver(model, low * per_above + high * per_below, looseness, free, pairs)
+    solve = kkt_solver(model, low * per_above + high * per_below, looseness, free, pairs)
     slope = model.gradient + transposed_times(model.jacobian, multipliers)
     complementarity = total(low * above + high * below) + total(slacks * multipliers)
     residuals = total(abs(slope - low + high) * xp.minimum(above, below)) + total(
@@ -112,7 +112,7 @@ def newton_step(
     return Step(direction, length, allowed_bend, distance, forecast)
 
 
-def _kkt_solver(
+def kkt_solver(
     model: Model, barrier: Array, looseness: Array, free: Array, pairs: Array
 ) -> _KKTSolve:
     """Solves  M dx + Jᵀ dλ = a,  J dx - looseness · dλ = -b,  where M = H + diag(barrier).
@@ -121,6 +121,8 @@ def _kkt_solver(
     """
     xp = namespace(barrier)
     jacobian = model.jacobian
+    if hasattr(jacobian, "solver"):
+        return jacobian.solver(barrier, looseness, free)  # type: ignore[no-any-return]
     if model.hessian.ndim == 3 and xp is np:
         return _whole_solver(model, barrier, looseness, free)
     if model.hessian.ndim == 2:
@@ -153,14 +155,15 @@ def _whole_solver(model: Model, barrier: Array, looseness: Array, free: Array) -
     jacobian = model.jacobian if model.jacobian.ndim == 2 else np.moveaxis(model.jacobian, -1, 0)
     jacobian = jacobian * free.T
     diagonal = np.vstack([barrier + (1 - free), -looseness]).T
-    matrices = diagonal[..., None] * np.eye(diagonal.shape[1])
-    matrices[:, :size, :size] += np.moveaxis(model.hessian, -1, 0)
+    order = np.arange(diagonal.shape[1])
+    matrices = np.zeros((*diagonal.shape, len(order)))
+    matrices[:, :size, :size] = np.moveaxis(model.hessian, -1, 0)
+    matrices[:, order, order] += diagonal
     matrices[:, size:, :size], matrices[:, :size, size:] = jacobian, jacobian.swapaxes(-1, -2)
+    solve_whole = numpy_solver(matrices)
 
     def solve(force: Array, excess: Array) -> tuple[Array, Array, Array]:
-        move, change = np.split(
-            solve_in_numpy(matrices, np.vstack([free * force, -excess])), [size]
-        )
+        move, change = np.split(solve_whole(np.vstack([free * force, -excess])), [size])
         return move, change, force - transposed_times(model.jacobian, change)
 
     return solve

@@ -5,13 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .certificates import Ranges
+from .certificates import Candidate, Ranges
 from .evaluator import Evaluator, Model
 from .linear_algebra import Array, namespace, times, total
 from .newton import Iterate
-
-# evaluate(points, multipliers, weights), as in Evaluator.evaluate.
-Evaluate = Callable[[Array, Array, Array], Model]
 
 
 class Attempt(NamedTuple):
@@ -19,9 +16,11 @@ class Attempt(NamedTuple):
     pressure: float  # scales the first multipliers
     cautious: bool
     iterations: int
+    rounds_kinks: bool = False
 
 
 FAST = Attempt(inwards=0.35, pressure=1.0, cautious=False, iterations=50)
+SOFT = Attempt(inwards=0.35, pressure=1.0, cautious=True, iterations=400, rounds_kinks=True)
 RETRIES = (
     FAST._replace(iterations=150),
     Attempt(inwards=0.9, pressure=1e3, cautious=True, iterations=250),
@@ -30,7 +29,7 @@ RETRIES = (
 )
 
 
-class Setting(NamedTuple):
+class Conditions(NamedTuple):
     box: tuple[Array, Array]  # with t
     ranges: Ranges
     seeks_margin: Array
@@ -39,34 +38,59 @@ class Setting(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """Problems to solve side by side. The steps run in NumPy."""
+    """Problems to solve side by side, one in each lane."""
 
-    evaluator: Evaluator
-    evaluate: Evaluate
+    evaluate: Callable[..., Model]
+    """Of points with t, multipliers, the loss's weights, and how far to round the kinks. With
+    `rough=True` it may leave out all but the diagonal of the Hessian."""
+    box: tuple[Array, Array]
+    initial: Array
+    centre: Array
     rows: int
     lanes: int
     soft: Array = True  # the rows that a margin is sought in; the others must hold
+    first_softness: float = 0.0  # as a share of the loss's range; 0 leaves the kinks sharp
+
+    def start(self, attempt: Attempt) -> Array:
+        return self.initial + attempt.inwards * (self.centre - self.initial)
+
+    def model(self, points: Array, multipliers: Array, weights: Array, softness: Array) -> Model:
+        xp = namespace(points)
+        with_t = xp.concatenate([points + xp.zeros(self.lanes), xp.zeros((1, self.lanes))])
+        return self.evaluate(with_t, multipliers, weights, softness, rough=True)
+
+    def at_start(self, attempt: Attempt, weights: Array) -> Model:
+        zeros = namespace(weights).zeros((self.rows, self.lanes))
+        return self.model(self.start(attempt), zeros, weights, zeros[0])
+
+    def candidate(self, found: Any, attempt: Attempt, seeks_margin: bool) -> Candidate:
+        """What a solve `found`, with all that its certificate rests on evaluated afresh by XLA."""
+        weights, width = np.full(self.lanes, float(not seeks_margin)), self.box[1] - self.box[0]
+        point, multipliers = np.clip(found.point, *self.box), np.fmax(found.multipliers, 0)
+        model = self.model(point, multipliers, weights, found.softness)
+        scales = model if seeks_margin else self.at_start(attempt, weights)
+        ranges = Ranges(_loss_range(scales, width), constraint_ranges(scales, width))
+        return Candidate(point, multipliers, model, *self.box, ranges)
 
 
-def numpy_batch(evaluator: Evaluator, slots: Any, count: int) -> Batch:
-    """The first `count` of the slots."""
-    padding = np.arange(evaluator.lanes) % count
+def slot_batch(evaluator: Evaluator, slots: Any, count: int, rounds_kinks: bool = False) -> Batch:
+    """The first `count` of the slots, each on its own. The steps run in NumPy."""
+    padding = np.arange(evaluator.lanes) % count if count < evaluator.lanes else slice(None)
 
-    def evaluate(*arguments: Array) -> Model:
-        model = Model(
-            *map(np.asarray, evaluator.evaluate(slots, *(a[..., padding] for a in arguments)))
-        )
-        cut = Model(*(part[..., :count] for part in model))
-        return cut._replace(jacobian=model.jacobian) if model.jacobian.ndim == 2 else cut
+    def evaluate(*arguments: Array, rough: bool = False) -> Model:
+        *given, softness = (each[..., padding] for each in arguments)
+        model = evaluator.evaluate(slots, *given, softness if rounds_kinks else None)
+        return model.by_lane(lambda part: part[..., :count])
 
-    return Batch(evaluator, evaluate, evaluator.constraint_count, count)
+    shape = (evaluator.constraint_count, count)
+    return Batch(
+        evaluate, *evaluator.places, *shape, first_softness=rounds_kinks / evaluator.kink_count
+    )
 
 
-def start_point(evaluator: Evaluator, attempt: Attempt) -> np.ndarray:
-    # Off the centre, where symmetric functions are flat and would show no scale.
-    shares = 0.45 + 0.1 * (0.618034 * np.arange(1, evaluator.size + 1)[:, None] % 1)
-    centre = evaluator.region.inside(shares[:, 0])[:, None]
-    return evaluator.initial + attempt.inwards * (centre - evaluator.initial)
+def _loss_range(model: Model, width: Array) -> Array:
+    span = total(width * abs(model.gradient))
+    return namespace(span).where(span > 0, span, 1)
 
 
 def constraint_ranges(model: Model, width: np.ndarray) -> np.ndarray:
@@ -75,9 +99,10 @@ def constraint_ranges(model: Model, width: np.ndarray) -> np.ndarray:
 
 
 def cold_start(
-    model: Model, start: Array, box: Any, attempt: Attempt, seeks_margin: Array, soft: Array
-) -> tuple[Iterate, Setting]:
+    model: Model, start: Array, batch: Batch, attempt: Attempt, seeks_margin: Array
+) -> tuple[Iterate, Conditions]:
     """From the model at `start`, an iterate on its scale, with every slack · multiplier equal."""
+    box, soft = batch.box, batch.soft
     xp, width = namespace(model.constraints), box[1] - box[0]
     spans = constraint_ranges(model, width)
     # No y brings max_c g^c(y) below `floor`, by convexity.
@@ -94,21 +119,11 @@ def cold_start(
     )
     point = xp.concatenate([xp.broadcast_to(start, model.gradient.shape), t])
     lower, upper = xp.concatenate([box[0], least]), xp.concatenate([box[1], most])
-    span = xp.where(seeks_margin, reach, total(width * abs(model.gradient)))
-    span = xp.where(span > 0, span, 1)
+    span = xp.where(seeks_margin, xp.where(reach > 0, reach, 1), _loss_range(model, width))
     slacks = xp.where(seeks_margin & soft, t - own, xp.maximum(abs(model.constraints), 0.1 * spans))
     free = upper > lower
     level = attempt.pressure * span / (2 * free.sum() + len(slacks))
     of_bounds = (xp.where(free, level / room, 0) for room in (point - lower, upper - point))
     iterate = Iterate(point, next(of_bounds), next(of_bounds), slacks, level / slacks)
     flags = seeks_margin, np.asarray(attempt.cautious), xp.ones((len(slacks), 1)) * soft
-    return iterate, Setting((lower, upper), Ranges(span, spans), *flags)
-
-
-def typical(iterate: Iterate) -> Iterate | None:
-    """The median over the lanes: a start for similar slots."""
-    parts = [np.asarray(part) for part in iterate]
-    defined = np.isfinite(np.vstack(parts)).all(0)
-    if not defined.any():
-        return None
-    return Iterate(*(np.median(part[:, defined], 1, keepdims=True) for part in parts))
+    return iterate, Conditions((lower, upper), Ranges(span, spans), *flags)

@@ -1,7 +1,7 @@
-"""One decision for all slots, found from the few of the T·C constraints that bind."""
+"""One decision for all slots: from the few of the T·C constraints that bind, or from their sums."""
 
-from collections.abc import Iterable, Iterator
-from functools import cached_property
+from collections.abc import Iterator
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -12,12 +12,13 @@ from jax.tree_util import Partial
 from ..backends import on_accelerator
 from .answers import Answers
 from .certificates import allowed_violation, term_sizes
-from .evaluator import Evaluator, Model, require_memory, without_fixed
+from .evaluator import KEPT_FLOATS, Evaluator, Model, require_memory, without_fixed
 from .first_pass import single_pass
-from .starts import FAST, Batch, constraint_ranges, start_point
+from .starts import FAST, Batch, constraint_ranges
 
-_KEPT_FLOATS = 2**25
 _ROUNDS = 60
+_MANY_VARIABLES, _ROWS_FOR_EACH = 100, 3
+"""With a dense Hessian this large, one round with many rows is cheaper than several with few."""
 _DEVICE_ROWS = (32, 128, 512)
 """A set is padded to one of these sizes, since each size is compiled."""
 
@@ -26,38 +27,56 @@ class WorkingSet:
     """The total loss under some of the constraints.
 
     That is a relaxation: its lower bounds and proofs of infeasibility hold for the whole problem.
+    With `long_term`, the constraints are the C means over all slots, and nothing is left out.
     """
 
-    def __init__(self, evaluator: Evaluator) -> None:
-        self.evaluator = evaluator
+    def __init__(self, evaluator: Evaluator, long_term: bool) -> None:
+        self.evaluator, self._long_term = evaluator, long_term
         self.slots, self.rows = np.zeros((2, 0), int)
-        self._kept: dict[int, list[tuple[np.ndarray, Any]]] = {}
+        self._lanes = evaluator.lanes_for(dense=False)
 
-    def solve(self) -> tuple[Answers, np.ndarray, np.ndarray] | None:
-        """The answer, with every slot's loss and constraints; None if the rounds run out."""
-        evaluator = self.evaluator
-        losses, values, _ = self._survey(start_point(evaluator, FAST))
-        self._add(values.argmax(0), np.arange(evaluator.constraint_count))
+    def solve(self) -> tuple[Answers, np.ndarray, np.ndarray, bool]:
+        """The last answer, each slot's loss and constraints there, and whether those all hold."""
+        evaluator, rows = self.evaluator, np.arange(self.evaluator.constraint_count)
+        losses, values, _ = self._survey(self._batch(False).start(FAST))
+        count = 1
+        if evaluator.dense and evaluator.size >= _MANY_VARIABLES and not self._long_term:
+            count = max(_ROWS_FOR_EACH * evaluator.size // len(rows), 1)
+        for row in rows:
+            self._add_worst(values, np.arange(evaluator.horizon), row, count)
+        unsolved = 0
         for _ in range(_ROUNDS):
             answers = self._solve_relaxation()
-            if not answers.solved[0]:
-                return answers, losses, values
+            if not np.isfinite(answers.points).all():
+                break
             losses, values, violated = self._survey(answers.points)
             violated[self.slots, self.rows] = False
-            if not violated.any():
-                return answers, losses, values
-            if not np.isfinite(values).all():
+            if self._long_term or not violated.any():
+                return answers, losses, values, True
+            if answers.infeasible[0] or not np.isfinite(values).all():
                 break
-            self._add_worst(values, violated)
-        return None
+            if not answers.solved[0] and (unsolved := unsolved + 1) > 3:
+                break
+            # Up to n constraints bind, so a round adds about that many.
+            for row in (broken := np.flatnonzero(violated.any(0))):
+                self._add_worst(
+                    values,
+                    np.flatnonzero(violated[:, row]),
+                    row,
+                    max(2, evaluator.size // len(broken)),
+                )
+        return answers, losses, values, False
+
+    def _batch(self, rounds_kinks: bool) -> Batch:
+        softness = rounds_kinks / (self.evaluator.kink_count * self.evaluator.horizon)
+        evaluate = partial(self._evaluate, rounds_kinks)
+        return Batch(evaluate, *self.evaluator.places, len(self.rows), 1, first_softness=softness)
 
     def _solve_relaxation(self) -> Answers:
-        evaluator = self.evaluator
-        batch = Batch(evaluator, self._evaluate, len(self.rows), 1)
-        if on_accelerator() and (answers := self._solve_on_device(batch)):
-            return answers
-        answers = Answers(batch)
-        answers.try_once()
+        evaluator, answers = self.evaluator, Answers(self._batch)
+        if on_accelerator() and not self._long_term and not evaluator.soft_loss:
+            self._solve_on_device(answers)
+        answers.try_once(bool(evaluator.soft_loss))
         if not answers.certified[0]:
             everywhere = np.arange(evaluator.horizon)
             evaluator.detect_coupling(everywhere)
@@ -66,91 +85,111 @@ class WorkingSet:
             answers.persist()
         return answers
 
-    def _solve_on_device(self, batch: Batch) -> Answers | None:
-        """In one launch. None if it is too large for that, or was left open."""
+    def _solve_on_device(self, answers: Answers) -> None:
+        """In one launch, unless it is too large for that."""
         evaluator, count = self.evaluator, len(self.rows)
         size = next((size for size in _DEVICE_ROWS if size >= count), 0)
         floats = evaluator.slot_floats + evaluator.size * (evaluator.size if evaluator.dense else 8)
-        if not size or evaluator.horizon * floats > _KEPT_FLOATS:
-            return None
+        if not size or evaluator.horizon * floats > KEPT_FLOATS:
+            return
         members = np.resize(self.slots, size), np.resize(self.rows, size), np.arange(size) < count
         loss, constraint = evaluator.functions
         functions = [
             Partial(_total_loss, loss, self._all_slots),
             Partial(_chosen_rows, constraint, self._all_slots, members),
         ]
-        found, answers = single_pass(evaluator, functions, size), Answers(batch)
-        answers.adopt(found._replace(constraints=found.constraints[:count]))
-        return answers if answers.certified[0] else None
+        found = single_pass(evaluator, functions, size)
+        answers.certify(found._replace(multipliers=found.multipliers[:count]))
 
     @cached_property
     def _all_slots(self) -> Any:
         return self.evaluator.slots_at(np.arange(self.evaluator.horizon))
 
-    def _add(self, slots: np.ndarray, rows: np.ndarray) -> None:
-        self.slots, self.rows = np.append(self.slots, slots), np.append(self.rows, rows)
-        count = len(self.rows)
-        require_memory(6 * count * (count + self.evaluator.size), f"{count} binding constraints")
+    def _add_worst(self, values: np.ndarray, slots: np.ndarray, row: int, count: int) -> None:
+        # Equal values mostly come from repeats of one constraint.
+        worst = slots[np.unique(values[slots, row], return_index=True)[1][-count:]]
+        self.slots, self.rows = (
+            np.append(self.slots, worst),
+            np.append(self.rows, np.full(len(worst), row)),
+        )
+        order = len(self.rows) + self.evaluator.size * self.evaluator.dense
+        require_memory(
+            6 * order * (len(self.rows) + self.evaluator.size),
+            f"{len(self.rows)} binding constraints",
+        )
 
-    def _add_worst(self, values: np.ndarray, violated: np.ndarray) -> None:
-        # Up to n constraints bind, so a round adds about that many.
-        broken = np.flatnonzero(violated.any(0))
-        count = max(2, self.evaluator.size // len(broken))
-        for row in broken:
-            slots = np.flatnonzero(violated[:, row])
-            # Equal values mostly come from repeats of one constraint.
-            worst = slots[np.unique(values[slots, row], return_index=True)[1][-count:]]
-            self._add(worst, np.full(len(worst), row))
-
-    def _batches(self) -> Iterable[tuple[np.ndarray, Any]]:
-        evaluator = self.evaluator
-        batches = evaluator.batches(np.arange(evaluator.horizon))
-        if evaluator.horizon * evaluator.slot_floats > _KEPT_FLOATS:
-            return batches
-        if evaluator.lanes not in self._kept:
-            self._kept = {evaluator.lanes: list(batches)}
-        return self._kept[evaluator.lanes]
-
-    def _models(
-        self, point: np.ndarray, multipliers: np.ndarray, weight: float
-    ) -> Iterator[tuple[np.ndarray, np.ndarray, Model]]:
-        """For each batch: its slots, the members of the set that lie in it, and its model."""
-        evaluator = self.evaluator
-        lanes = evaluator.lanes
-        points = np.repeat(point, lanes, axis=1)
-        for batch, slots in self._batches():
+    def _batches(self, multipliers: np.ndarray, weight: float) -> Iterator[tuple[Any, ...]]:
+        """Each batch's indices and slots, the set's members in it, its multipliers and weights."""
+        evaluator, lanes = self.evaluator, self._lanes
+        for batch, slots in evaluator.all_batches(lanes):
             members = np.flatnonzero((batch[0] <= self.slots) & (self.slots <= batch[-1]))
-            spread = np.zeros((evaluator.constraint_count, lanes))
-            spread[self.rows[members], self.slots[members] - batch[0]] = multipliers[members]
-            weights = weight * (np.arange(lanes) < len(batch))
-            model = evaluator.evaluate(slots, points, spread, weights)
-            yield batch, members, Model(*map(np.asarray, model))
+            spread, used = (
+                np.zeros((evaluator.constraint_count, lanes)),
+                np.arange(lanes) < len(batch),
+            )
+            if self._long_term:
+                spread[self.rows] = multipliers[:, None] * used / evaluator.horizon
+            else:
+                spread[self.rows[members], self.slots[members] - batch[0]] = multipliers[members]
+            yield batch, slots, members, spread, weight * used
 
-    def _evaluate(self, point: np.ndarray, multipliers: np.ndarray, weights: np.ndarray) -> Model:
-        loss: Any = 0.0
-        gradient: Any = 0.0
-        hessian: Any = 0.0
-        values, jacobian = np.empty(multipliers.shape), np.empty((len(self.rows), len(point) - 1))
-        ones = np.ones((self.evaluator.lanes, 1))
-        for batch, members, model in self._models(point, multipliers[:, 0], weights[0]):
-            loss += model.loss @ ones
-            gradient += model.gradient @ ones
-            hessian += model.hessian @ ones
-            rows, lanes = self.rows[members], self.slots[members] - batch[0]
-            values[members, 0] = model.constraints[rows, lanes]
-            shared = model.jacobian.ndim == 2
-            jacobian[members] = model.jacobian[rows] if shared else model.jacobian[rows, :, lanes]
-        return Model(loss, gradient, values, jacobian[..., None], hessian)
+    def _evaluate(
+        self,
+        rounds_kinks: bool,
+        point: Any,
+        multipliers: Any,
+        weights: Any,
+        softness: Any,
+        rough: bool = False,
+    ) -> Model:
+        evaluator, parts, hessian = self.evaluator, list[Any](), np.zeros(())
+        points, dense = np.repeat(point, self._lanes, 1), evaluator.dense and not rough
+        softness = np.repeat(softness, self._lanes) if rounds_kinks else None
+        values, jacobian = np.zeros(len(self.rows)), np.zeros((len(self.rows), evaluator.size))
+        for batch, slots, members, *by_lane in self._batches(multipliers[:, 0], weights[0]):
+            model = evaluator.evaluate(slots, points, *by_lane, softness, diagonal=True)
+            own = model.by_lane(lambda part: part[..., : len(batch)].sum(-1, keepdims=True))  # noqa: B023
+            parts.append(own._replace(constraints=None, jacobian=None))
+            if dense:
+                hessian = hessian + evaluator.summed_hessian(
+                    slots, point[:-1, 0], *by_lane, softness
+                )
+            rows, lanes, shared = (
+                self.rows[members],
+                self.slots[members] - batch[0],
+                model.jacobian.ndim == 2,
+            )
+            if self._long_term:
+                values += own.constraints[:, 0] / evaluator.horizon
+                jacobian += (
+                    model.jacobian * len(batch) if shared else own.jacobian[..., 0]
+                ) / evaluator.horizon
+            else:
+                values[members] = model.constraints[rows, lanes]
+                jacobian[members] = (
+                    model.jacobian[rows] if shared else model.jacobian[rows, :, lanes]
+                )
+        whole: Model = jax.tree.map(lambda *each: sum(each), *parts)
+        whole = whole._replace(constraints=values[:, None], jacobian=jacobian[..., None])
+        if not dense:
+            return whole
+        return without_fixed(
+            whole._replace(hessian=hessian[..., None]), evaluator.upper > evaluator.lower
+        )
 
     def _survey(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Every slot's loss and constraints at one point, and which constraints it violates."""
         evaluator = self.evaluator
-        width = evaluator.upper - evaluator.lower
+        width, points = (
+            evaluator.upper - evaluator.lower,
+            np.repeat(np.vstack([point, [0]]), self._lanes, 1),
+        )
         losses = np.empty(evaluator.horizon)
         values = np.empty((evaluator.horizon, evaluator.constraint_count))
         violated = np.empty(values.shape, bool)
-        for batch, _, model in self._models(np.vstack([point, [0]]), np.zeros(len(self.rows)), 1.0):
-            model = without_fixed(model, width > 0)
+        softness = np.zeros(self._lanes) if evaluator.soft_loss else None  # spares a compilation
+        for batch, slots, _, *by_lane in self._batches(np.zeros(len(self.rows)), 1.0):
+            model = evaluator.evaluate(slots, points, *by_lane, softness, diagonal=True)
             allowed = allowed_violation(term_sizes(model, point), constraint_ranges(model, width))
             holds = (model.constraints <= allowed) & np.isfinite(model.constraints)
             losses[batch] = model.loss[: len(batch)]

@@ -1,6 +1,7 @@
 """Results as tidy CSV."""
 
 import csv
+from collections.abc import Container
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +24,7 @@ def export_csv(results: xr.DataTree, path: Path) -> None:
     names = list(dict.fromkeys(name for own in columns.values() for name in own))
     coordinates = {str(name) for group in by_label.values() for name in group.coords}
     names.sort(key=lambda name: (name not in coordinates, name != "status"))
-    first = "algorithm_label" if "algorithm" in names else "algorithm"
+    first = _unused("algorithm", names)
 
     with (
         atomic_write(Path(path)) as temporary,
@@ -62,8 +63,12 @@ def _columns(group: xr.Dataset) -> dict[str, xr.Variable]:
         if variable.attrs.get("source") == "estimated" or variable.attrs.get("estimated")
     ]
     if estimated:
-        columns["estimated"] = xr.Variable((), " ".join(estimated))
+        columns[_unused("estimated", columns)] = xr.Variable((), " ".join(estimated))
     return columns
+
+
+def _unused(name: str, taken: Container[str]) -> str:
+    return _unused(f"{name}_label", taken) if name in taken else name
 
 
 def _cells(values: np.ndarray) -> list[str]:

@@ -11,12 +11,14 @@ import xarray as xr
 from ..core import Status
 from ..display import number, printable, with_interval, with_unit
 from ..results import COLUMNS, CONSTANTS, best_step_sizes, groups, limit_of
+from ..spec import BENCHMARKS
 from .content import Section, Table
 
 _CAUSES = {
     Status.NON_FINITE: "became infinite or NaN",
     Status.NOT_CONVERGED: "P2 did not converge",
     Status.INVALID: "a delay or step size was out of range",
+    Status.OUTSIDE_DOMAIN: "a decision left the domain; use problem.project",
     Status.MISSING: "not computed yet",
 }
 _MOST_REASONS = 5
@@ -115,7 +117,7 @@ def _input_doubts(group: xr.Dataset) -> list[str]:
             f"no decision can serve: up to {int(counts.max()):,} slots, and up to {share:.1%} of "
             "a horizon. feasible_dynamic_regret leaves those slots out."
         )
-    for regret in ("dynamic_regret", "static_regret"):
+    for regret in (f"{kind}_regret" for kind in BENCHMARKS):
         if f"{regret}_reason" not in group:
             continue
         stored = group[f"{regret}_reason"].values.ravel()

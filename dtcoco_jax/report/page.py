@@ -17,6 +17,10 @@ _MOST_ROWS = 500
 def write_report(results: xr.DataTree, folder: Path, *, figure_files: bool) -> Path:
     """Writes `folder`/report.html, and with `figure_files` each figure as PDF and PNG."""
     versions = json.loads(results.attrs["versions"]) | {"device": results.attrs["device"]}
+    on_workers = json.loads(results.attrs.get("worker_versions", "{}"))
+    versions |= {f"{name} on the workers": version for name, version in on_workers.items()}
+    paths = {label: group.attrs.get("path") for label, group in results.children.items()}
+    versions |= {f"path of {label}": path for label, path in paths.items() if path}
     sections = [
         *comparison_sections(results, _MOST_ROWS),
         best_section(results, _MOST_ROWS),

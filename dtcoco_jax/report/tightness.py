@@ -7,7 +7,7 @@ from .. import figures
 from ..bounds import growth_exponents
 from ..core import Status
 from ..display import NO_VALUE, number, printable
-from ..figures import BOUNDS, THEOREMS, bounded_labels
+from ..figures import BOUNDS, THEOREMS, bounded_labels, stored_bounds
 from ..results import groups, setting_dims, step_size_dims
 from .content import Section, Table
 from .panels import Plan, axes_of, without
@@ -47,12 +47,19 @@ def _tightness(results: xr.DataTree, by_label: dict[str, xr.Dataset]) -> list[Se
                 (figures.plot_bound_growth, "against", without(others | ends, *few)),
                 (figures.plot_term_shares, "shares by", others | ends),
             ):
-                kinds = {f"{name}, {kind} {axis}": {"bound": b} for b, name in THEOREMS.items()}
+                kinds = {
+                    f"{name}, {kind} {axis}": {"bound": b}
+                    for b, name in stored_bounds(group, THEOREMS).items()
+                }
                 along_axes.add(plot, kinds, over, algorithm=label, axis=axis)
 
     headers = ["algorithm", "bound", "applies to", "largest ratio", "median ratio"]
     headers += ["largest term (mean share)", "note"]
-    rows = [_row(label, group, bound) for label, group in by_label.items() for bound in BOUNDS]
+    rows = [
+        _row(label, group, bound)
+        for label, group in by_label.items()
+        for bound in stored_bounds(group)
+    ]
     marked = [index for index, row in enumerate(rows) if "exceed" in row[-1]]
     with_figures = overview.section(
         "Tightness",

@@ -1,30 +1,24 @@
 """What a sweep gives: its variables, its folder and file format, and summaries over seeds."""
 
-from typing import TYPE_CHECKING
-
-from ..lazy import exports
-
-if TYPE_CHECKING:
-    from .assembly import HINDSIGHT, Assembly, Piece
-    from .comparison import FEWEST_SEEDS, compare
-    from .file import FORMAT_VERSION, library_versions
-    from .folder import Claim, Store, load
-    from .inheriting import inherited_pieces, restore
-    from .summary import (
-        COLUMNS,
-        SUMMARISED,
-        best_step_sizes,
-        choose,
-        groups,
-        limit_of,
-        mean_interval,
-        over_seeds,
-        preference,
-        setting_dims,
-        sound_mean,
-        step_size_dims,
-        step_size_names,
-    )
-    from .variables import CONSTANTS, CURVES, FOR_REGRET, KNOWN, MEASURES, TRAJECTORIES, derivatives
-else:
-    __getattr__, __all__ = exports(__name__, __file__)
+from .assembly import HINDSIGHT, Assembly, Piece
+from .comparison import FEWEST_SEEDS, compare
+from .file import FORMAT_VERSION, library_versions
+from .folder import Claim, Store, load
+from .inheriting import inherited_pieces, restore
+from .summary import (
+    COLUMNS,
+    SUMMARISED,
+    best_step_sizes,
+    choose,
+    column_names,
+    groups,
+    limit_of,
+    mean_interval,
+    over_seeds,
+    preference,
+    setting_dims,
+    sound_mean,
+    step_size_dims,
+    step_size_names,
+)
+from .variables import CONSTANTS, CURVES, FOR_REGRET, MEASURES, TRAJECTORIES, derivatives, is_taken

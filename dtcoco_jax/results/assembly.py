@@ -10,6 +10,7 @@ import xarray as xr
 
 from ..bounds import least_certain
 from ..core import Status
+from ..spec import Spec
 from . import variables
 from .regrets_and_bounds import add_bounds, add_regrets
 
@@ -43,12 +44,19 @@ class Assembly:
         for row, index in enumerate(piece.index):
             self.hindsight[int(index)] = {name: rows[row] for name, rows in piece.values.items()}
 
-    def done(self, label: str) -> np.ndarray:
-        return np.asarray(self._groups[label].status != Status.MISSING)
+    def lacking(self, label: str, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which of these runs are missing, and which lack only their cost over feasible slots."""
+        status, costs = (
+            self._groups[label].status[index],
+            self._groups[label].values.get("feasible_cost"),
+        )
+        return status == Status.MISSING, (status == Status.SOUND) & (
+            costs is not None and np.isnan(costs[index])
+        )
 
     @property
     def missing_runs(self) -> int:
-        return sum(int(np.sum(~self.done(label))) for label in self._groups)
+        return sum(int(np.sum(group.status == Status.MISSING)) for group in self._groups.values())
 
     def results(self) -> xr.DataTree:
         tree = xr.DataTree(xr.Dataset(attrs=self._root | {"missing_runs": self.missing_runs}))
@@ -73,16 +81,16 @@ class _Group:
     def __init__(self, skeleton: xr.Dataset) -> None:
         self._skeleton = skeleton
         self._layout = json.loads(skeleton.attrs["layout"])
-        self._values = {
+        self.values = {
             name: np.full(shape, np.nan, self._layout["dtype"])
             for name, shape in stored_shapes(skeleton).items()
         }
-        self.status = np.full(len(self._values["mean_cost"]), Status.MISSING, np.int8)
+        self.status = np.full(len(self.values["mean_cost"]), Status.MISSING, np.int8)
 
     def add(self, piece: Piece) -> None:
         self.status[piece.index] = piece.values["status"]
         sound = piece.values["status"] == Status.SOUND
-        for name, kept in self._values.items():
+        for name, kept in self.values.items():
             # A measure of the user's may belong to some scenario settings alone.
             if (rows := piece.values.get(name)) is not None:
                 kept[(piece.index[sound], *map(slice, rows.shape[1:]))] = rows[sound]
@@ -90,13 +98,14 @@ class _Group:
     def dataset(self, hindsight: dict[int, dict[str, Any]]) -> xr.Dataset:
         dataset = self._skeleton.copy()
         del dataset.attrs["layout"]
-        for name, values in {"status": self.status, **self._values}.items():
+        for name, values in {"status": self.status, **self.values}.items():
             _assign(dataset, name, self._layout["dims"], values)
-        if self._layout["regret"]:
-            _add_hindsight(dataset, hindsight)
-            dataset = add_regrets(dataset)
+        if kinds := self._layout["regret"]:
+            kinds = Spec.regret if kinds is True else kinds  # as releases up to 0.2 wrote it
+            _add_hindsight(dataset, hindsight, kinds)
+            dataset = add_regrets(dataset, kinds)
             if dataset.attrs["algorithm"] == "dtc_oco":
-                dataset = add_bounds(dataset)
+                dataset = add_bounds(dataset, kinds)
         variables.label_variables(dataset, *self._layout["units"])
         return dataset
 
@@ -106,13 +115,13 @@ def _assign(dataset: xr.Dataset, name: str, dims: Any, values: np.ndarray) -> No
     dataset[name] = (dims, values.reshape([dataset.sizes[dim] for dim in dims]))
 
 
-def _add_hindsight(dataset: xr.Dataset, solved: dict[int, dict[str, Any]]) -> None:
+def _add_hindsight(dataset: xr.Dataset, solved: dict[int, dict[str, Any]], kinds: Any) -> None:
     surveyed = dataset["beta"]
-    names = variables.BENCHMARKS | variables.CONSTANTS | variables.REASONS
-    names |= variables.BENCHMARK_CURVES if "point" in dataset.dims else {}
-    for name, variable in names.items():
+    for name, variable in variables.by_seed(kinds).items():
+        if variable.dims and "point" not in dataset.dims:
+            continue
         shape = (surveyed.size, *(dataset.sizes[dim] for dim in variable.dims))
-        is_text = name in variables.REASONS
+        is_text = name.endswith("_reason")
         values = np.full(shape, _NOT_YET, object) if is_text else np.full(shape, np.nan)
         if name == "beta":
             values[:] = surveyed.values.ravel()

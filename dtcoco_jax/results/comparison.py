@@ -11,6 +11,7 @@ from ..errors import InputError, require_choice
 from .summary import Limit, best_rows, choose, groups, limit_of, mean_interval, setting_dims
 
 FEWEST_SEEDS = 3
+_ADDED = ("reference", "difference", "difference_interval", "verdict", "costs")
 UNCLEAR = "no clear difference"
 
 
@@ -69,7 +70,7 @@ def _rows(label: str, group: xr.Dataset, limit: Limit, count: int) -> dict[Any, 
         for name in names
     }
     rows = {}
-    for at, best in enumerate(best_rows(label, choosing, limit).to_dict("records")):
+    for at, best in enumerate(best_rows(label, choosing, limit, _ADDED).to_dict("records")):
         keys = list(best)[: list(best).index("step_sizes")]
         row: dict[str, Any] = {str(key): best[key] for key in (*keys, "step_sizes")}
         own = {name: each.reshape(-1, each.shape[-1])[at] for name, each in values.items()}

@@ -25,6 +25,7 @@ from .assembly import Assembly, Piece
 from .file import FORMAT_VERSION, check_format, read_tree
 
 _GO_ON = "Nothing was changed. Choose another --out folder"
+_DATA = "the data that the scenario returns"
 
 
 class Claim(NamedTuple):
@@ -32,8 +33,9 @@ class Claim(NamedTuple):
 
     identity: dict[str, str]
     computation: dict[str, str]
-    """Comparable only between equal `libraries`."""
+    """Comparable only between equal `libraries` and on an equal `machine`."""
     libraries: dict[str, str]
+    machine: str
 
 
 class Store:
@@ -79,7 +81,8 @@ class Store:
             self._refuse(differences(manifest["identity"], claim.identity), advice)
             upgrades = differences(manifest["libraries"], claim.libraries)
             changes = differences(manifest.get("computation", {}), claim.computation)
-            self._refuse([] if upgrades else changes)
+            moved = manifest.get("machine") != claim.machine
+            self._refuse([] if upgrades or moved else changes)
             if self._is_complete(manifest):
                 results = read_tree(self.results)
                 if changes and (fault := disagreement(results)):
@@ -90,6 +93,10 @@ class Store:
                 raise InputError(
                     f"The sweep in {self.folder} began with other libraries, which may round "
                     f"differently: {'; '.join(upgrades)}. {_GO_ON}, or finish it with the old ones."
+                )
+            if changes:
+                self._refuse(
+                    [*changes, "it began on another processor, which may round differently"]
                 )
         if manifest and manifest.get("results_sha256") and self.results.exists():
             # It may be the user's own edit, so it is kept.
@@ -177,6 +184,9 @@ class Store:
             if "next" in manifest and self._is_complete(wider := manifest.pop("next")):
                 manifest = wider
             self._salt = json.dumps(manifest["identity"], sort_keys=True).encode()
+            # Releases up to 0.2 held this hash, which rests on the processor, in the identity.
+            if data := manifest["identity"].pop(_DATA, None):
+                manifest["computation"] = manifest.get("computation", {}) | {_DATA: data}
         except InputError:
             raise
         except (ValueError, KeyError, TypeError) as error:

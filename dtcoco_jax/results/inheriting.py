@@ -18,22 +18,22 @@ def inherited_pieces(earlier: xr.DataTree, skeleton: xr.DataTree) -> Iterator[Pi
         old, new = earlier[label].to_dataset(), skeleton[label].to_dataset()
         dims = json.loads(new.attrs["layout"])["dims"]
         names = ["status", *(name for name in stored_shapes(new) if name in old)]
-        yield Piece(label, *_rows(old, new, dims, names))
-    if "dynamic_regret" in old:
-        known = variables.BENCHMARKS | variables.CONSTANTS | variables.REASONS
-        names = [name for name in (*known, *variables.BENCHMARK_CURVES) if name in old]
-        index, rows = _rows(old, new, list(map(str, new["beta"].dims)), [*names, "horizon"])
-        for row, horizon in enumerate(rows.pop("horizon")):
-            # Which slots were infeasible is not stored, so such a seed is solved again.
-            if not rows["dynamic_regret_reason"][row]:
-                values = {name: column[row : row + 1] for name, column in rows.items()}
-                values["feasible"] = np.ones((1, horizon), bool)
-                values["feasible_benchmark_total"] = values["dynamic_benchmark_cost"] * horizon
-                for name in variables.CONSTANTS:
-                    values[f"{name}_source"] = np.array(
-                        [old[variables.stored_name(name, old)].attrs["source"]]
-                    )
-                yield Piece(HINDSIGHT, index[row : row + 1], values)
+        index, rows = _rows(old, new, dims, names)
+        yield Piece(label, index, rows | {"feasible_cost": np.zeros(len(index))})
+    kinds = json.loads(new.attrs["layout"])["regret"]
+    names = [name for name in variables.by_seed(kinds) if name in old]
+    index, rows = _rows(old, new, list(map(str, new["beta"].dims)), [*names, "horizon"])
+    for row, horizon in enumerate(rows.pop("horizon") if kinds else ()):
+        values = {name: column[row : row + 1] for name, column in rows.items()}
+        for name in variables.CONSTANTS.keys() & names:
+            source = old[variables.stored_name(name, old)].attrs["source"]
+            values[f"{name}_source"] = np.array([source])
+        if "dynamic" in kinds:
+            if values["dynamic_regret_reason"][0]:
+                continue  # which slots were infeasible is not stored, so this seed is solved again
+            values["feasible"] = np.ones((1, horizon), bool)
+            values["feasible_benchmark_total"] = values["dynamic_benchmark_cost"] * horizon
+        yield Piece(HINDSIGHT, index[row : row + 1], values)
 
 
 def restore(earlier: xr.DataTree, results: xr.DataTree) -> None:

@@ -1,5 +1,6 @@
 """Results that follow from a run's measures and its seed's benchmarks."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,29 +17,31 @@ from ..bounds import (
 from .variables import CONSTANTS
 
 
-def add_regrets(runs: xr.Dataset) -> xr.Dataset:
-    added = {
-        "feasible_dynamic_regret": runs["feasible_cost"] - runs["feasible_benchmark_total"],
-    }
-    for kind in ("dynamic", "static"):
+def add_regrets(runs: xr.Dataset, kinds: Sequence[str]) -> xr.Dataset:
+    added = {}
+    for kind in kinds:
         benchmark = f"{kind}_benchmark_cost"
         added[f"{kind}_regret"] = (runs["mean_cost"] - runs[benchmark]) * runs["horizon"]
         if "cost_curve" in runs:
             curve = (runs["cost_curve"] - runs[f"{benchmark}_curve"]) * runs["slot"]
             added[f"{kind}_regret_curve"] = curve.astype(runs["cost_curve"].dtype)
-    # With every slot feasible the two are one number, and should not differ by rounding.
-    added["feasible_dynamic_regret"] = added["dynamic_regret"].fillna(
-        added["feasible_dynamic_regret"]
-    )
-    kept = runs.drop_vars(["feasible_cost", "feasible_benchmark_total"])
-    return kept.assign({name: value.drop_attrs(deep=False) for name, value in added.items()})
+    if "dynamic" in kinds:
+        # With every slot feasible the two are one number, and should not differ by rounding.
+        over_feasible = runs["feasible_cost"] - runs["feasible_benchmark_total"]
+        added["feasible_dynamic_regret"] = added["dynamic_regret"].fillna(over_feasible)
+        runs = runs.drop_vars(["feasible_cost", "feasible_benchmark_total"])
+    return runs.assign({name: value.drop_attrs(deep=False) for name, value in added.items()})
 
 
-def add_bounds(runs: xr.Dataset) -> xr.Dataset:
+def add_bounds(runs: xr.Dataset, kinds: Sequence[str]) -> xr.Dataset:
+    """Theorem 5 with the static benchmark. The others need constants from the dynamic one."""
+    wanted = ["static_regret"] * ("static" in kinds)
+    wanted += ["dynamic_regret", "violation", "lemma6", "queue"] * ("dynamic" in kinds)
     like = runs["status"].variable
 
     def spread(name: str) -> np.ndarray:
-        return np.asarray(runs[name].variable.astype(float).set_dims(like.sizes).values)
+        variable = runs.variables.get(name, xr.Variable((), np.nan))
+        return np.asarray(variable.astype(float).set_dims(like.sizes).values)
 
     c = _Reads(
         {
@@ -62,7 +65,8 @@ def add_bounds(runs: xr.Dataset) -> xr.Dataset:
         "lemma6": (lemma6_terms, violation, constrained),
         "queue": (queue_terms, spread("peak_queue"), interior),
     }
-    for name, (formula, measured, conditions) in cases.items():
+    for name in wanted:
+        formula, measured, conditions = cases[name]
         c.read = {"beta"} if name.endswith("regret") else set()
         with np.errstate(all="ignore"):
             terms = formula(c)

@@ -1,6 +1,6 @@
 """Means over seeds, and the best step sizes of a sweep."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -153,7 +153,21 @@ def best_step_sizes(
     ]
 
 
-def best_rows(label: str, group: xr.Dataset, limit: Limit) -> pd.DataFrame:
+def column_names(theirs: Iterable[str], ours: Iterable[str]) -> dict[str, str]:
+    """For each of the user's names, its column: with `_setting` added if the table has its own."""
+    columns, ours = {name: name for name in theirs}, set(ours)
+    for name in [name for name in columns if name in ours]:
+        column = name
+        while column in (*ours, *columns.values()):
+            column += "_setting"
+        columns[name] = column
+    return columns
+
+
+def best_rows(
+    label: str, group: xr.Dataset, limit: Limit, also: Sequence[str] = ()
+) -> pd.DataFrame:
+    """`also` names the columns that the caller will add."""
     choice = choose(group, limit)
     settings = setting_dims(group)
     status = group["status"].variable
@@ -167,9 +181,8 @@ def best_rows(label: str, group: xr.Dataset, limit: Limit) -> pd.DataFrame:
         return picked.values.reshape(found.size, -1)
 
     columns: dict[str, Any] = {"algorithm": [label] * found.size}
-    for name in dict.fromkeys([*settings, "delay"]):
-        taken = name in (*COLUMNS, "algorithm")
-        columns[f"{name}_setting" if taken else name] = chosen(name)[:, 0]
+    for name, column in column_names([*settings, "delay"], (*COLUMNS, "algorithm", *also)).items():
+        columns[column] = chosen(name)[:, 0]
 
     steps = {}
     for name in step_size_names(group):

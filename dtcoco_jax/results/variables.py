@@ -1,9 +1,12 @@
 """The names, extra dimensions and units of stored variables."""
 
 import re
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import xarray as xr
+
+from ..spec import BENCHMARKS
 
 
 class Variable(NamedTuple):
@@ -53,47 +56,54 @@ CONSTANTS = {
     "delta_g": Variable("squared variation of the constraints", "({g})^2"),
     "delta_g_tilde": Variable("variation of the constraints", "{g}"),
 }
-BENCHMARKS = {
-    "dynamic_benchmark_cost": Variable("dynamic benchmark's mean cost", "{f}"),
-    "static_benchmark_cost": Variable("static benchmark's mean cost", "{f}"),
-    "dynamic_benchmark_gap": Variable("dynamic benchmark's mean duality gap", "{f}"),
-    "static_benchmark_gap": Variable("static benchmark's mean duality gap", "{f}"),
+_OF_DYNAMIC = {
     "infeasible_slots": Variable("slots that no decision can serve", "slot"),
     "feasible_benchmark_total": Variable("dynamic benchmark's total cost", "{f} slot"),
 }
-BENCHMARK_CURVES = {
-    "dynamic_benchmark_cost_curve": Variable("dynamic benchmark's cost so far", "{f}", _POINT),
-    "dynamic_benchmark_violation_curve": Variable("its violation so far", "{g}", _POINT),
-    "static_benchmark_cost_curve": Variable("static benchmark's cost so far", "{f}", _POINT),
-}
-REASONS = {
-    "dynamic_regret_reason": Variable("why dynamic regret is undefined"),
-    "static_regret_reason": Variable("why static regret is undefined"),
-}
+
+
+def by_seed(kinds: Iterable[str]) -> dict[str, Variable]:
+    """What is stored for each seed, with these benchmarks."""
+    stored = {}
+    for kind in kinds:
+        name = kind.replace("long_term_", "long-term ")
+        stored |= {
+            f"{kind}_benchmark_cost": Variable(f"{name} benchmark's mean cost", "{f}"),
+            f"{kind}_benchmark_gap": Variable(f"{name} benchmark's mean duality gap", "{f}"),
+            f"{kind}_benchmark_cost_curve": Variable(
+                f"{name} benchmark's cost so far", "{f}", _POINT
+            ),
+            f"{kind}_regret_reason": Variable(f"why {name} regret is undefined"),
+        }
+        if kind != "static":
+            stored[f"{kind}_benchmark_violation_curve"] = Variable(
+                "its violation so far", "{g}", _POINT
+            )
+        else:  # the other two constants rest on a solve for each slot
+            stored |= {k: v for k, v in CONSTANTS.items() if k not in ("epsilon", "path_length")}
+        stored |= CONSTANTS | _OF_DYNAMIC if kind == "dynamic" else {}
+    return stored
+
+
+def _regrets(kind: str) -> dict[str, Variable]:
+    name = kind.replace("long_term_", "long-term ")
+    return {
+        f"{kind}_regret": Variable(f"{name} regret", "{f} slot"),
+        f"{kind}_regret_curve": Variable(f"{name} regret so far", "{f} slot", _POINT),
+    }
+
+
 _OTHERS = {
-    "status": Variable("0 sound, 1 non-finite, 2 not converged, -1 missing"),
-    "dynamic_regret": Variable("dynamic regret", "{f} slot"),
-    "static_regret": Variable("static regret", "{f} slot"),
+    "status": Variable("0 sound, 1 non-finite, 2 not converged, 4 outside the domain, -1 missing"),
+    **{name: variable for kind in BENCHMARKS for name, variable in _regrets(kind).items()},
     "feasible_dynamic_regret": Variable("dynamic regret over feasible slots", "{f} slot"),
-    "dynamic_regret_curve": Variable("dynamic regret so far", "{f} slot", _POINT),
-    "static_regret_curve": Variable("static regret so far", "{f} slot", _POINT),
     "horizon": Variable("horizon T", "slot"),
     "delay": Variable("delay τ", "slot"),
     "constraint_delay": Variable("delay of constraint feedback", "slot"),
     "slot": Variable("slot t", "slot"),
     "time": Variable("slot t", "slot"),
 }
-KNOWN = (
-    MEASURES
-    | CURVES
-    | TRAJECTORIES
-    | FOR_REGRET
-    | CONSTANTS
-    | BENCHMARKS
-    | BENCHMARK_CURVES
-    | REASONS
-    | _OTHERS
-)
+KNOWN = MEASURES | CURVES | TRAJECTORIES | FOR_REGRET | by_seed(BENCHMARKS) | _OTHERS
 _MEASURED = {
     "static_regret": "{f} slot",
     "dynamic_regret": "{f} slot",
@@ -105,6 +115,14 @@ _MEASURED = {
 
 def derivatives(step_sizes: list[str]) -> list[str]:
     return [f"d_{of}_d_{name}" for name in step_sizes for of in ("mean_cost", "worst_violation")]
+
+
+def is_taken(name: str, regret: bool) -> bool:
+    """Whether a setting of this name would meet a result or a dimension."""
+    of_bounds = rf"({'|'.join(_MEASURED)})_(term|bound(_applies|_terms|_ratio)?)|problem_epsilon"
+    return name in (*KNOWN, "constraint", "point", "variable") or bool(
+        regret and re.fullmatch(of_bounds, name)
+    )
 
 
 def describe(name: str) -> Variable:

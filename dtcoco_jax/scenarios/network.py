@@ -157,7 +157,10 @@ def _law(
 def _recorded(arrivals: Any, horizon: int, J: int | None, mean: float | None) -> np.ndarray:
     arrivals = np.asarray(arrivals, float)
     if arrivals.ndim != 2 or not np.all(np.isfinite(arrivals) & (arrivals >= 0)):
-        raise InputError("arrivals must be finite, non-negative numbers of shape (slots, J).")
+        raise InputError(
+            "arrivals must be finite, non-negative numbers of shape (slots, J). For a trace with "
+            'negative cells, set negatives = "zero".'
+        )
     slots, nodes = arrivals.shape
     if J not in (None, nodes):
         raise InputError(f"J = {J}, but the trace has {nodes} columns. Leave J out.")

@@ -1,17 +1,10 @@
 """Reading and checking a spec. Nothing here imports JAX or NumPy, so errors come at once."""
 
-from typing import TYPE_CHECKING
-
-from ..lazy import exports
-
-if TYPE_CHECKING:
-    from .catalogue import ALGORITHMS, SCENARIOS, BuiltIn
-    from .document import Source, as_toml
-    from .model import AlgorithmSpec, DelayModel, ScenarioSpec, Spec, TuneSpec, UserCode
-    from .narrowing import narrowed
-    from .parsing import check_delays, parse, read_spec
-    from .trace_options import TRACE_OPTIONS, offer, without_settled_advice
-    from .user_code import code_digests, run_user_code, user_error
-    from .values import REAL, Axis, flag
-else:
-    __getattr__, __all__ = exports(__name__, __file__)
+from .catalogue import ALGORITHMS, BENCHMARKS, SCENARIOS
+from .document import Source, as_toml
+from .model import AlgorithmSpec, DelayModel, ScenarioSpec, Spec, TuneSpec, UserCode
+from .narrowing import narrowed
+from .parsing import check_delays, parse, read_spec
+from .trace_options import DELAY_OPTIONS, TRACE_OPTIONS, offer, without_settled_advice
+from .user_code import code_digests, run_user_code, user_error
+from .values import REAL, Axis, flag

@@ -95,3 +95,4 @@ ALGORITHMS = {
 }
 
 RULES = ("unknown-delay", "known-delay", "fixed-constraints")
+BENCHMARKS = ("static", "dynamic", "long_term_static", "long_term_dynamic")

@@ -87,7 +87,8 @@ class Spec:
     delay_model: DelayModel | None
     """None for one fixed delay."""
     dtype: str = "float32"
-    regret: bool = True
+    regret: tuple[str, ...] = ("static", "dynamic")
+    """The benchmarks that are wanted."""
     gradients: bool = False
     trajectories: bool = False
     verify: bool | None = None
@@ -102,6 +103,11 @@ class Spec:
         return as_toml(self.document)
 
     @property
+    def case_axes(self) -> dict[str, Axis]:
+        """The scenario's settings, and last the horizon once that is known."""
+        return self.scenario.settings | ({"horizon": self.horizon} if self.horizon else {})
+
+    @property
     def timing_axes(self) -> dict[str, Axis]:
         loss = self.delay_model.loss if self.delay_model else None
         return self.delays | ({"loss": loss} if loss else {})
@@ -113,8 +119,7 @@ class Spec:
 
     @property
     def cases(self) -> int:
-        horizons = len(self.horizon.values) if self.horizon else 1
-        return horizons * _combinations(self.scenario.settings)
+        return _combinations(self.case_axes)
 
     @property
     def runs(self) -> int:

@@ -7,11 +7,11 @@ from typing import Any
 
 from ..errors import InputError, require_choice, unknown
 from . import limits
-from .catalogue import ALGORITHMS, RULES, SCENARIOS, BuiltIn
+from .catalogue import ALGORITHMS, BENCHMARKS, RULES, SCENARIOS, BuiltIn
 from .document import Source, object_name, read_document
 from .factors import take_factors
 from .model import AlgorithmSpec, DelayModel, ScenarioSpec, Spec, TuneSpec, UserCode
-from .trace_options import TRACE_OPTIONS
+from .trace_options import DELAY_OPTIONS, TRACE_OPTIONS
 from .user_code import read_user_code, resolve
 from .values import POSITIVE, REAL, Axis, Choice, Number, anything, axis, flag, text
 
@@ -30,28 +30,33 @@ def _seeds(given: Any, key: str) -> tuple[int, ...] | int:
     return seeds
 
 
+def _regret(given: Any, key: str) -> tuple[str, ...]:
+    if not isinstance(given, list | str):
+        return Spec.regret if flag(given, key) else ()
+    names = [
+        Choice(BENCHMARKS)(each, "benchmark in regret:")
+        for each in ([given] if isinstance(given, str) else given)
+    ]
+    return tuple(name for name in BENCHMARKS if name in names)
+
+
 _OPTIONS: dict[str, Any] = {
     "dtype": Choice(("float32", "float64")),
-    "regret": flag,
+    "regret": _regret,
     "gradients": flag,
     "trajectories": flag,
     "verify": flag,
     "curve_points": Number(0, limits.CURVE_POINTS, whole=True),
     "violation_limit": REAL,
     "violation_measure": Choice(("worst_violation", "hard_violation")),
-    "backend": Choice(("auto", "vmap")),
+    "backend": Choice(("auto", "fused", "vmap")),
 }
 _DELAY_MODEL: dict[str, Any] = {
     "name": Choice(("fixed", "uniform", "geometric", "recorded")),
     "loss": lambda given, key: axis(given, key, Number(0, 1)),
     "max_delay": Number(1, limits.DELAY, whole=True),
 }
-_RECORDED = (
-    "file",
-    "column",
-    "slot_length",
-    *(k for k in TRACE_OPTIONS if k not in ("columns", "bin")),
-)
+_RECORDED = ("file", "column", "slot_length", *DELAY_OPTIONS)
 _DELAYS = ("delay", "constraint_delay")
 _TOP_KEYS = (
     "horizon",
@@ -193,7 +198,7 @@ def _delay_model(document: dict[str, Any], folder: Path) -> DelayModel | None:
 
 
 def _trace_option(key: str, value: Any, table: str = "scenario") -> Any:
-    kind, key = TRACE_OPTIONS[key], f"{table}.{key}"
+    kind, key = (TRACE_OPTIONS if table == "scenario" else DELAY_OPTIONS)[key], f"{table}.{key}"
     if kind is list:
         return [text(item, key) for item in (value if isinstance(value, list) else [value])]
     return Choice(kind)(value, key) if isinstance(kind, tuple) else text(value, key)

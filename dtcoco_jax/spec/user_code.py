@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, unknown
+from ..errors import InputError, explained, unknown
 from ..files import read_text
 from . import limits
 from .importing import Importer, imported_by_user
@@ -97,5 +97,4 @@ def user_error(doing: str, error: BaseException, code: UserCode | None) -> Input
         if code and any(path == code.path.parent / file for file in code.sources):
             place = f" at {path.name}, line {frame.tb_lineno}"
         frame = frame.tb_next
-    kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
-    return InputError(f"{doing} failed{place}: {kind}{str(error).partition(chr(10))[0]}")
+    return InputError(f"{doing} failed{place}: {explained(error)}")

@@ -1,10 +1,4 @@
 """Recorded input, from a table as people save it to one row of numbers for each slot."""
 
-from typing import TYPE_CHECKING
-
-from ..lazy import exports
-
-if TYPE_CHECKING:
-    from .reader import read_trace, read_trace_with_notes
-else:
-    __getattr__, __all__ = exports(__name__, __file__)
+from .delays import LOST, read_delays
+from .reader import read_trace, read_trace_with_notes

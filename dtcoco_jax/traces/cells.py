@@ -4,7 +4,12 @@ import re
 
 MISSING = frozenset({"", "-", "–", "—", "?", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"})
 
-_NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,'’\s]*(e[-+]?\d+)?|[-+]?inf(inity)?", re.IGNORECASE)
+UNIT = (
+    r"%|[$€£]|°[CF]|dBm?|[nuµμm]?s(?:ec)?|min|h|(?:[mkKMG]i?)?(?:Wh?|V|J|Hz|[bB](?:it|ps)?)(?:/s)?"
+)
+_NUMBER = re.compile(
+    rf"[-+−]?[$€£]?[-−]?[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?(\s?(?:{UNIT}))?|(?i:[-+]?inf(inity)?)"
+)
 _FAILED_FORMULA = re.compile(r"#[A-Z/0]+[!?]$|#{3,}$")
 COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(\d{4}|\d{6})?")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
@@ -19,7 +24,7 @@ _TIME_WORDS = frozenset(
 _CALENDAR_WORD = re.compile(rf"{_MONTH}|(mon|tue|wed|thu|fri|sat|sun)[a-z]*|[a-z]{{1,3}}t")
 _CLOCK_NAME = re.compile(
     r"(unnamed: \d+|#|\.\.\.1|id|idx|index|level 0|i|k|n|nr|no|t|ts)\.?"
-    r"|(time ?)?(row|line|slot|step|tick|sample|period|interval|seq|sequence)"
+    r"|((time|icmp|packet) ?)?(row|line|slot|step|tick|sample|period|interval|seq|sequence)"
     r" ?(id|index|no\.?|number)?"
     r"|((unix|epoch|start|arrival|elapsed) ?)?(t|ts|time|time ?stamp|date|date ?time|epoch|unix)"
     r"( ?(ns|us|ms|s|sec|seconds|min|minutes|h|hours|days|utc))?"

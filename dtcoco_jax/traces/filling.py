@@ -13,8 +13,8 @@ def fill(values: np.ndarray, holes: np.ndarray, how: str, times: np.ndarray) -> 
     """Overwrite `values[holes]` in one column, from its other entries that are not NaN."""
     wanted = np.flatnonzero(holes)
     known = np.flatnonzero(~holes & ~np.isnan(values))
-    if how == "zero":
-        values[wanted] = 0
+    if how in ("zero", "lost"):
+        values[wanted] = 0 if how == "zero" else np.nan
     elif how == "previous":
         values[wanted] = values[known[np.searchsorted(known, wanted) - 1]]
     else:
@@ -44,13 +44,6 @@ def refuse_faulty_cells(
             )
 
 
-def refuse_totals_row(values: np.ndarray, table: Table) -> None:
-    """With no time or label beside it, a spreadsheet's sum would pass for a last, huge slot."""
-    above = values[:-1]
-    if np.count_nonzero(above.any(axis=1)) >= 9 and np.allclose(above.sum(0), values[-1], 1e-9, 0):
-        raise InputError(f"Row {table.lines[-1]} is the total of the rows above it. Delete it.")
-
-
 def fill_cells(
     values: np.ndarray,
     times: np.ndarray,
@@ -64,12 +57,12 @@ def fill_cells(
     for column, name in zip(values.T, names, strict=True):
         if (column >= 0).all():
             continue
-        sound = np.where(column >= 0, column, np.nan)
+        sound = np.where((column >= 0) | (negatives == "keep"), column, np.nan)
         for holes, option, how in (
             (np.isnan(column), "blanks", blanks),
             (column < 0, "negatives", negatives),
         ):
-            if how is None or not holes.any():
+            if how is None or how in ("keep", "lost") or not holes.any():
                 continue
             _require_neighbours(sound, holes, lines, f"column {name!r}", option, how)
             filled = sound.copy()

@@ -9,7 +9,7 @@ from itertools import chain, islice
 from typing import TYPE_CHECKING, NamedTuple
 
 from ..errors import InputError
-from .cells import is_number, is_time, is_value
+from .cells import MISSING, UNIT, is_number, is_time, is_value
 from .header import Row, find_start, is_units_row, trimmed
 from .limits import MAX_COLUMNS
 
@@ -118,8 +118,10 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
 
 
 def _space_or_none(later: list[str]) -> str:
-    rows = [line.split() for line in later]
-    if not later or not all(len(cells) > 1 and any(map(is_number, cells)) for cells in rows):
+    rows = [line.split() for line in later if line.lower() not in MISSING]
+    if not rows or not all(len(cells) > 1 and any(map(is_number, cells)) for cells in rows):
+        return "\0"
+    if all(len(cells) == 2 and re.fullmatch(UNIT, cells[1]) for cells in rows):  # 86.4 ms
         return "\0"
     if is_time(later[-1]) and not all(map(is_value, rows[-1])):  # a date such as 5 May 2024
         return "\0"

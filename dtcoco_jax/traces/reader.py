@@ -12,17 +12,23 @@ from ..files import read_text
 from ..spec import TRACE_OPTIONS, offer, without_settled_advice
 from .binning import bin_width, sum_bins
 from .clock import Clock, read_clock
-from .filling import fill_cells, refuse_faulty_cells, refuse_totals_row
+from .filling import fill_cells, refuse_faulty_cells
 from .layout import find_layout
 from .limits import MAX_BYTES
 from .numbers import decimal_mark, read_numbers
-from .roles import assign_roles
+from .roles import assign_roles, skipped_numbers
 from .slots import fill_gaps, is_regular, merge_repeats, refuse_aliasing, time_order
 from .table import Table, read_table
+from .tidying import is_total, with_losses_blank, without_totals, without_units
 
 _COUNTED = (
     "its rows are evenly spaced, like samples, but bin counts them as requests and ignores their "
     "values. To add up the values, name the `columns`."
+)
+_SKIPPED = (
+    "column {0!r} skips {2:,} number(s), the first before row {1}, but each row is taken as the "
+    'next slot. If those packets were lost, set time_column = "{0}" and gaps = "lost". If not, set '
+    'gaps = "skip".'
 )
 
 
@@ -56,24 +62,39 @@ def read_trace(
 
 
 @np.errstate(over="ignore", invalid="ignore")  # the result is checked at the end
-def read_trace_with_notes(path: Path, options: Mapping[str, Any]) -> tuple[np.ndarray, list[str]]:
-    """Also says what was left out or counted. `options` holds keywords of `read_trace`."""
+def read_trace_with_notes(
+    path: Path, options: Mapping[str, Any], delays: bool = False
+) -> tuple[np.ndarray, list[str]]:
+    """Also says what was left out or counted. `options` holds keywords of `read_trace`.
+
+    In a file of `delays`, NaN stands for lost feedback.
+    """
     given: dict[str, Any] = {option: options.get(option) for option in TRACE_OPTIONS}
-    _check_options(given)
+    if not delays:
+        _check_options(given)
+    elif given["gaps"] in (None, "skip"):  # each row is a slot, whenever it was measured
+        given |= {"gaps": "skip", "repeats": given["repeats"] or "keep"}
     decimal, blanks, negatives = given["decimal"], given["blanks"], given["negatives"]
     width = None if given["bin"] is None else bin_width(given["bin"])
     path = Path(path).expanduser()
     text = read_text(path, what="trace", max_bytes=MAX_BYTES, encoding=given["encoding"])
+    text, totals = without_totals(text)
     try:
         layout = find_layout(
             text, delimiter=given["delimiter"], header=given["header"], decimal=decimal
         )
-        table = read_table(text, layout)
+        table = without_units(read_table(text, layout))
+        table = with_losses_blank(table) if delays else table
         del text
         roles = assign_roles(
             table, columns=given["columns"], time_column=given["time_column"], counting=bool(width)
         )
         notes = [f"left out column {name!r}, which {why}." for name, why in roles.left_out.items()]
+        if roles.data and is_total(table, roles, decimal):
+            table, totals = table.without_last_row(), [table.lines[-1], *totals]
+        notes += [f"left out row {line}, which sums up the rows above it." for line in totals]
+        if delays and "gaps" not in options and (skipped := skipped_numbers(table, roles.data)):
+            notes.append(_SKIPPED.format(*skipped))
         clock = None
         if roles.clock:
             # If an empty row stood for a slot, the clock shows the gap.
@@ -89,8 +110,6 @@ def read_trace_with_notes(path: Path, options: Mapping[str, Any]) -> tuple[np.nd
             _require_real_time(clock)
         values = _read_values(table, roles.data, decimal)
         refuse_faulty_cells(values, table, roles.data, blanks=blanks, negatives=negatives)
-        if clock is None:
-            refuse_totals_row(values, table)
 
         rows = np.arange(len(values)) if clock is None else time_order(clock, given["reversals"])
         if blanks == "skip":
@@ -110,7 +129,7 @@ def read_trace_with_notes(path: Path, options: Mapping[str, Any]) -> tuple[np.nd
             values = _to_slots(
                 values, clock, width, bool(roles.data), given["gaps"], given["repeats"]
             )
-        if not np.isfinite(values).all():
+        if np.isinf(values).any() or (np.isnan(values).any() and not delays):
             raise InputError("Its sums are too large for a float. Use a larger unit.")
     except InputError as error:
         raise InputError(f"Trace {path}: {without_settled_advice(str(error), given)}") from None

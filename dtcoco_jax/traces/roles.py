@@ -130,6 +130,29 @@ def _is_steady(steps: np.ndarray) -> bool:
     return len(steps) >= 3 and bool(np.all(steps == 1))
 
 
+def _could_count(steps: np.ndarray) -> bool:
+    """Numbers that rise and fall are no index, unless they cycle or are a shuffled 1, 2, 3."""
+    if not ((steps > 0).any() and (steps < 0).any()):
+        return True
+    shuffled = np.all(np.diff(np.sort(np.cumsum([0, *steps]))) == 1)
+    return len(steps) > 3 and bool(shuffled or _mostly((steps == np.median(steps)) & (steps > 0)))
+
+
+def skipped_numbers(table: Table, data: list[int]) -> tuple[str, int, int] | None:
+    """A column of sequence numbers with gaps: its name, the row after the first, and how many."""
+    for index in (index for index in range(table.width) if index not in data):
+        cells = table.column(index) if _mostly(_steps(_sample(table, index)) == 1) else []
+        if cells and all(map(str.isdecimal, cells)) and not _is_time_name(table, index):
+            skipped = np.maximum(np.diff(np.sort(np.array(cells, float))) - 1, 0)
+            if skipped.any():
+                return (
+                    table.name(index),
+                    table.lines[(skipped > 0).argmax() + 1],
+                    int(skipped.sum()),
+                )
+    return None
+
+
 def _date_and_time(stamps: list[int], samples: list[list[str]]) -> list[int]:
     days = [index for index in stamps if ":" not in samples[index][0]]
     times = [index for index in stamps if re.match(r"\d\d?:\d\d[^/]*$", samples[index][0])]
@@ -163,7 +186,7 @@ def _refuse_doubtful(table: Table, index: int, sample: list[str], data: list[int
         _is_steady(steps)
         or (from_zero and np.all(steps == steps[0]))
         or (len(sample) > 1 and _is_absolute_time(sample))
-        or (others and _has_clock_name(table, index))
+        or (others and _has_clock_name(table, index) and _could_count(steps))
     ):
         leave_out = f"leave it out with columns = {listed}, or " if others else ""
         raise InputError(

@@ -1,4 +1,4 @@
-"""Switching between float32 and float64 for one thread."""
+"""JAX's numerical settings, for one thread."""
 
 import threading
 import weakref
@@ -16,16 +16,27 @@ _users = 0
 
 @contextmanager
 def precision(*, float64: bool) -> Iterator[None]:
+    with jax.enable_x64(float64), plain_numerics():
+        yield
+
+
+@contextmanager
+def plain_numerics() -> Iterator[None]:
+    """NumPy's broadcasting, whatever the user has set; and on NVIDIA GPUs, no TF32 products."""
     _count_user(1)
     try:
-        with jax.enable_x64(float64):
+        with (
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+            jax.default_matmul_precision("highest"),
+        ):
             yield
     finally:
         _count_user(-1)
 
 
 def _count_user(change: int) -> None:
-    """Where it can, JAX has its own handler back whenever no thread is inside `precision`."""
+    """Where it can, JAX has its own handler back whenever no thread is inside this package."""
     global _users
     with _LOCK:
         _users += change

@@ -11,6 +11,8 @@ from jax.extend import core
 from jax.tree_util import Partial
 
 from .fingerprints import contents, fingerprint
+from .float_modes import plain_numerics
+from .keys import as_data, with_keys
 
 CALLS = {
     "jit": "jaxpr",
@@ -26,12 +28,12 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def is_key(dtype: Any) -> bool:
-    return bool(jnp.issubdtype(dtype, jax.dtypes.prng_key))
-
-
 def shapes_of(tree: Any) -> Any:
-    return jax.eval_shape(lambda same: same, tree)
+    def shape(leaf: Any) -> Any:
+        kind = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
+        return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+
+    return jax.tree.map(shape, tree)
 
 
 def depends_on(function: Callable[[Any], Any], example: Any) -> list[bool]:
@@ -66,6 +68,7 @@ class _Program:
     proven: bool = field(default=False, compare=False, repr=False)
 
     def __call__(self, captured: list[Any], *arguments: Any) -> Any:
+        captured = with_keys(captured, [each.aval for each in self.jaxpr.constvars])
         flat = core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, captured))(
             *jax.tree.leaves(arguments)
         )
@@ -74,8 +77,7 @@ class _Program:
 
 def hoist(function: Callable[..., Any], *examples: Any) -> Partial:
     """`function` for arguments like `examples`, as a pytree of the arrays that it closes over."""
-    # On NVIDIA GPUs, float32 products would otherwise be rounded to TF32.
-    with jax.default_matmul_precision("highest"):
+    with plain_numerics():
         traced, output = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
     return Partial(_Program(object(), traced.jaxpr, jax.tree.structure(output)), traced.consts)
 
@@ -83,12 +85,11 @@ def hoist(function: Callable[..., Any], *examples: Any) -> Partial:
 def stage(function: Callable[..., Any], *examples: Any) -> Partial:
     """Like `hoist`; and closures that provably differ only in their arrays share a compilation."""
     hoisted = hoist(function, *examples)
+    captured = [as_data(leaf) for leaf in hoisted.args[0]]
     program: Any = hoisted.func
-    digest, proven = fingerprint(program.jaxpr, program, shapes_of((hoisted.args[0], *examples)))
+    digest, proven = fingerprint(program.jaxpr, program, shapes_of((captured, *examples)))
     identity = (digest, program.output) if proven else object()
-    return Partial(
-        _Program(identity, program.jaxpr, program.output, digest, proven), hoisted.args[0]
-    )
+    return Partial(_Program(identity, program.jaxpr, program.output, digest, proven), captured)
 
 
 def programs(tree: Any) -> list[Any]:

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import optax
 
+from ..errors import InputError, explained
 from ..results import preference
 from .scores import Scores
 from .space import Space
@@ -18,6 +19,18 @@ _RESTORING = 1.5
 
 def default_optimizer() -> Any:
     return optax.sgd(1.0)
+
+
+def check_optimizer(optimizer: Any) -> None:
+    point = np.zeros(2, np.float32)
+    try:
+        jax.eval_shape(lambda at: optimizer.update(at, optimizer.init(at), at), point)
+    except (TypeError, AttributeError) as error:
+        raise InputError(
+            "optimizer must be an optax optimiser that works from gradients alone, such as "
+            "optax.adam(0.1). One with a line search, such as optax.lbfgs, would need to call the "
+            f"objective itself. Trying it gave {explained(error)}"
+        ) from error
 
 
 def ranking(scores: Scores, limit: float) -> np.ndarray:

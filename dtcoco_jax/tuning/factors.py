@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..engine import Prepared, entry_groups
+from ..engine import Study, entry_groups
 from ..errors import InputError
 from ..spec import AlgorithmSpec
 
@@ -16,10 +16,10 @@ _DIGITS = 4
 
 
 class Factors:
-    def __init__(self, prepared: Prepared, label: str, names: tuple[str, ...]) -> None:
+    def __init__(self, study: Study, label: str, names: tuple[str, ...]) -> None:
         """`names` are the step sizes to multiply."""
-        tune, kind = prepared.spec.tune, prepared.worker.kinds[label]
-        problem, self._table = prepared.cases[0].example, prepared.spec.algorithms[label]
+        tune, kind = study.spec.tune, study.kinds[label]
+        problem, self._table = study.cases[0].example, study.spec.algorithms[label]
         grouped = kind.per_coordinate + kind.per_constraint if "groups" in tune.learn else ()
         groups = {name: entry_groups(kind, name, problem) for name in names if name in grouped}
         self._groups = {name: each for name, each in groups.items() if len(each[1])}

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..engine import Prepared, sweep
+from ..engine import Study, sweep
 from ..errors import InputError
 from ..results import groups, mean_interval
 from ..spec import Spec, parse
 from .descent import Descent
 from .factors import Factors
 from .learning import Learning
-from .reverse_mode import Runs
+from .reverse_mode import Differentiable
 from .scores import Goal
 from .space import Space
 
@@ -27,17 +27,17 @@ class Learned(NamedTuple):
 
 
 def learn(
-    prepared: Prepared,
+    study: Study,
     spec: Spec,
     space: Space,
     descents: list[Descent],
     how: tuple[Goal, Any, Callable[[int], None]],
 ) -> list[Learned]:
     """One for each of the spec's delays."""
-    (goal, optimizer, advance), known, found = how, len(spec.seeds), []
-    factors = Factors(prepared, space.label, space.names)
-    with prepared.worker.precision():
-        runs = Runs(prepared, space.label, factors, np.array(spec.seeds))
+    (goal, optimizer, count_done), known, found = how, len(spec.seeds), []
+    factors = Factors(study, space.label, space.names)
+    with study.precision():
+        runs = Differentiable(study, space.label, factors, np.array(spec.seeds))
         for descent in descents:
             sizes = space.step_sizes(descent.best()[0], descent.delays, slice(known))
             by_delay = {
@@ -46,15 +46,15 @@ def learn(
                 }
                 for i, delay in enumerate(descent.delays)
             }
-            learning = Learning(runs, by_delay, goal, len(prepared.spec.seeds) - known)
-            best, path = learning.descend(factors, spec.tune, optimizer, advance)
+            learning = Learning(runs, by_delay, goal, len(study.spec.seeds) - known)
+            best, path = learning.descend(factors, spec.tune, optimizer, count_done)
             improved = any(np.any(each) for part in best.logs.values() for each in part.values())
             found += [Learned(factors.spelt(best.logs), path, improved)] * len(descent.delays)
     return found
 
 
 def add_learned(
-    prepared: Prepared,
+    study: Study,
     spaces: list[Space],
     learned: dict[tuple[str, int], Learned],
     specs: dict[int, dict[str, Any]],
@@ -65,7 +65,7 @@ def add_learned(
     for (label, delay), one in learned.items():
         table, names = (
             specs[delay]["algorithm"][label],
-            prepared.worker.kinds[label].step_size_names,
+            study.kinds[label].step_size_names,
         )
         plain = {"name": label} | table
         table |= one.tables
@@ -77,7 +77,7 @@ def add_learned(
         rule = {k: v for k, v in plain.items() if k not in names} | by_label[label].beyond_rule()
         tables = {"rule": rule, "tuned": plain, "learned": plain | one.tables}
         tables = {name: each for name, each in tables.items() if name in (*own, "learned")}
-        found = _measure_variants(prepared.spec, specs[delay], tables, prepared.cases[0].horizon)
+        found = _measure_variants(study.spec, specs[delay], tables, study.cases[0].horizon)
         robustness += [{"algorithm": label, "delay": delay} | row for row in found]
         row = own["tuned"] | {k: v for k, v in found[len(tables) - 1].items() if k in own["tuned"]}
         if not one.improved:

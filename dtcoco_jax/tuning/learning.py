@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 
 from ..spec import TuneSpec
 from .factors import Factors, Logs
-from .reverse_mode import Runs
+from .reverse_mode import Differentiable
 from .scores import Goal, sensitivities
 
 _RATE, _LAST_SHARE = 0.08, 0.03
@@ -35,7 +35,9 @@ def default_optimizer(steps: int) -> Any:
 class Learning:
     """For one group of delays. `sizes` has the plain step sizes at each of them."""
 
-    def __init__(self, runs: Runs, sizes: dict[int, Any], goal: Goal, held_out: int) -> None:
+    def __init__(
+        self, runs: Differentiable, sizes: dict[int, Any], goal: Goal, held_out: int
+    ) -> None:
         self._runs, self._sizes, self._goal, self._held_out = runs, sizes, goal, held_out
 
     def judge(self, logs: Logs) -> Judged:
@@ -61,7 +63,7 @@ class Learning:
         return np.concatenate(rows)
 
     def descend(
-        self, factors: Factors, options: TuneSpec, optimizer: Any, advance: Callable[[int], None]
+        self, factors: Factors, options: TuneSpec, optimizer: Any, count_done: Callable[[int], None]
     ) -> tuple[Judged, list[tuple[float, float]]]:
         """The best point met, and the objective and the violation at each step."""
         limit, (point, unravel) = options.violation_limit, ravel_pytree(factors.first())
@@ -84,7 +86,7 @@ class Learning:
                 point, pace = ravel_pytree(best.logs)[0], pace / 2
             at = self.judge(factors.rounded(unravel(point)))
             best = at if _improves(at, best, limit) else best
-            advance(1)
+            count_done(1)
         return best, path
 
 

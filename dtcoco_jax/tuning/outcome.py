@@ -12,19 +12,29 @@ import pandas as pd
 
 from ..core import require_forward_mode, staged
 from ..display import progress_bar
-from ..engine import Executor, Prepared, local_executor, scenario_units, verify, wants_verifying
+from ..engine import (
+    Executor,
+    Study,
+    build_study,
+    local_executor,
+    play_all,
+    routes_of,
+    scenario_units,
+    wants_verifying,
+)
 from ..errors import InputError
 from ..files import writing_to
-from ..results import library_versions, mean_interval
+from ..results import column_names, library_versions, mean_interval
 from ..spec import Source, Spec, read_spec
-from .descent import Descent, default_optimizer
-from .evaluation import evaluate
+from .descent import Descent, check_optimizer, default_optimizer
 from .factors import Factors
 from .learned import Learned, add_learned, learn
 from .scores import Goal, Objective, mean_cost
 from .search import search
 from .space import Space
 from .tuned_specs import check_folder, tuned_specs, write_specs
+
+_PATH_COLUMNS = ("algorithm", "delay", "start", "iteration", "objective")
 
 
 @dataclass(frozen=True)
@@ -71,13 +81,14 @@ def tune(
     spec = read_spec(spec)
     out = None if out is None else Path(out).expanduser()
     _check(spec)
+    check_optimizer(optimizer or default_optimizer())
     held_out = _held_out_seeds(spec)
-    plain = {"regret": False, "gradients": False, "trajectories": False}
-    prepared = Prepared(replace(spec, seeds=(*spec.seeds, *held_out), curve_points=0, **plain))  # type: ignore[arg-type]
-    spec = replace(spec, delays=prepared.spec.delays)  # recorded ones are known only now
-    with prepared.worker.precision():
-        require_forward_mode(staged(prepared.cases[0].example), "Tuning needs", "sweep a grid")
-    spaces = [Space(prepared, label, spec.tune.keep_theorems) for label in spec.algorithms]
+    plain = {"regret": (), "gradients": False, "trajectories": False}
+    study = build_study(replace(spec, seeds=(*spec.seeds, *held_out), curve_points=0, **plain))  # type: ignore[arg-type]
+    spec = replace(spec, delays=study.spec.delays)  # recorded ones are known only now
+    with study.precision():
+        require_forward_mode(staged(study.cases[0].example), "Tuning needs", "sweep a grid")
+    spaces = [Space(study, label, spec.tune.keep_theorems) for label in spec.algorithms]
     rounds = sum(spec.tune.iterations + 1 for space in spaces if space.names)
     if not rounds:
         raise InputError(
@@ -87,7 +98,7 @@ def tune(
 
     for space in spaces if spec.tune.learn else ():
         if space.names:
-            Factors(prepared, space.label, space.names)  # refuses now what it would refuse later
+            Factors(study, space.label, space.names)  # refuses now what it would refuse later
             rounds += spec.tune.learning_steps * (
                 len(spec.delays["delay"].values) ** spec.tune.per_delay
             )
@@ -97,29 +108,29 @@ def tune(
         if out is not None:
             stack.enter_context(writing_to(Path(out)))
             check_folder(Path(out), spec)
-        executor = stack.enter_context(local_executor(prepared.worker))
-        if wants_verifying(spec, executor):
-            verify(prepared, executor)
-        advance = stack.enter_context(progress_bar("Tuning", rounds + len(spaces), progress))
+        executor = stack.enter_context(local_executor(study))
+        if wants_verifying(study, executor.hardware):
+            routes_of(study, executor)
+        count_done = stack.enter_context(progress_bar("Tuning", rounds + len(spaces), progress))
         for space in spaces:
             descents = []
             if space.names:
-                how = (spec.tune, objective, optimizer or default_optimizer(), advance)
-                descents = search(prepared, executor, space, np.array(spec.seeds), *how)
-            judged, chosen[space.label] = _judge(prepared, executor, spec, space, descents)
+                how = (spec.tune, objective, optimizer or default_optimizer(), count_done)
+                descents = search(study, executor, space, np.array(spec.seeds), *how)
+            judged, chosen[space.label] = _judge(study, executor, spec, space, descents)
             rows += judged
             paths += _path_rows(spec, space, descents)
             if spec.tune.learn and descents:
-                goal = Goal(objective, spec.violation_measure, prepared.cases[0].horizon)
-                found = learn(prepared, spec, space, descents, (goal, optimizer, advance))
+                goal = Goal(objective, spec.violation_measure, study.cases[0].horizon)
+                found = learn(study, spec, space, descents, (goal, optimizer, count_done))
                 delays = spec.delays["delay"].values
                 learned |= {(space.label, d): one for d, one in zip(delays, found, strict=True)}
-            advance(1)
+            count_done(1)
         specs = tuned_specs(spec, chosen, held_out)
-        robustness = add_learned(prepared, spaces, learned, specs, rows)
+        robustness = add_learned(study, spaces, learned, specs, rows)
         if out is not None:
             write_specs(Path(out), spec, specs, pd.DataFrame(rows))
-    columns = ["algorithm", "delay", "start", "iteration", "objective", spec.violation_measure]
+    columns = [*_PATH_COLUMNS, spec.violation_measure]
     return Tuned(
         pd.DataFrame(rows),
         pd.DataFrame(paths) if paths else pd.DataFrame(columns=columns),
@@ -127,7 +138,7 @@ def tune(
         spec.tune.violation_limit,
         list(spec.seeds),
         list(held_out),
-        scenario_units(prepared.job)[0],
+        scenario_units(spec)[0],
         spec.text,
         library_versions(),
         spec.violation_measure,
@@ -157,12 +168,12 @@ def _held_out_seeds(spec: Spec) -> tuple[int, ...]:
 
 
 def _judge(
-    prepared: Prepared, executor: Executor, spec: Spec, space: Space, descents: list[Descent]
+    study: Study, executor: Executor, spec: Spec, space: Space, descents: list[Descent]
 ) -> tuple[list[dict[str, Any]], dict[int, dict[str, float]]]:
     """The table's rows for one algorithm, and by delay the step sizes that were chosen."""
     limit, known = spec.tune.violation_limit, len(spec.seeds)
-    seeds, unseen = np.array(prepared.spec.seeds[known:]), slice(known, None)
-    delays = prepared.grids[space.label].delays
+    seeds, unseen = np.arange(known, len(study.spec.seeds)), slice(known, None)
+    delays = study.grids[space.label].delays[0]
     found = [descent.best() for descent in descents for _ in descent.delays]
     points = [point for point, _ in found] or [np.empty(0)] * len(delays)
     group_delays = [d.delays.min() for d in descents for _ in d.delays] or list(delays)
@@ -177,7 +188,7 @@ def _judge(
         for setting, step_sizes in candidates.items():
             if step_sizes is None:
                 continue
-            results = evaluate(prepared, executor, space.label, step_sizes, delay, seeds)
+            results = play_all(study, executor, space.label, step_sizes, ([i], seeds))
             row: dict[str, Any] = {"algorithm": space.label, "delay": named, "setting": setting}
             row["step_sizes"] = {k: float(np.median(v)) for k, v in step_sizes.items()}
             for name in ("mean_cost", "worst_violation", spec.violation_measure):
@@ -207,6 +218,7 @@ def _note(row: dict[str, Any], tuning_violation: float | None, limit: float) -> 
 
 def _path_rows(spec: Spec, space: Space, descents: list[Descent]) -> list[dict[str, Any]]:
     named = spec.delays["delay"].values if spec.tune.per_delay else ["all"]
+    columns = column_names(space.names, (*_PATH_COLUMNS, spec.violation_measure)).values()
     return [
         {
             "algorithm": space.label,
@@ -215,7 +227,7 @@ def _path_rows(spec: Spec, space: Space, descents: list[Descent]) -> list[dict[s
             "iteration": iteration,
             "objective": scores.objective[start],
             spec.violation_measure: scores.violation[start],
-            **dict(zip(space.names, np.exp(point), strict=True)),
+            **dict(zip(columns, np.exp(point), strict=True)),
         }
         for delay, descent in zip(named, descents, strict=False)
         for iteration, (points, scores) in enumerate(descent.path)

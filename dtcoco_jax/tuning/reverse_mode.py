@@ -10,23 +10,23 @@ import numpy as np
 
 from ..backends import for_each
 from ..core import Problem, Status, replaced, simulate
-from ..engine import Prepared, dressed
+from ..engine import Study, dressed, runs_of
 from .factors import Factors, Logs
 
 _MOST_STORED_BYTES = 300e6
 
 
-class Runs:
+class Differentiable:
     """One algorithm on the tuning seeds. Use it inside the sweep's precision.
 
     Results have seeds on their last axis, and are NaN for a flagged run.
     """
 
-    def __init__(self, prepared: Prepared, label: str, factors: Factors, seeds: np.ndarray) -> None:
-        self._prepared, self._label, self._factors, self._seeds = prepared, label, factors, seeds
-        instances = prepared.cases[0]
+    def __init__(self, study: Study, label: str, factors: Factors, seeds: np.ndarray) -> None:
+        self._study, self._label, self._factors, self._seeds = study, label, factors, seeds
+        self._capacity = runs_of(study, label, 0).form.capacity
         together = (
-            [np.arange(len(seeds))] if instances.stackable else np.arange(len(seeds))[:, None]
+            [np.arange(len(seeds))] if study.surveys[0].varies else np.arange(len(seeds))[:, None]
         )
         self._batches = [(places, *self._batch(seeds[places])) for places in together]
 
@@ -38,12 +38,12 @@ class Runs:
         return self._play(1, logs, sizes, delay, weights)  # type: ignore[no-any-return]
 
     def _play(self, order: int, logs: Logs, sizes: Any, delay: int, weights: Any) -> Any:
-        prepared, parts = self._prepared, []
+        study, parts = self._study, []
         sizes = {name: np.broadcast_to(size, self._seeds.shape) for name, size in sizes.items()}
         delays = None
-        if prepared.spec.delay_model:
-            where = (delay, prepared.grids[self._label].losses[0], prepared.cases[0].horizon)
-            delays = np.stack([prepared.job.feedback.delays(s, *where) for s in self._seeds], -1)
+        if study.spec.delay_model:
+            where = (delay, study.grids[self._label].losses[0], study.cases[0].horizon)
+            delays = np.stack([study.feedback.delays(s, *where) for s in self._seeds], -1)
         for places, functions, shared, own in self._batches:
             by_seed = jax.tree.map(lambda leaf, at=places: leaf[..., at], (sizes, delays, weights))
             parts.append(
@@ -52,7 +52,11 @@ class Runs:
         return jax.tree.map(lambda *each: np.concatenate(each, -1, dtype=float), *parts)
 
     def _batch(self, seeds: np.ndarray) -> tuple[tuple[Callable[..., Any], ...], Any, Any]:
-        problem, varies = self._prepared.cases[0].for_seeds(seeds)
+        case = self._study.cases[0]
+        varies = self._study.surveys[0].varies or [False] * len(
+            jax.tree.leaves(case.staged(seeds[0]))
+        )
+        problem = case.stacked(seeds, varies)
         leaves, structure = jax.tree.flatten(problem)
         shared = [None if flag else leaf for leaf, flag in zip(leaves, varies, strict=True)]
         own = [
@@ -86,9 +90,9 @@ class Runs:
         return (lambda fixed, each: totals(fixed[1], fixed, each), slopes), shared, (own, drawn)
 
     def _totals(self, problem: Problem, logs: Logs, sizes: Any, delay: Any) -> dict[str, jax.Array]:
-        grid = self._prepared.grids[self._label]
-        algorithm = dressed(grid.kind(**sizes, **grid.options), self._factors.table(logs), problem)
-        run = simulate(problem, algorithm, delay, max_delay=self._prepared.capacity(self._label, 0))
+        kind, options = self._study.kinds[self._label], self._study.grids[self._label].options
+        algorithm = dressed(kind(**sizes, **options), self._factors.table(logs), problem)
+        run = simulate(problem, algorithm, delay, max_delay=self._capacity)
         totals = {
             "mean_cost": run.losses.mean(),
             "violation": run.constraints.sum(0),

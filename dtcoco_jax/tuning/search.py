@@ -5,29 +5,28 @@ from typing import Any
 
 import numpy as np
 
-from ..engine import Executor, Prepared
+from ..engine import Executor, Study, play_all
 from ..spec import TuneSpec
 from .descent import Descent
-from .evaluation import evaluate
 from .scores import Goal, Objective, Scores, score
 from .space import Space
 
 
 def search(
-    prepared: Prepared,
+    study: Study,
     executor: Executor,
     space: Space,
     seeds: np.ndarray,
     options: TuneSpec,
     objective: Objective,
     optimizer: Any,
-    advance: Callable[[int], None],
+    count_done: Callable[[int], None],
 ) -> list[Descent]:
     """A coarse sweep picks the starts; then all of them, at all delays, step together."""
-    delays = prepared.grids[space.label].delays
+    delays = study.grids[space.label].delays[0]
     groups = np.arange(len(delays)).reshape((-1, 1) if options.per_delay else (1, -1))
     known = slice(len(seeds))
-    held_out = len(prepared.spec.seeds) - len(seeds)
+    held_out = len(study.spec.seeds) - len(seeds)
     descents = [
         Descent(space, delays[group], options.violation_limit, options.iterations, optimizer)
         for group in groups
@@ -42,15 +41,14 @@ def search(
             name: np.concatenate([np.broadcast_to(one[name], shape) for one in each], axis=1)
             for name in each[0]
         }
-        results = evaluate(
-            prepared, executor, space.label, step_sizes, delays, seeds, differentiate
-        )
-        advance(1)
+        at = (np.arange(len(delays)), np.arange(len(seeds)))
+        results = play_all(study, executor, space.label, step_sizes, at, differentiate)
+        count_done(1)
         return [
             score(
                 {name: values[:, group] for name, values in results.items()},
                 space.slopes(at, delays[group], known),
-                Goal(objective, prepared.spec.violation_measure, prepared.cases[0].horizon),
+                Goal(objective, study.spec.violation_measure, study.cases[0].horizon),
                 held_out,
             )
             for at, group in zip(points, groups, strict=True)

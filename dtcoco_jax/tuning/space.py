@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..core import Setting
-from ..engine import Prepared, complete_step_sizes, field_defaults, split_values
+from ..engine import Study, complete_step_sizes, field_defaults, split_values
 from ..errors import InputError
 
 _COARSE_POINTS = 127
@@ -17,11 +17,11 @@ _DIFFERENCE = 1e-3
 
 
 class Space:
-    def __init__(self, prepared: Prepared, label: str, keep_theorems: bool) -> None:
-        self.label, self._algorithm = label, prepared.spec.algorithms[label]
-        self._prepared = prepared
-        self._kind = prepared.worker.kinds[label]
-        self._horizon = prepared.cases[0].horizon
+    def __init__(self, study: Study, label: str, keep_theorems: bool) -> None:
+        self.label, self._algorithm = label, study.spec.algorithms[label]
+        self._study = study
+        self._kind = study.kinds[label]
+        self._horizon = study.cases[0].horizon
         self._options, given = split_values(label, self._algorithm, self._kind)
         self._fixed = {k: float(a.values[0]) for k, a in given.items() if len(a.values) == 1}
         ranges = {k: a.values for k, a in given.items() if len(a.values) > 1}
@@ -36,7 +36,7 @@ class Space:
         self.lower, self.upper = np.log(self._ends).T
         self._beta = None
         if keep_theorems and "eta" in given and "gamma" in self._kind.step_size_names:
-            self._beta = float(prepared.betas.max())
+            self._beta = float(study.surveys[0].betas.max())
             self._largest_eta = max(given["eta"].values)
 
     def chosen(self, point: Any, delay: Any) -> dict[str, Any]:
@@ -58,7 +58,7 @@ class Space:
         A rule is a smooth formula, which may be a user's NumPy code, so these are differences.
         """
         chosen = self.chosen(points[..., None, None, :], delays.min())
-        shape = (len(points), len(delays), len(self._prepared.spec.seeds[seeds]), len(self.names))
+        shape = (len(points), len(delays), len(self._study.spec.seeds[seeds]), len(self.names))
         slopes: dict[str, Any] = {}
         for entry, name in enumerate(self.names):
             up, down = (
@@ -128,7 +128,8 @@ class Space:
 
     def _setting(self, delay: Any, seeds: slice) -> Setting:
         """`seeds` picks among the tuning seeds, which come first, and the held-out ones."""
-        beta, rule = self._prepared.betas[0, seeds], (self._algorithm.rule, self._algorithm.delta)
-        return Setting(
-            self._horizon, delay, beta, *rule, lambda: self._prepared.extent(0)[:, seeds]
+        beta, rule = (
+            self._study.surveys[0].betas[seeds],
+            (self._algorithm.rule, self._algorithm.delta),
         )
+        return Setting(self._horizon, delay, beta, *rule, lambda: self._study.extent(0)[:, seeds])

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from dtcoco_jax.backends.fused import Routine, Unsupported, from_lanes, lane_count, to_lanes
+from dtcoco_jax.backends import Looped, Unsupported
 from dtcoco_jax.tracing import precision
 
 MODES = ("clip", "fill", "drop", "promise_in_bounds")
@@ -132,14 +132,10 @@ STEPS = {
 REFUSED = {"at apply": lambda a, b, k: a.at[k].apply(jax.nn.relu)}
 
 
-def fused(function, runs, shared):
-    lanes, shapes = lane_count(runs.dtype), jax.eval_shape(function, runs[0], shared)
-    routine = Routine(
-        lambda _, *a: function(*a), shapes, (runs[0], shared), (True, False), lanes, 5
-    )
-    state = routine.empty_state(-(-len(runs) // lanes))
-    routine(state, [to_lanes(runs, lanes), shared])
-    return [from_lanes(leaf, len(runs)) for leaf in state]
+def fused(function, runs, shared, target=Looped):
+    batched = target(lambda _, *a: function(*a), None, (runs[0], shared), ["k", ""])
+    shape = (1, 1, len(runs))
+    return [leaf[0, 0] for leaf in batched.fetched(batched([runs, shared], shape), shape)]
 
 
 def nested(step, kind):
@@ -185,6 +181,11 @@ def check_program(seed, names=None):
             ours = np.array([step[run] for step in found])
             allowed = 100 * eps * (1 + np.abs(expected)) + 10 * rounding
             same = np.isclose(ours, expected, 0, 0, True) | (np.abs(ours - expected) <= allowed)
+            if not same.all():
+                # XLA can overwrite an array that it has yet to read, unless it goes step by step.
+                with jax.disable_jit():
+                    expected = np.array(program(*map(jnp.asarray, inputs[[run + 1, 0]])))
+                same = np.isclose(ours, expected, 0, 0, True) | (np.abs(ours - expected) <= allowed)
             assert same.all(), (seed, run, plan[same.all(1).argmin()], ours[~same], expected[~same])
 
 

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-
 from random_programs import STEPS, check_program, fused
 
 from dtcoco_jax.backends.fused import Unsupported

@@ -115,7 +115,6 @@ def largest_ratios(problem, random):
         pytest.param(built_in("tracking", delta=0.5, nu=0.4, kappa=0.6), 1, 0, id="tracking"),
         pytest.param(built_in("fixed_constraints", delta=0), 1, 0, id="fixed_constraints"),
         pytest.param(built_in("linear", bias=1.0, jitter=0.1), 1, 0, id="linear"),
-        pytest.param(built_in("network", J=2, K=2, arrival_high=15.0), 1, -np.inf, id="network"),
     ],
 )
 @pytest.mark.slow

@@ -87,9 +87,10 @@ def test_objects_from_a_notebook_travel_to_the_workers(cluster, tmp_path):
 def test_a_worker_with_one_thread_uses_all_its_devices():
     code = """
 import distributed, dtcoco_jax as dtc
-from dtcoco_jax.engine.worker import Worker
-real, used = Worker.run, set()
-Worker.run = lambda self, task, device: used.add(device) or real(self, task, device)
+import jax
+from dtcoco_jax.backends import Program
+real, used = Program.play, set()
+Program.play = lambda *a, **k: used.add(jax.config.jax_default_device) or real(*a, **k)
 options = {"processes": False, "protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": None}
 with distributed.Client(n_workers=1, threads_per_worker=1, **options) as client:
     spec = {"horizon": 50, "seeds": 12, "regret": False, "backend": "vmap"}

@@ -7,8 +7,6 @@ import pytest
 import xarray as xr
 
 import dtcoco_jax as dtc
-from dtcoco_jax.engine.tasks import HindsightTask, RunTask
-from dtcoco_jax.engine.worker import Worker
 
 OLD = {"horizon": 40, "seeds": [4, 1], "delay": 3, "scenario": {"name": "tracking"}}
 OLD["algorithm"] = {"dtc_oco": {"alpha": [2, 8], "gamma": 1}}
@@ -29,15 +27,14 @@ def assert_kept(old, new):
 
 
 @pytest.mark.slow
-def test_only_what_is_new_is_computed_and_the_old_numbers_stay(tmp_path, monkeypatch):
+def test_only_what_is_new_is_computed_and_the_old_numbers_stay(tmp_path, tasks):
     old = dtc.sweep(OLD, tmp_path)
     with pytest.raises(dtc.InputError, match="--extend"):
         dtc.sweep(NEW, tmp_path)
-    real, tasks = Worker.run, []
-    monkeypatch.setattr(Worker, "run", lambda *a: tasks.append(a[1]) or real(*a))
+    tasks.clear()
     new = dtc.sweep(NEW, tmp_path, extend=True)
-    assert sum(task.index.size for task in tasks if isinstance(task, RunTask)) == 42 - 4
-    assert [task.seeds for task in tasks if isinstance(task, HindsightTask)] == [(0,)]
+    assert sum(runs.index.size for runs, _ in tasks["play_runs"]) == 42 - 4
+    assert [seeds for _, seeds, *_ in tasks["solve_seeds"]] == [{0: 0}]
     assert_kept(old, new)
     xr.testing.assert_allclose(new, dtc.sweep(NEW), rtol=1e-4, atol=1e-5)
     xr.testing.assert_identical(dtc.sweep(NEW, tmp_path), new)

@@ -12,10 +12,6 @@ import pytest
 from scipy.optimize import minimize
 
 import dtcoco_jax as dtc
-from dtcoco_jax.backends import run_looped
-from dtcoco_jax.engine import worker
-from dtcoco_jax.tracing import fingerprints as fingerprint
-from dtcoco_jax.tracing import staging as tracing
 
 FAULTS = Path(__file__).parents[1] / "faults"
 HEADER = "import jax, jax.numpy as jnp, numpy as np, dtcoco_jax as dtc\n"
@@ -243,38 +239,3 @@ def test_replay_needs_a_value_for_each_dimension():
     ):
         with pytest.raises(dtc.InputError, match=message):
             dtc.replay(spec, "dtc_oco", **where)
-
-
-def test_the_self_check_catches_a_program_that_is_wrongly_shared(monkeypatch, tmp_path):
-    def credulous(*arguments):
-        return fingerprint.fingerprint(*arguments)._replace(proven=True)
-
-    monkeypatch.setattr(tracing, "fingerprint", credulous)
-    spec = spec_for("host_data", seeds=3, horizon=31)
-    with pytest.raises(
-        dtc.InputError, match=r"seed = [12].* in the sweep and .* by plain simulate"
-    ):
-        dtc.sweep(spec, tmp_path)
-    assert not list(tmp_path.rglob("*.n[cp]*"))
-
-
-def test_the_self_check_catches_a_fault_in_the_kernel(monkeypatch, tmp_path):
-    def misplaced(form, inputs):
-        late = inputs.timing._replace(delay=jnp.maximum(inputs.timing.delay - 1, 1))
-        return run_looped(form, inputs._replace(timing=late))
-
-    spec = written(tmp_path, weighted("1"))
-    assert "1 run(s)" in dtc.sweep(spec).attrs["verified"]
-    monkeypatch.setattr(worker, "run_looped", misplaced)
-    with pytest.raises(dtc.InputError, match="by plain simulate"):
-        dtc.sweep(spec)
-    assert "verified" not in dtc.sweep(spec | {"verify": False}).attrs
-
-
-@pytest.mark.parametrize(("alpha", "gamma"), [(0.01, 30), (0.3, 3), (1e-4, 1e30)])
-@pytest.mark.slow
-def test_an_unstable_run_raises_no_false_alarm(alpha, gamma):
-    table = {"alpha": alpha, "eta": alpha, "gamma": gamma}
-    spec = {"horizon": 90, "seeds": 8, "delay": [1, 9], "regret": False, "verify": True}
-    results = dtc.sweep(spec | {"scenario": {"J": 3, "K": 3}, "algorithm": {"dtc_oco": table}})
-    assert "3 run(s)" in results.attrs["verified"]

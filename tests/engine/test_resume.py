@@ -12,7 +12,6 @@ import tomli_w
 import xarray as xr
 
 import dtcoco_jax as dtc
-from dtcoco_jax.engine.worker import Worker
 from dtcoco_jax.files.lock import writing_to
 
 HERE = Path(__file__).parents[1]
@@ -24,15 +23,6 @@ SPEC = {
     "scenario": {"J": 2, "K": 2},
     "algorithm": {"dtc_oco": {"alpha": {"log": [5, 50], "count": 64}}},
 }
-
-
-@pytest.fixture
-def tasks(monkeypatch):
-    real, seen = Worker.run, []
-    monkeypatch.setattr(
-        Worker, "run", lambda self, task, device: seen.append(task) or real(self, task, device)
-    )
-    return seen
 
 
 def fill_the_disk(spec, out, monkeypatch, when):
@@ -80,24 +70,28 @@ def test_only_damaged_pieces_are_computed_again(tmp_path, monkeypatch, tasks):
     flipped.write_bytes(content)
     tasks.clear()
     resumed = dtc.sweep(SPEC, tmp_path)
-    assert len(tasks) == 2
+    assert len(tasks["play_runs"]) == 2
     xr.testing.assert_identical(resumed, dtc.sweep(SPEC))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("saved", [0, 5])
+@pytest.mark.parametrize("saved", [0, 2, 7])
 def test_a_half_finished_sweep_opens_and_says_what_is_missing(
     saved, tmp_path, monkeypatch, caplog, dtcoco
 ):
     spec, out = SPEC | {"regret": True}, tmp_path / "out"
     fill_the_disk(spec, out, monkeypatch, lambda p: "piece" in p.name and len(pieces(out)) == saved)
-    missing = 384 - 64 * max(saved - 3, 0)
+    missing = max(384 - 64 * saved, 0)
     partial = dtc.load(out)
     assert partial.attrs["missing_runs"] == missing == (partial["dtc_oco"]["status"] == -1).sum()
     assert partial["dtc_oco"]["mean_cost"].isnull().sum() == missing
-    assert f"{missing} of 384 runs are missing" in caplog.text
+    assert (f"{missing} of 384 runs are missing" in caplog.text) == bool(missing)
+    # The runs are saved first, and then each seed's benchmarks.
+    assert (partial["dtc_oco"]["static_regret_reason"] == "").sum() <= max(saved - 6, 0)
     reported = dtcoco("report", out)
-    assert reported.returncode == 0 and str(missing) in reported.stdout
+    assert reported.returncode == 0 and str(missing or "not computed yet") in " ".join(
+        reported.stdout.split()
+    )
     xr.testing.assert_identical(dtc.sweep(spec, out), dtc.sweep(spec))
 
 
@@ -135,7 +129,7 @@ def test_changed_code_and_data_are_noticed_but_comments_are_not(tmp_path):
         file.write_text(text)
         dtc.sweep(spec, tmp_path / "out")
     np.save(tmp_path / "mine.npy", np.zeros(8))
-    with pytest.raises(dtc.InputError, match="data that the scenario returns has changed"):
+    with pytest.raises(dtc.InputError, match="what the scenario computes has changed"):
         dtc.sweep(spec, tmp_path / "out")
     file.write_text(code.replace("0.6", "0.7"))
     with pytest.raises(dtc.InputError, match=r"code in mine\.py has changed"):

@@ -4,6 +4,7 @@ import re
 import subprocess
 import sys
 import tomllib
+from functools import partial
 
 import jax
 import numpy as np
@@ -12,10 +13,12 @@ import reference_loops
 import xarray as xr
 
 import dtcoco_jax as dtc
-from dtcoco_jax.backends import mapped_batch
-from dtcoco_jax.engine import describe_needs, worker
-from dtcoco_jax.engine.plan import Hardware, boxes
-from dtcoco_jax.engine.preparation import Prepared
+from dtcoco_jax.backends import Mapped, Program
+from dtcoco_jax.engine import build_study, describe_needs, runs_of
+from dtcoco_jax.engine.batching import batch_shape, run_size
+from dtcoco_jax.engine.hardware import Hardware
+from dtcoco_jax.engine.plan import run_tasks
+from dtcoco_jax.engine.programs import Route
 from dtcoco_jax.scenarios import network
 from dtcoco_jax.spec.parsing import read_spec
 
@@ -143,16 +146,19 @@ def test_the_file_describes_itself(tmp_path):
 def test_running_out_of_memory_halves_the_batch(failure, monkeypatch):
     spec = SMALL | grid(alpha={"log": [5, 50], "count": 250})
     expected = dtc.sweep(spec)["dtc_oco"]["mean_cost"]
-    real, tried = worker.run_looped, set()
+    real, tried = Program.play, set()
 
-    def small_device(form, inputs):
-        tried.add(form.shape[2])
-        if form.shape[2] > 64:
+    def small_device(program, batch, **how):
+        tried.add(batch.shape[2])
+        if batch.shape[2] > 64:
             raise failure("RESOURCE_EXHAUSTED: Out of memory")
-        return real(form, inputs)
+        return real(program, batch, **how)
 
-    monkeypatch.setattr(worker, "run_looped", small_device)
-    xr.testing.assert_allclose(dtc.sweep(spec)["dtc_oco"]["mean_cost"], expected, rtol=1e-6)
+    monkeypatch.setattr(Program, "play", small_device)
+    with pytest.warns(dtc.InputWarning, match="smaller batches"):
+        halved = dtc.sweep(spec)
+    xr.testing.assert_allclose(halved["dtc_oco"]["mean_cost"], expected, rtol=1e-6)
+    assert "smaller batches" in halved.attrs["notes"]
     assert max(tried) > 64 and max(size for size in tried if size <= 64) > 32
 
 
@@ -161,13 +167,9 @@ def test_all_local_devices_are_used():
     spec = SMALL | {"seeds": 12, "backend": "vmap"} | grid(alpha={"log": [5, 50], "count": 64})
     code = f"""
 import dtcoco_jax as dtc
-from dtcoco_jax.backends import mapped
-real, used = mapped._jitted(), set()
-def spy(*arguments):
-    results = real(*arguments)
-    used.update(results["status"].devices())
-    return results
-mapped._jitted = lambda: spy
+from dtcoco_jax.backends import Mapped
+real, used = Mapped.fetched, set()
+Mapped.fetched = lambda *a: used.update(a[1][0].devices()) or real(*a)
 print(float(dtc.sweep({spec!r})["dtc_oco"]["mean_cost"].sum()), len(used))
 """
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=3", "JAX_PLATFORMS": "cpu"}
@@ -194,25 +196,30 @@ def make(key, horizon):
 """
 
 
+def exported(batched, shape):
+    return jax.export.export(jax.jit(partial(batched.batch, shape)), platforms=["cuda"])(
+        *batched.shapes(shape)
+    )
+
+
 @pytest.mark.parametrize("name", ["network", "matrix"])
 @pytest.mark.slow
-def test_the_kernel_lowers_for_cuda(name, tmp_path):
+def test_the_kernel_lowers_for_cuda(name, tmp_path, monkeypatch):
     (tmp_path / "matrix.py").write_text(MATRIX_SCENARIO)
     scenario = {"name": f"{tmp_path / 'matrix.py'}:make" if name == "matrix" else name}
     spec = {"horizon": 100, "seeds": 8, "delay": [1, 5], "regret": False, "scenario": scenario}
-    prepared = Prepared(read_spec(spec | grid(alpha={"log": [1, 9], "count": 50})))
-    gpu = Hardware("gpu", "a GPU", 8e9, 1)
-    (task,) = prepared.run_tasks("dtc_oco", gpu, np.zeros(800, bool), {})
-    form, inputs = prepared.worker.batch(task, task.batching, *boxes((2, 8, 50), (2, 8, 50)))
-    kernel = jax.jit(lambda inputs: mapped_batch(form, inputs))
-    text = jax.export.export(kernel, platforms=["cuda"])(inputs).mlir_module()
+    study = build_study(read_spec(spec | grid(alpha={"log": [1, 9], "count": 50})))
+    on_cpu, runs = dtc.sweep(study.spec)["dtc_oco"]["mean_cost"], runs_of(study, "dtc_oco", 0)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    with study.precision():
+        program = Program(Mapped, runs.form, batch := runs.batch(study))
+        found, text = program.play(batch), exported(program.loop, batch.shape).mlir_module()
     assert "callback" not in text
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert bool(products) == (name == "matrix")
     assert all("HIGHEST, HIGHEST" in product for product in products)
     # The GPU's plan, run here, gives the CPU plan's numbers.
-    on_cpu = dtc.sweep(prepared.spec)["dtc_oco"]["mean_cost"].values.ravel()[task.index]
-    np.testing.assert_allclose(kernel(inputs)["mean_cost"], on_cpu, rtol=1e-4)
+    np.testing.assert_allclose(found["mean_cost"], on_cpu.values.ravel()[runs.index], rtol=1e-4)
 
 
 NUMPY_SCENARIO = """
@@ -229,14 +236,14 @@ def test_a_gpu_plan_shares_input_and_has_work_for_every_device(name, gpus, tmp_p
     (tmp_path / "mine.py").write_text(NUMPY_SCENARIO)
     spec = {"horizon": 100, "seeds": 32, "delay": list(range(1, 33)), "regret": False}
     spec["scenario"] = {"name": f"{tmp_path / 'mine.py'}:make" if name == "numpy" else name}
-    prepared = Prepared(read_spec(spec | grid(alpha={"log": [1, 9], "count": 128})))
-    gpu = Hardware("gpu", "a GPU", 8e9, gpus)
-    tasks = list(prepared.run_tasks("dtc_oco", gpu, np.zeros(2**17, bool), {}))
-    assert len(tasks) >= max(8, 4 * gpus)
-    assert sorted(np.concatenate([task.index.ravel() for task in tasks])) == list(range(2**17))
-    shape = tasks[0].batching.shape
-    form, inputs = prepared.worker.batch(tasks[0], tasks[0].batching, next(boxes(shape, shape)))
-    assert form.shape[1:] == (32, 128) and inputs.timing.delay.size == form.shape[0]
+    study = build_study(read_spec(spec | grid(alpha={"log": [1, 9], "count": 128})))
+    runs, gpu = runs_of(study, "dtc_oco", 0), Hardware("gpu", "a GPU", 8e9, gpus)
+    route = Route(batch_shape(runs.shape, run_size(study, runs), gpu, True), "")
+    parts = [task.args[0] for task in run_tasks(study, runs, route, np.ones(runs.shape, bool))]
+    assert len(parts) >= max(8, 4 * gpus)
+    assert sorted(np.concatenate([part.index.ravel() for part in parts])) == list(range(2**17))
+    inputs, _, shape = parts[0].batch(study)
+    assert shape[1:] == route.shape[1:] == (32, 128) and inputs.timing.delay.size == shape[0]
     assert sum(np.size(leaf) for leaf in jax.tree.leaves(inputs.problem)) < 32 * 5200
 
 
@@ -245,7 +252,7 @@ def test_what_cannot_be_fused_falls_back_and_a_dry_run_says_so():
     def make(key, horizon):
         matrix = np.eye(3) + 0.1
         return dtc.Problem(
-            lambda x, t: x @ jax.numpy.linalg.solve(matrix + t * np.eye(3), x) - x[0],
+            lambda x, t: jax.numpy.linalg.eigvalsh(matrix * t + jax.numpy.diag(x))[-1] + x @ x,
             domain=dtc.Ball(np.zeros(3), 1),
             slots=np.linspace(0, 1, horizon),
         )

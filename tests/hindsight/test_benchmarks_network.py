@@ -9,8 +9,8 @@ import jax
 import numpy as np
 import pytest
 
-from dtcoco_jax.hindsight import working_set
-from dtcoco_jax.hindsight.benchmarks import all_benchmarks, dynamic_benchmark, static_benchmark
+from dtcoco_jax.hindsight import evaluator
+from dtcoco_jax.hindsight.benchmarks import dynamic_benchmark, solve_benchmarks, static_benchmark
 from dtcoco_jax.scenarios.network import network
 
 TWEETS = Path(__file__).parents[3] / "shared" / "data" / "tweet_volume.csv"
@@ -61,13 +61,19 @@ def test_all_three_agree_with_cvxpy(pattern, unit):
     assert exact * (1 - 1e-6) <= margin <= exact
 
 
+def all_benchmarks(problem):
+    solved, margin = solve_benchmarks(problem, ["dynamic", "static"])
+    return solved["dynamic"][0], solved["static"][0], margin
+
+
 def test_seeds_horizons_and_threads_share_one_compilation():
     all_benchmarks(network(jax.random.key(1), 20))
     problems = [network(jax.random.key(seed), horizon) for seed, horizon in ((2, 7), (3, 200))]
     compiled = []
 
-    def count(event, *_, **__):
-        if event.endswith("backend_compile_duration"):
+    def count(event, *_, fun_name="", **__):
+        # Only the small program that draws the input follows the horizon.
+        if event.endswith("backend_compile_duration") and "_draw" not in fun_name:
             compiled.append(event)
 
     jax.monitoring.register_event_duration_secs_listener(count)
@@ -85,7 +91,7 @@ def test_seeds_horizons_and_threads_share_one_compilation():
 def test_static_is_the_same_when_slots_are_too_many_to_keep(monkeypatch):
     problem = network(jax.random.key(4), 200)
     kept = static_benchmark(problem)
-    monkeypatch.setattr(working_set, "_KEPT_FLOATS", 0)
+    monkeypatch.setattr(evaluator, "KEPT_FLOATS", 0)
     assert kept.feasible
     np.testing.assert_array_equal(static_benchmark(problem).losses, kept.losses)
 

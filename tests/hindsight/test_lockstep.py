@@ -11,7 +11,7 @@ from test_benchmarks import C, N, T, draws, highs, linear_program
 import dtcoco_jax as dtc
 from dtcoco_jax.backends import in_lockstep, launch, lockstep
 from dtcoco_jax.engine import executors
-from dtcoco_jax.engine.plan import Hardware
+from dtcoco_jax.engine.hardware import Hardware
 from dtcoco_jax.hindsight import answers
 
 
@@ -47,7 +47,7 @@ def test_a_job_that_fails_holds_up_no_other_and_a_failed_launch_is_tried_alone(m
     monkeypatch.setattr(lockstep, "_stacked", out_of_memory)
     found = []
     jobs = [lambda: found.append(float(launch(jnp.square, np.float32(3))))] * 2
-    with pytest.raises(ZeroDivisionError):
+    with pytest.raises(ZeroDivisionError), pytest.warns(dtc.InputWarning, match="each ran alone"):
         in_lockstep([*jobs, lambda: 1 / 0])
     assert found == [9, 9]
 
@@ -85,7 +85,7 @@ def test_a_sweep_solves_its_seeds_together_and_gets_the_same(scenario, monkeypat
     plain = dtc.sweep(spec)["dtc_oco"]
     assert not stacked
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(executors, "local_hardware", lambda: Hardware("gpu", "a GPU", 1e9, 1))
+    monkeypatch.setattr(executors, "local_hardware", lambda _: Hardware("gpu", "a GPU", 1e9, 1))
     together = dtc.sweep(spec)["dtc_oco"]
     assert max(stacked) == 5 and np.isfinite(plain["static_regret"]).all()
     for name in ("dynamic_regret", "static_regret", "dynamic_regret_bound"):

@@ -6,7 +6,7 @@ import pytest
 
 import dtcoco_jax as dtc
 from dtcoco_jax.algorithms import rules
-from dtcoco_jax.engine.job import load_algorithm, load_scenario
+from dtcoco_jax.engine.study import load_algorithm, load_scenario
 from dtcoco_jax.spec.catalogue import ALGORITHMS, RULES, SCENARIOS
 from dtcoco_jax.spec.parsing import read_spec
 

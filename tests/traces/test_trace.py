@@ -155,7 +155,7 @@ DAYS = "day,a\n01/02/2024,5\n02/02/2024,3\n03/02/2024,7\n"
         (RAMP, "could be an index", {"time_column": "a"}, column(5, 3, 7, 2)),
         (RAMP, "could be an index", {"columns": ["a"]}, column(0, 1, 2, 3)),
         (RAMP[4:], "could be an index", {"columns": ["2"]}, column(5, 3, 7, 2)),
-        ("n,b\n9,5\n2,3\n7,7\n", "an index", {"columns": ["n", "b"]}, [[9, 5], [2, 3], [7, 7]]),
+        ("n,b\n2,5\n7,3\n9,7\n", "an index", {"columns": ["n", "b"]}, [[2, 5], [7, 3], [9, 7]]),
         ("x,b\n1700000000,5\n1700000060,3\n", "or a time", {"time_column": "x"}, column(5, 3)),
         ("0,5\n300,3\n600,7\n", "or a time", {"time_column": "1"}, column(5, 3, 7)),
         ("d,b\n20240131,5\n20240201,3\n", "or a time", {"time_column": "d"}, column(5, 3)),
@@ -228,7 +228,7 @@ def test_binning_a_regular_series_does_not_hide_its_gap(read):
         ("a\n1\n1_0\n", {}, "'1_0' is not a number"),
         ("a\n1\n1e999\n", {}, "Row 3, column 'a' is too large"),
         ("a;b\n1.5;2\n1,5;2\n", {}, "'1,5' is not a number"),
-        ("a\n" + "3\n" * 10 + "30\n", {}, "Row 12 is the total"),
+        ("a\n3 ms\n2 s\n4 ms\n", {}, "give every cell the same unit"),
         ("a,b\n,1\n2,5\n", {"blanks": "previous"}, "no value before it"),
         ("a,b\n1,2\n", {"columns": ["c"]}, "Unknown column 'c'"),
         ("a,a\n1,2\n", {"columns": ["a"]}, "Several columns are named"),
@@ -307,3 +307,31 @@ def test_every_row_can_be_a_slot_across_a_clock_change(read):
     with pytest.raises(InputError, match="uneven") as refusal:
         read(minutes(*((2 * m + (m > 9), 1) for m in range(15))), bin="4min", columns=["a"])
     assert "set bin" not in str(refusal.value)
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "expected"),
+    [
+        ("G,H,I\n1.5,2,0.9\n3,1,1.1\n2,4,1\n", {}, [[1.5, 2, 0.9], [3, 1, 1.1], [2, 4, 1]]),
+        ("n,b\n9,5\n2,3\n7,7\n", {}, [[9, 5], [2, 3], [7, 7]]),
+        ("price\n31.5\n-4.25\n12.5\n", {"negatives": "keep"}, column(31.5, -4.25, 12.5)),
+        ("p\n-2\nNA\n4\n", {"negatives": "keep", "blanks": "interpolate"}, column(-2, 1, 4)),
+        ("rtt\n86.4 ms\n7 ms\n12.25 ms\n", {}, column(86.4, 7, 12.25)),
+        ("a;b\n86,4ms;-$2\n7 ms;$1,5\n", {"negatives": "keep"}, [[86.4, -2], [7, 1.5]]),
+    ],
+)
+def test_ordinary_tables_read(text, options, expected, read):
+    assert read(text, **options) == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("a\n" + "3\n" * 10 + "30\n", column(*[3] * 10)),
+        (minutes((0, 4), (1, 2), (2, 3)) + "Total,9\nAverage,3\n,\n", column(4, 2, 3)),
+        (minutes((0, 4), (1, 2), (2, 3)) + ",9\n", column(4, 2, 3)),
+    ],
+)
+def test_a_last_row_of_totals_is_left_out_with_a_warning(text, expected, read):
+    with pytest.warns(InputWarning, match="sums up the rows above"):
+        assert read(text) == expected

@@ -5,12 +5,12 @@ from jax.flatten_util import ravel_pytree
 from notebook_cell import CELL
 
 import dtcoco_jax as dtc
-from dtcoco_jax.engine import Prepared
+from dtcoco_jax.engine import build_study
 from dtcoco_jax.report import write_tuning_report
 from dtcoco_jax.spec import read_spec
 from dtcoco_jax.tuning.factors import Factors
 from dtcoco_jax.tuning.learning import Learning, _tamed
-from dtcoco_jax.tuning.reverse_mode import Runs
+from dtcoco_jax.tuning.reverse_mode import Differentiable
 from dtcoco_jax.tuning.scores import Goal, mean_cost
 
 SPEC = {"horizon": 120, "seeds": 8, "delay": 3, "regret": False, "violation_limit": 0.5}
@@ -21,9 +21,9 @@ SPEC["tune"] = {"learn": ["groups", "schedule"], "learning_steps": 80, "iteratio
 
 @pytest.mark.slow
 def test_the_gradient_of_cost_and_violation_matches_finite_differences(float64):
-    prepared = Prepared(read_spec(SPEC | {"dtype": "float64", "horizon": 40}))
-    factors = Factors(prepared, "dtc_oco", ("alpha", "eta", "gamma"))
-    runs = Runs(prepared, "dtc_oco", factors, np.arange(3))
+    study = build_study(read_spec(SPEC | {"dtype": "float64", "horizon": 40}))
+    factors = Factors(study, "dtc_oco", ("alpha", "eta", "gamma"))
+    runs = Differentiable(study, "dtc_oco", factors, np.arange(3))
     sizes = {3: {"alpha": 30.0, "eta": 60.0, "gamma": 1.0}}
     learning = Learning(runs, sizes, Goal(mean_cost, "worst_violation", 40), 8)
     zeros, unravel = ravel_pytree(factors.first())

@@ -7,7 +7,7 @@ import pytest
 import tomli_w
 
 import dtcoco_jax as dtc
-from dtcoco_jax.engine.preparation import Prepared
+from dtcoco_jax.engine import build_study
 from dtcoco_jax.spec.parsing import read_spec
 from dtcoco_jax.tuning.descent import Descent, default_optimizer
 from dtcoco_jax.tuning.scores import Scores
@@ -85,7 +85,7 @@ def test_the_command_says_when_nothing_meets_the_limit(dtcoco, tmp_path):
 
 
 def test_wild_gradients_never_lose_the_best_start():
-    space = Space(Prepared(read_spec(spec())), "dtc_oco", keep_theorems=False)
+    space = Space(build_study(read_spec(spec())), "dtc_oco", keep_theorems=False)
     descent = Descent(space, np.array([2]), LIMIT, 4, default_optimizer())
     points, zeros = np.log([[5.0, 5, 1], [50, 50, 1]]), np.zeros(2)
     descent.begin(points, Scores(np.array([2.0, 1]), zeros, zeros, 0 * points, 0 * points), 2)

@@ -40,6 +40,8 @@ class Buffer:
     shape: tuple[int, ...]
     dtype: np.dtype
     varies: bool
+    origin: Entry | None = None
+    """Where each lane's array begins, if the buffer holds several that lanes pick from."""
 
 
 def scalar_type(dtype: Any) -> str:
@@ -126,6 +128,9 @@ class Code:
         return total
 
     def load(self, buffer: Buffer, place: Place = (), offset: Entry | None = None) -> Entry:
+        if buffer.origin:
+            moved = self.spread(offset or constant(0, OFFSET)).name
+            offset = self.emit(f"add nsw {self.typed(buffer.origin)}, {moved}", OFFSET, True)
         if offset is None or not offset.varies:
             return self._read(buffer, self._address(buffer, place, offset))
         return self.each_lane(lambda *at: self._read(*self._in_lane(buffer, place, *at)), offset)
@@ -226,7 +231,7 @@ class Code:
         return self.type(np.dtype(np.int8) if buffer.dtype == BOOL else buffer.dtype, buffer.varies)
 
     def _address(self, buffer: Buffer, place: Place, offset: Entry | None) -> str:
-        if not buffer.shape:
+        if not buffer.shape and offset is None:
             return buffer.name
         at = self.number(flat(place, buffer.shape))
         if offset is not None:

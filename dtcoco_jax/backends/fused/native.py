@@ -4,16 +4,17 @@ import ctypes
 import logging
 import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache
+from itertools import compress
 from typing import Any
 
-import jax
 import llvmlite.binding as llvm
 import numpy as np
 
-from .code import Buffer, Code, Unsupported
-from .graph import Graph
+from .arithmetic import apply
+from .code import OFFSET, Buffer, Code, Unsupported, constant
+from .graph import Graph, Value
 from .statements import Statements
 
 _ALIGNMENT = 64
@@ -67,56 +68,67 @@ def from_lanes(vectors: np.ndarray, runs: int) -> np.ndarray:
 
 
 class Routine:
-    """`state = function(state, *arguments)` for many runs, in place.
+    """A traced function for many runs. Its first `carried` inputs are its results, in place.
 
-    `state` and `arguments` hold one run's shapes. `varies` says which of the arguments' leaves
-    differ between runs; the state's all do. Building one raises `Unsupported` or succeeds, and
-    leaves LLVM's slower work to `compile`. More `copies` of each loop's body run faster, and take
-    longer to compile.
+    For each other input, `layouts` has False if all runs share it, and True if each has its own
+    lane. A number names a group: the input then has rows, and each run reads the one that the
+    group gives it. Building a routine raises `Unsupported` or succeeds, and leaves LLVM's slower
+    work to `compile`. More `copies` of each loop's body run faster, and take longer to compile.
     """
 
     def __init__(
-        self,
-        function: Callable[..., Any],
-        state: Any,
-        arguments: Sequence[Any],
-        varies: Sequence[bool],
-        lanes: int,
-        copies: int = 1,
+        self, traced: Any, carried: int, layouts: Sequence[bool | int], lanes: int, copies: int
     ) -> None:
-        traced = jax.make_jaxpr(lambda *each: function(*each))(state, *arguments)
-        self._states, self._code = len(jax.tree.leaves(state)), Code(lanes, copies)
-        graph = Graph(traced, [True] * self._states + list(varies), {})
-        self._given = [Buffer(self._code.fresh(), v.shape, v.dtype, v.varies) for v in graph.inputs]
-        self._constants: dict[Buffer, np.ndarray] = {}
-        Statements(self._code, self._constants, graph, self._given, self._given[: self._states])
+        self._code = code = Code(lanes, copies)
+        graph = Graph(traced, [True] * carried + [each is not False for each in layouts], {})
         read = {*graph.outputs, *(value for each in graph.operations for value in each.inputs)}
-        self.used = [value in read for value in graph.inputs[self._states :]]
-        """For each of the arguments' leaves. The others may be given as None."""
-        self._arrays = [np.ascontiguousarray(array) for array in self._constants.values()]
+        self.used = [value in read for value in graph.inputs[carried:]]
+        """For each of `layouts`. The others may be given as None."""
+        self.groups = sorted(
+            {n for n, used in zip(layouts, self.used, strict=True) if used and type(n) is int}
+        )
+        self._rows = {group: Buffer(code.fresh(), (), OFFSET, True) for group in self.groups}
+        self._results = [Buffer(code.fresh(), v.shape, v.dtype, True) for v in graph.outputs]
+        self._arguments = [
+            self._buffer(*each) for each in zip(graph.inputs[carried:], layouts, strict=True)
+        ]
+        self._constants: dict[Buffer, np.ndarray] = {}
+        Statements(
+            code, self._constants, graph, self._results[:carried] + self._arguments, self._results
+        )
         self._native: Any = None
 
-    def empty_state(self, vectors: int) -> list[np.ndarray]:
-        shapes = ((b.shape, b.dtype) for b in self._given[: self._states])
-        return [aligned((vectors, *shape, self._code.lanes), dtype) for shape, dtype in shapes]
+    def _buffer(self, value: Value, layout: bool | int) -> Buffer:
+        code, origin = self._code, None
+        if type(layout) is int and layout in self._rows:
+            size = constant(math.prod(value.shape), OFFSET)
+            origin = apply(code, "mul", code.load(self._rows[layout]), size)
+        return Buffer(code.fresh(), value.shape, value.dtype, layout is True, origin)
 
-    def __call__(self, state: list[np.ndarray], leaves: Sequence[Any]) -> None:
-        """Leaves that vary come as `to_lanes` gives them."""
+    def _given(self) -> list[Buffer]:
+        used = compress(self._arguments, self.used)
+        return [*self._results, *used, *self._rows.values(), *self._constants]
+
+    def empty_state(self, vectors: int) -> list[np.ndarray]:
+        return [aligned((vectors, *b.shape, self._code.lanes), b.dtype) for b in self._results]
+
+    def bound(
+        self, state: list[np.ndarray], leaves: Sequence[Any], rows: Sequence[Any] = ()
+    ) -> Any:
+        """A call on these very arrays. Whatever has lanes comes as `to_lanes` gives it."""
+        given = [*state, *compress(leaves, self.used), *rows, *self._constants.values()]
         vectors, arrays = len(state[0]), []
-        pairs = zip(self._given, [*state, *leaves], [True] * self._states + self.used, strict=True)
-        for buffer, leaf, used in pairs:
-            if used:
-                with np.errstate(over="ignore"):  # as JAX narrows a float64
-                    array = np.asarray(leaf, buffer.dtype, order="C")
-                shape = (
-                    (vectors, *buffer.shape, self._code.lanes) if buffer.varies else buffer.shape
-                )
-                if array.shape != shape:
-                    raise TypeError(f"The fused loop expects shape {shape}, not {array.shape}.")
-                arrays.append(array)
-        arrays += [*self._arrays, aligned([sum(map(self._room, self._code.scratch))], np.uint8)]
-        addresses = np.array([a.__array_interface__["data"][0] for a in arrays], np.uintp)
-        self.compile()(addresses.ctypes.data, vectors)
+        for buffer, leaf in zip(self._given(), given, strict=True):
+            with np.errstate(over="ignore"):  # as JAX narrows a float64
+                array = np.asarray(leaf, buffer.dtype, order="C")
+            shape = (vectors, *buffer.shape, self._code.lanes) if buffer.varies else buffer.shape
+            if array.shape[array.ndim - len(shape) if buffer.origin else 0 :] != shape:
+                raise TypeError(f"The fused loop expects shape {shape}, not {array.shape}.")
+            arrays.append(array)
+        arrays.append(aligned([sum(map(self._room, self._code.scratch))], np.uint8))
+        addresses = (ctypes.c_void_p * len(arrays))(*(array.ctypes.data for array in arrays))
+        native = self.compile()
+        return lambda _kept=arrays: native(addresses, vectors)
 
     def compile(self) -> Any:
         with _COMPILING:
@@ -126,11 +138,8 @@ class Routine:
                 self._native = _SIGNATURE(self._engine.get_function_address("run"))
         return self._native
 
-    def text(self, triple: str = "") -> str:
-        code, triple = self._code, triple or llvm.get_process_triple()
-        flags = [True] * self._states + self.used
-        given = [b for b, used in zip(self._given, flags, strict=True) if used]
-        given += self._constants
+    def text(self) -> str:
+        code, triple, given = self._code, llvm.get_process_triple(), self._given()
         loads, steps, room = [], [], 0
         for k in range(len(given) + 1):
             loads.append(f"%at{k} = getelementptr ptr, ptr %addresses, i64 {k}")

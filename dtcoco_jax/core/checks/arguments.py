@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from ..errors import InputError, require_choice
-from ..tracing import is_traced
+from ...errors import InputError, require_choice
+from ...tracing import is_traced
+from ..domains import Ball, Simplex
 from .auditing import INT32_LIMIT
-from .domains import Ball, Simplex
 
 CONSTANT_NAMES = ("D", "beta", "G", "epsilon", "R", "delta_g", "delta_g_tilde")
 Groups = tuple[tuple[str, range | tuple[int, ...]], ...]

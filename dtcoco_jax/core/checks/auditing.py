@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from ..errors import InputError
-from ..tracing import CALLS, bind, digest, equations, is_traced, precision, programs
+from ...errors import InputError
+from ...tracing import CALLS, bind, digest, equations, is_traced, precision, programs
 
 INT32_LIMIT = 2**31
 _TRACINGS = 3

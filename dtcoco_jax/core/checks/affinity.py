@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..errors import InputError
-from ..tracing import depends_on, is_traced
+from ...errors import InputError
+from ...tracing import depends_on, is_traced
 
 _CORNERS = 16
 _FIX = "Set affine=False, so that P2 is solved by projected gradient."

@@ -1,0 +1,143 @@
+"""The kernel for batches of one form: it starts them, plays them span by span, and finishes."""
+
+import math
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..core import Timing, feedback_ages, replaced
+from ..tracing import as_data
+from .batched import AXES, Batched, Leaves, Shape
+from .drawing import Tables, stretch_of, table_axes
+from .jobs import stop_if_cancelled
+from .kernel import Form, Inputs, Span, blocks_of, finish_run, play_span, start_run, table_row
+from .mapped import Mapped, putting
+
+GPU_UNROLL = 4
+"""Slots in one pass of the loop. They share its control, and the kernels that keep the measures."""
+_LAUNCH_SECONDS, _FIRST_SLOTS = 0.25, 8
+"""Between two launches, the work can be cancelled."""
+
+
+class Batch(NamedTuple):
+    inputs: Inputs
+    axes: Inputs
+    """For each leaf of `inputs`, those of `AXES` with which it begins."""
+    shape: Shape
+
+    def one_run(self) -> Inputs:
+        """Its shapes."""
+        return jax.tree.map(  # type: ignore[no-any-return]
+            lambda x, axes: jax.ShapeDtypeStruct(np.shape(x)[len(axes) :], jax.typeof(x).dtype),
+            self.inputs,
+            self.axes,
+        )
+
+
+Watch = Callable[[int, Leaves], int]
+"""Is shown the state after so many slots, and says after how many it wants to see it next."""
+
+
+class Program:
+    """It keeps no Python of the user's, so a later sweep that traces the same can use it."""
+
+    def __init__(self, target: type[Batched], form: Form, batch: Batch) -> None:
+        inputs, axes = batch.one_run(), jax.tree.leaves(batch.axes)
+        self.horizon, self._seconds = inputs.problem.horizon, 0.0
+        self.blocks = blocks_of(self.horizon, form.curve_points)
+        slot = jax.eval_shape(lambda problem: problem.slot(0), inputs.problem)
+        self._stretch = stretch_of(slot, self.horizon)
+        table = jax.tree.map(
+            lambda s: jax.ShapeDtypeStruct((self._stretch, *s.shape), s.dtype), slot
+        )
+        of_tables = [own for own in table_axes(batch.axes) for _ in jax.tree.leaves(table)]
+        span = jax.ShapeDtypeStruct((len(Span._fields),), np.int32)
+
+        self.start = target(
+            lambda _, inputs, span: start_run(form, inputs), None, (inputs, span), [*axes, ""]
+        )
+        state = self.start.results
+        self.loop = target(
+            partial(_play, target is Mapped, form),
+            state,
+            (inputs, (table, table), span),
+            [*axes, *of_tables, ""],
+        )
+        self.finish = target(
+            lambda _, state, inputs, span: finish_run(form, inputs, state),
+            None,
+            (state, inputs, span),
+            [*[AXES] * self.loop.carried, *axes, ""],
+        )
+
+    def compile(self) -> None:
+        for part in (self.start, self.loop, self.finish):
+            part.compile()
+
+    def span(self, start: int, stop: int, warm_from: int = 0) -> np.ndarray:
+        blocks = self.blocks.stops.searchsorted([start + 1, stop])
+        first = start - start % self._stretch
+        return np.array(Span(start, stop, blocks[0], blocks[1] + 1, first, warm_from), np.int32)
+
+    def play(
+        self, batch: Batch, watch: Watch | None = None, slots: int | None = None
+    ) -> dict[str, np.ndarray]:
+        """Every result, beginning with the batch's axes. With `slots`, it stops after so many."""
+        (inputs, axes, shape), timing = batch, batch.inputs.timing
+        leaves, end = [as_data(leaf) for leaf in jax.tree.leaves(inputs)], slots or self.horizon
+        warm_from = np.max(timing.delay if timing.heard is None else np.sum(timing.heard < 0, -1))
+        tables = Tables(inputs, axes, shape, self._stretch, self.loop.used[len(leaves) : -1])
+        state, placed = (
+            self.start([*leaves, self.span(0, 0)], shape),
+            self.loop.placed(leaves, shape),
+        )
+        played, seen_next = 0, watch(0, state) if watch else end
+        for number in range(-(-end // self._stretch)):
+            drawn = self.loop.placed(tables[number], shape, len(leaves))
+            launch = self.loop.bound(state, placed + drawn, shape)
+            while played < (last := min((number + 1) * self._stretch, end)):
+                stop_if_cancelled()
+                stop, began = min(self._paced(played, shape), seen_next, last), time.monotonic()
+                state = launch(self.span(played, stop, warm_from))
+                self._seconds = (time.monotonic() - began) / ((stop - played) * math.prod(shape))
+                played = stop
+                if watch and played == seen_next:
+                    seen_next = watch(played, state)
+        found = self.finish.fetched(self.finish([*leaves, self.span(0, 0)], shape, state), shape)
+        return dict(zip(sorted(self.finish.results), found, strict=True)) | _ages(timing, shape)
+
+    def _paced(self, played: int, shape: Shape) -> int:
+        slots = (
+            _LAUNCH_SECONDS / (self._seconds * math.prod(shape)) if self._seconds else _FIRST_SLOTS
+        )
+        stop = min(played + math.ceil(slots), self.horizon)
+        stops = self.blocks.stops
+        return stop if self.loop.cuts_anywhere else int(stops[stops.searchsorted(stop)])
+
+
+def _ages(timing: Timing, shape: Shape) -> dict[str, np.ndarray]:
+    ages = np.repeat(timing.delay, 2).astype(float)
+    if timing.heard is not None:
+        ages = np.apply_along_axis(lambda heard: np.array(feedback_ages(heard)), -1, timing.heard)
+    ages = np.broadcast_to(ages.reshape(shape[0], -1, 1, 2), (*shape, 2))
+    return {"mean_age": ages[..., 0], "peak_age": ages[..., 1]}
+
+
+def _play(mapped: bool, form: Form, state: Any, inputs: Inputs, tables: Any, span: Any) -> Any:
+    span, how = Span(*span), dict[str, Any]()
+    if mapped and not form.differentiate:
+        how["put"] = putting(0)
+    if mapped and jax.default_backend() != "cpu":
+        # Otherwise XLA would compute the decision again in every kernel that reads it.
+        project, how["unroll"] = inputs.problem.project, GPU_UNROLL
+        guarded = replaced(
+            inputs.problem, project=lambda x: jax.lax.optimization_barrier(project(x))
+        )
+        inputs = inputs._replace(problem=guarded)
+    return play_span(
+        form, inputs, state, span, lambda index: table_row(tables, index - span.first_row), **how
+    )

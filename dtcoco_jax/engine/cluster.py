@@ -1,0 +1,127 @@
+"""Running tasks on a Dask cluster, whose workers open the same study and need no disk."""
+
+import pickle
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any
+from uuid import uuid4
+
+import numpy as np
+
+from ..errors import InputError, explained
+from ..results import library_versions
+from ..tracing import Memory
+from .executors import Executor, Machine
+from .hardware import local_hardware
+from .packing import packed
+from .study import Study, open_study
+from .surveys import signature
+
+_CONNECT_SECONDS = 10
+_MUST_MATCH = ("dtcoco-jax", "jax", "jaxlib")
+# As text, since a worker of another release may lack the function.
+_VERSIONS = "__import__('dtcoco_jax.results', fromlist='_').library_versions()"
+_MACHINES: Memory[str, Machine] = Memory(2)
+
+
+class _Parcel:
+    """Keeps Dask from searching a dataclass for tasks, and from reading its strings as keys."""
+
+    def __init__(self, content: Any) -> None:
+        self.content = content
+
+
+@contextmanager
+def cluster_executor(study: Study, scheduler: Any, threads: int | None) -> Iterator[Executor]:
+    """`scheduler` is an address or a `distributed.Client`."""
+    try:
+        import distributed
+    except ImportError as error:
+        raise InputError(
+            'A scheduler needs Dask. Install the extra: pip install ".[dask]".'
+        ) from error
+
+    with ExitStack() as stack:
+        client = scheduler
+        if isinstance(scheduler, str):
+            try:
+                client = stack.enter_context(
+                    distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+                )
+            except (OSError, ValueError) as error:
+                raise InputError(
+                    f"No Dask scheduler answers at {scheduler!r} ({error}). Check the address."
+                ) from error
+        client.wait_for_workers(1)
+        theirs, ours = client.run(eval, _VERSIONS, on_error="return"), library_versions()
+        for address, versions in theirs.items():
+            _require_same(f"The Dask worker at {address}", versions, ours)
+        token, signatures = uuid4().hex, [survey.signatures for survey in study.surveys]
+        parts = _Parcel((token, ours, threads, packed(study.spec, study.recordings, signatures)))
+        # A task, not scattered data: the scheduler can make it again if its worker dies.
+        shipped = client.submit(_Parcel, parts, key=f"dtcoco-study-{token}")
+        hardware = client.submit(local_hardware, threads, pure=False).result()
+        if hardware.platform != "cpu":
+            hardware = hardware._replace(threads=hardware.devices * len(theirs))
+
+        def finished(pending: set[Any]) -> Any:
+            # Otherwise `wait` asks the default client, which may be another one, or none.
+            with client.as_current():
+                return distributed.wait(list(pending), return_when="FIRST_COMPLETED").done
+
+        yield Executor(
+            hardware._replace(description=f"Dask workers: {hardware.description}"),
+            lambda tasks: client.submit(_work, shipped, _Parcel(tasks), pure=False),
+            finished,
+            lambda: 2 * sum(client.nthreads().values()) + 2,
+            hardware.devices,  # a task for each, since a worker may have only one thread
+            {name: ", ".join(sorted({each[name] for each in theirs.values()})) for name in ours},
+        )
+
+
+def _require_same(worker: str, theirs: Any, ours: dict[str, str]) -> None:
+    if isinstance(theirs, Exception):
+        raise InputError(f"{worker} cannot load dtcoco-jax: {explained(theirs)}. Install it there.")
+    for name in (name for name in _MUST_MATCH if theirs.get(name) != ours[name]):
+        raise InputError(
+            f"{worker} has {name} {theirs.get(name)}, but this process has {ours[name]}, and their "
+            "numbers could differ. Install the same version on every machine."
+        )
+
+
+def _work(shipped: _Parcel, tasks: _Parcel) -> list[Any]:
+    from distributed import get_worker
+
+    (token, versions, threads, content), worker = shipped.content.content, get_worker().address
+
+    def open_here() -> Machine:
+        _require_same(f"The Dask worker at {worker}", library_versions(), versions)  # it may be new
+        try:
+            spec, recordings, signatures = pickle.loads(content)
+        except Exception as error:
+            raise InputError(
+                f"The Dask worker at {worker} cannot load your code: {explained(error)}. Install "
+                'what it lacks, or put your code in a file and write name = "file.py:name".'
+            ) from error
+        study = open_study(spec, recordings)
+        for case, expected in zip(
+            study.cases, signatures if spec.scenario.code else (), strict=False
+        ):
+            case.vet = partial(_vet, worker, dict(zip(spec.seeds, expected, strict=True)))
+        return Machine(study, local_hardware(threads).threads)
+
+    started = list(map(_MACHINES.get(token, open_here).start, tasks.content))
+    return [result for future in started for result in future.result()]
+
+
+def _vet(worker: str, expected: dict[int, np.ndarray], seed: int, problem: Any) -> None:
+    theirs = expected[seed]
+    if not np.allclose(
+        signature(problem), theirs, 1e-3, 1e-4 * np.nanmax(np.abs([*theirs, 0])), True
+    ):
+        raise InputError(
+            f"For seed {seed}, the scenario gives the Dask worker at {worker} another problem than "
+            "it gives here. It may read a file or a module that differs there, or rest on a sign "
+            "that eigh or svd leaves open. Make it depend on its key and its settings alone."
+        )

@@ -1,0 +1,77 @@
+"""The last stage: carrying out what is missing, and saving each piece as it comes."""
+
+import logging
+import time
+from collections.abc import Iterable
+from typing import Any
+
+from ..display import duration, progress_bar
+from ..results import Assembly, Piece, Store
+from .executors import Executor
+from .plan import missing_benchmarks, missing_runs
+from .programs import Route
+from .resources import Needs
+from .runs import Runs
+from .study import Study
+
+_LONG_SECONDS, _FAR_LONGER, _FIRST_GUESS_SECONDS = 60.0, 5, 8.0
+
+
+def complete(
+    study: Study,
+    routes: list[tuple[Runs, Route]],
+    executor: Executor,
+    needs: Needs,
+    destination: tuple[Assembly, Store | None],
+    progress: bool,
+) -> None:
+    """The runs come first, so that they are saved whatever the benchmarks take."""
+    spec, (assembly, store), began = study.spec, destination, time.monotonic()
+
+    def collect(pieces: Iterable[Piece], what: str, total: int, done: int, *more: Any) -> None:
+        with progress_bar(what, total, progress, done, *more) as count_done:
+            for piece in pieces:
+                if store:
+                    store.save(piece)
+                assembly.add(piece)
+                count_done(len(piece.index))
+
+    def runs() -> Iterable[Piece]:
+        return executor.run(missing_runs(study, routes, assembly), at_once=needs.batches_at_once)
+
+    collect(runs(), "Runs", spec.runs, spec.runs - assembly.missing_runs)
+    if spec.regret:
+        tasks = missing_benchmarks(study, executor.hardware, assembly.hindsight)
+        solved = executor.run(tasks, at_once=needs.benchmarks_at_once)
+        seeds = (spec.cases * len(spec.seeds), len(assembly.hindsight))
+        warn = _Warning(spec.regret, time.monotonic() - began, bool(store))
+        collect(solved, "Benchmarks", *seeds, lambda: 0.9 * sum(executor.shares), warn)
+        collect(runs(), "Runs", 0, 0)
+
+
+class _Warning:
+    """Says once, and early, that the benchmarks will take long."""
+
+    def __init__(self, kinds: tuple[str, ...], runs_seconds: float, saved: bool) -> None:
+        self._least, self._saved = max(_LONG_SECONDS, _FAR_LONGER * runs_seconds), saved
+        quick = ", ".join(f'"{kind}"' for kind in kinds if "static" in kind)
+        by_slot = quick and any("dynamic" in kind for kind in kinds)
+        self._fix = (
+            f"regret = [{quick}] leaves out the solve for each slot, and " if by_slot else ""
+        )
+
+    def __call__(self, passed: float, left: float) -> None:
+        foreseen = passed >= _FIRST_GUESS_SECONDS and passed + left > self._least
+        if foreseen or passed > self._least:
+            self._least = float("inf")
+            length = (
+                f"will take about {duration(left)} more"
+                if foreseen
+                else f"have taken {duration(passed)}"
+            )
+            logging.getLogger(__name__).warning(
+                "The runs are %s, but the benchmarks in hindsight %s. %sregret = false skips them.",
+                "saved" if self._saved else "done",
+                length,
+                self._fix,
+            )

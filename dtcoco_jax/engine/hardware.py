@@ -1,0 +1,78 @@
+"""The devices, cores and memory that this process may use, also in a container or a Slurm job."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+
+from ..core import require_device
+from ..errors import InputError, require_count
+
+_CPU_BATCH_BYTES = 400e6
+CONTROL_GROUPS, OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+
+
+class Hardware(NamedTuple):
+    platform: str
+    description: str
+    batch_bytes: float
+    threads: int
+    """How many batches play at once: on all workers, if there is a cluster."""
+    devices: int = 1
+    """Of one machine."""
+
+
+def local_hardware(threads: int | None = None) -> Hardware:
+    require_device()
+    if threads is None and (given := os.environ.get("DTCOCO_THREADS")):
+        if not given.isdecimal():
+            raise InputError(f"DTCOCO_THREADS must be a whole number, not {given!r}.")
+        threads = int(given)
+    require_count("threads", 1 if threads is None else threads, 1)
+    first, count = jax.local_devices()[0], jax.local_device_count()
+    if first.platform == "cpu":
+        cores = threads or usable_cores()
+        description = f"cpu, {cores} cores, {count} XLA device(s)"
+        return Hardware("cpu", description, _CPU_BATCH_BYTES, threads or max(cores, count), count)
+    memory = (first.memory_stats() or {}).get("bytes_limit", 4e9)
+    description = f"{count} × {first.device_kind}"
+    return Hardware(first.platform, description, memory / 2, min(threads or count, count), count)
+
+
+def usable_cores() -> int:
+    own = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    quotas = [*_group_limits("cpu.max"), *_group_limits("cpu.cfs_quota_us", "cpu.cfs_period_us")]
+    shares = [math.ceil(quota / period) for quota, period in quotas]
+    return int(min(own, *shares, _slurm("CPUS_PER_TASK"), _slurm("CPUS_ON_NODE")))
+
+
+def usable_memory() -> float:
+    limits = [
+        most for name in ("memory.max", "memory.limit_in_bytes") for (most,) in _group_limits(name)
+    ]
+    megabytes = min(_slurm("MEM_PER_NODE"), _slurm("MEM_PER_CPU") * _slurm("CPUS_ON_NODE"))
+    if hasattr(os, "sysconf"):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    return min([*limits, megabytes * 2**20])
+
+
+def _slurm(name: str) -> float:
+    given = os.environ.get(f"SLURM_{name}", "")
+    return (given.isdecimal() and int(given)) or math.inf
+
+
+def _group_limits(*names: str) -> Iterator[list[int]]:
+    """The numbers in these files, for each control group around this process that sets them."""
+    for line in OWN_GROUPS.read_text().splitlines() if OWN_GROUPS.exists() else ():
+        _, controllers, path = line.split(":", 2)
+        for group in (own := Path(path.lstrip("/")), *own.parents):
+            with suppress(OSError, ValueError):  # "max" sets no limit
+                texts = (
+                    (CONTROL_GROUPS / controllers / group / name).read_text() for name in names
+                )
+                if min(numbers := [int(word) for text in texts for word in text.split()]) > 0:
+                    yield numbers

@@ -1,0 +1,138 @@
+"""The second stage: the kernel for some runs, traced, compiled and checked once in a process.
+
+A program is known by its traced operations, so a later call finds it, and its check, again.
+"""
+
+from concurrent.futures import CancelledError
+from typing import Any, Literal, NamedTuple
+
+import jax
+import numpy as np
+
+from ..backends import Batch, Looped, Mapped, Program, Unsupported, note, on_accelerator, start
+from ..errors import InputError, VerificationError, explained
+from ..tracing import Memory, digest
+from .batching import RunSize, batch_shape, halved, is_out_of_memory, padded
+from .checking import Coverage, check, sample_of
+from .hardware import Hardware
+from .reference import Reference
+from .runs import Runs
+from .study import Study
+
+_PROGRAMS: Memory[Any, Program | str] = Memory(256)
+_READY: Memory[Any, Coverage | str | None] = Memory(4096)
+
+
+class Route(NamedTuple):
+    """How the runs of one algorithm and case are played."""
+
+    shape: tuple[int, ...]
+    """Of a batch."""
+    obstacle: str
+    """Why that is by vmap; empty for the fused loop."""
+    coverage: Coverage | None = None
+
+    @property
+    def path(self) -> str:
+        return f"vmap ({self.obstacle})" if self.obstacle else "fused loop"
+
+
+Readiness = Literal["traced", "compiled", "checked"]
+
+
+def find_route(
+    runs: Runs, size: RunSize, hardware: Hardware, goal: Readiness, study: Study
+) -> Route:
+    """The fused loop if it can be built and passes its check, and else vmap."""
+    obstacle = 'backend = "vmap"' if study.spec.backend == "vmap" else ""
+    obstacle = obstacle or "the fused loop is for the CPU" * on_accelerator()
+    if not obstacle:
+        try:
+            return _made_ready(
+                Route(batch_shape(runs.shape, size, hardware, True), ""), runs, goal, study
+            )
+        except Unsupported as lacking:
+            obstacle = str(lacking)
+        except VerificationError as error:
+            obstacle = f"the fused loop failed the self-check. {error}"
+            note(f"vmap was tried, since {obstacle}")
+    if study.spec.backend == "fused":
+        raise InputError(
+            f'[algorithm.{runs.label}] needs vmap: {obstacle.rstrip(".")}. Set backend = "auto".'
+        )
+    try:
+        return _made_ready(
+            Route(batch_shape(runs.shape, size, hardware, False), obstacle), runs, goal, study
+        )
+    except VerificationError as error:
+        raise VerificationError(
+            f"The sweep stopped, and stored no run. {error} If the scenario and the algorithm "
+            "depend only on their arguments, this is a fault in dtcoco: please report it. "
+            "dtc.replay gives the plain run."
+        ) from None
+
+
+def program_for(runs: Runs, batch: Batch, fused: bool) -> Program:
+    """It raises `Unsupported` for whatever keeps the fused loop from being built."""
+
+    def build() -> Program | str:
+        if not fused:
+            return Program(Mapped, runs.form, batch)
+        try:
+            program = Program(Looped, runs.form, batch)
+            program.compile()
+        except Unsupported as lacking:
+            return f"the fused loop lacks {lacking}"
+        except CancelledError:
+            raise
+        except Exception as error:
+            return f"the fused loop could not be built: {explained(error)}"
+        return program
+
+    if isinstance(program := _PROGRAMS.get(_key(runs, batch, fused), build), str):
+        raise Unsupported(program)
+    return program
+
+
+def _key(runs: Runs, batch: Batch, fused: bool) -> Any:
+    inputs = batch.one_run()
+    # A file that is run again gives a new class, and a cell's class may read a changed variable.
+    structure = jax.tree.structure(inputs._replace(algorithm=None) if runs.edition else inputs)
+    forms = tuple(jax.tree.leaves((inputs, batch.axes)))
+    return fused, runs.form, runs.edition, structure, forms, jax.dtypes.result_type(float)
+
+
+def _made_ready(route: Route, runs: Runs, goal: Readiness, study: Study) -> Route:
+    fused, chosen = not route.obstacle, sample_of(runs, route.shape)
+    sample = padded(chosen, route.shape, fused)
+    batch = sample.batch(study)
+    key = (
+        _key(sample, batch, fused),
+        digest(batch.inputs.problem) if goal == "checked" else route.shape,
+    )
+    known = key in _READY
+    # It compiles on another core meanwhile.
+    reference = start(Reference, sample, study) if goal == "checked" and not known else None
+    program = program_for(sample, batch, fused)
+
+    def first_use() -> Coverage | str | None:
+        if goal == "checked":
+            return check(
+                program,
+                batch,
+                chosen.shape[2],
+                reference.result() if reference else Reference(sample, study),
+            )
+        program.play(batch, slots=1)
+        return None
+
+    try:
+        found = None if goal == "traced" else _READY.get(key, first_use)
+    except Exception as error:
+        if not is_out_of_memory(error) or np.prod(route.shape) == 1:
+            raise
+        note(f"The device ran out of memory, so {runs.label} was played in smaller batches.")
+        return _made_ready(route._replace(shape=halved(route.shape)), runs, goal, study)
+    if isinstance(found, str):
+        raise VerificationError(found)
+    return route._replace(coverage=found and found._replace(earlier=known))

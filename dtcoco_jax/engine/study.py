@@ -1,0 +1,122 @@
+"""The first stage: a spec's cases and grids, built once on the host. Every check comes first."""
+
+import inspect
+import itertools
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field, replace
+from functools import cache, lru_cache, partial
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from ..bounds import extent_of
+from ..core import Algorithm, require_device
+from ..errors import InputError, require_choice
+from ..spec import ALGORITHMS, SCENARIOS, AlgorithmSpec, ScenarioSpec, Spec, run_user_code
+from ..tracing import precision
+from .cases import Case
+from .feedback import Feedback
+from .grid import Grid, make_grid
+from .recordings import Recordings, read_recordings
+from .surveys import Survey, survey
+
+_LONGEST_FLOAT32 = 2**20
+_STALLING = (
+    "The horizon is above a million slots. The measures keep their digits, but a sum inside an "
+    "algorithm, such as a virtual queue that keeps growing, can stall in float32. If yours has "
+    'one, set dtype = "float64".'
+)
+
+
+@dataclass(frozen=True)
+class Study:
+    spec: Spec
+    """With the horizon and the delay that its files settle."""
+    recordings: Recordings
+    cases: list[Case]
+    kinds: dict[str, type[Algorithm]]
+    surveys: list[Survey] = field(default_factory=list)
+    grids: dict[str, Grid] = field(default_factory=dict)
+    extent: Any = None
+    """Gives a case's D and R for each seed. Few rules need them, so they are found on demand."""
+
+    @property
+    def feedback(self) -> Feedback:
+        return Feedback(self.spec.delay_model, self.recordings.delays)
+
+    @property
+    def notes(self) -> list[str]:
+        """What may be a surprise. The report repeats it."""
+        too_long = (
+            self.spec.dtype == "float32" and max(c.horizon for c in self.cases) > _LONGEST_FLOAT32
+        )
+        return [*self.recordings.notes, *[_STALLING] * too_long]
+
+    def precision(self) -> AbstractContextManager[Any]:
+        """The sweep's dtype, for this thread alone."""
+        return precision(float64=self.spec.dtype == "float64")
+
+
+def build_study(spec: Spec) -> Study:
+    study = open_study(*read_recordings(spec))
+    with study.precision():
+        surveys = [survey(case, study.spec) for case in study.cases]
+        study = replace(study, surveys=surveys, extent=cache(partial(_extent, study)))
+        return replace(study, grids={label: make_grid(study, label) for label in study.kinds})
+
+
+def open_study(spec: Spec, recordings: Recordings) -> Study:
+    """With the user's code loaded, but nothing built. That is enough to play given runs."""
+    require_device()
+    with precision(float64=spec.dtype == "float64"):
+        make = load_scenario(spec.scenario)
+        kinds = {label: load_algorithm(table) for label, table in spec.algorithms.items()}
+    cases, code = [], spec.scenario.code
+    for *values, horizon in itertools.product(*(axis.values for axis in spec.case_axes.values())):
+        settings = dict(zip(spec.scenario.settings, values, strict=True))
+        if recordings.traces:
+            settings["arrivals"] = recordings.traces[settings["arrivals"]]
+        if code or recordings.traces:
+            cases.append(Case(make, code, settings, horizon, spec.seeds, bool(spec.regret)))
+        else:
+            own = (tuple(settings.items()), horizon, spec.seeds, bool(spec.regret), spec.dtype)
+            cases.append(_built_in(make, *own))
+    return Study(spec, recordings, cases, kinds)
+
+
+@lru_cache(maxsize=16)
+def _built_in(make: Any, settings: Any, horizon: int, seeds: Any, regret: bool, _: str) -> Case:
+    """These depend on no file and no variable, so a later sweep need not build them again."""
+    return Case(make, None, dict(settings), horizon, seeds, regret)
+
+
+def _extent(study: Study, case: int) -> np.ndarray:
+    with study.precision():
+        return np.array([extent_of(study.cases[case].problem(s)) for s in study.spec.seeds]).T
+
+
+def load_scenario(scenario: ScenarioSpec) -> Callable[..., Any]:
+    make = _load(scenario, SCENARIOS)
+    if not callable(make):
+        raise InputError(f"{scenario.name} must be a function make(key, horizon, ...).")
+    parameters = list(inspect.signature(make).parameters.values())
+    if all(parameter.kind != parameter.VAR_KEYWORD for parameter in parameters):
+        for key in scenario.settings:
+            require_choice("key in [scenario]:", key, [p.name for p in parameters[2:]])
+    return make  # type: ignore[no-any-return]
+
+
+def load_algorithm(algorithm: AlgorithmSpec) -> type[Algorithm]:
+    kind = _load(algorithm, ALGORITHMS)
+    if not (isinstance(kind, type) and issubclass(kind, Algorithm)):
+        raise InputError(f"{algorithm.name} must be a subclass of dtcoco_jax.Algorithm.")
+    return kind
+
+
+def _load(part: ScenarioSpec | AlgorithmSpec, built_in: dict[str, Any]) -> Any:
+    if part.code:
+        return run_user_code(part.code)
+    module, name = built_in[part.name].target.split(":")
+    return getattr(import_module(f"..{module}", __package__), name)
