@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from .bounds import growth_exponents
     from .core import Algorithm, Ball, Problem, Simplex, Status, simulate
     from .engine import replay, sweep
-    from .errors import InputError, InputWarning
+    from .errors import InputError, InputWarning, VerificationError
     from .hindsight import dynamic_benchmark, static_benchmark
     from .results import best_step_sizes, compare, load
     from .traces import read_trace

@@ -33,7 +33,7 @@ class Batched:
         shapes, structure = jax.tree.flatten((state, *arguments))
 
         def flat(*leaves: Any) -> Leaves:
-            result = function(*structure.unflatten(with_keys(leaves, shapes)))
+            result = function(*jax.tree.unflatten(structure, with_keys(leaves, shapes)))
             self.results = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), result)
             return [as_data(leaf) for leaf in jax.tree.leaves(result)]
 

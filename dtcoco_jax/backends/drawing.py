@@ -110,7 +110,7 @@ class Tables:
                 pairs = zip(leaves, jax.tree.leaves(flags), strict=True)
                 own = [leaf[seed] if axes else leaf for leaf, axes in pairs]
                 by_seed.append(
-                    _draw(structure.unflatten(own), indices)
+                    _draw(jax.tree.unflatten(structure, own), indices)
                     if callable(self._problem.slots)
                     else [as_data(leaf[indices]) for leaf in own]
                 )

@@ -37,8 +37,9 @@ def for_each(function: Callable[[Any, Any], Any], shared: Any, each: Any) -> Any
                 map(as_data, fixed)
             )
             found = looped.fetched(looped(leaves, (1, 1, count)), (1, 1, count))
-            return jax.tree.structure(looped.results).unflatten(
-                np.moveaxis(leaf[0, 0], 0, -1) for leaf in found
+            return jax.tree.unflatten(
+                jax.tree.structure(looped.results),
+                [np.moveaxis(leaf[0, 0], 0, -1) for leaf in found],
             )
     return jax.device_get(launch(_mapped, Partial(function), shared, each))
 

@@ -62,7 +62,7 @@ class Mapped(Batched):
         return [np.asarray(leaf) for leaf in state]
 
     def one_run(self, state: Leaves, shape: Shape, place: Shape, rows: Leaves) -> list[np.ndarray]:
-        return self.fetched(_one_run(state, np.int32(place), rows), shape)
+        return self.fetched(_one_run(state, np.array(place, np.int32), rows), shape)
 
 
 @jax.jit

@@ -79,13 +79,16 @@ class Case:
             self.vet(seed, problem)
         return problem  # type: ignore[no-any-return]
 
-    def stacked(self, seeds: Sequence[int], varies: Sequence[bool]) -> Problem:
+    def stacked(self, seeds: Sequence[int] | np.ndarray, varies: Sequence[bool]) -> Problem:
         """The staged problems as one, with a first axis on the leaves that `varies` marks."""
         problems = [self.staged(int(seed)) for seed in seeds]
         columns = zip(varies, *map(jax.tree.leaves, problems), strict=True)
-        return jax.tree.structure(problems[0]).unflatten(  # type: ignore[no-any-return]
-            (jnp if is_key(rows[0].dtype) else np).stack(rows) if own else rows[0]
-            for own, *rows in columns
+        return jax.tree.unflatten(
+            jax.tree.structure(problems[0]),
+            [
+                (jnp if is_key(rows[0].dtype) else np).stack(rows) if own else rows[0]
+                for own, *rows in columns
+            ],
         )
 
     @cached_property
@@ -146,7 +149,7 @@ class Case:
             found[:] = jax.tree.flatten(staged(self.build(seed)))
             return [leaf for leaf in found[0] if is_traced(leaf)]
 
-        seeds = np.uint32(self.seeds[number * self._width : (number + 1) * self._width])
+        seeds = np.array(self.seeds[number * self._width : (number + 1) * self._width], np.uint32)
         with jax.default_device(host_device()):
             drawn = iter(jax.vmap(draw)(np.resize(seeds, self._width)))
         varies = list(map(is_traced, found[0]))

@@ -108,7 +108,8 @@ class _Follower:
         self._names = [re.sub(r"^\[\d\]\.(loop\.)?", "", jax.tree_util.keystr(p)) for p, _ in paths]
         self._sizes: dict[str, float] = {}
         self.going, self.compared, self.loose = True, 0, 0
-        self._played, self._comparing, self._before, self._last = 0, False, list[Any](), ()
+        self._played, self._comparing, self._before = 0, False, list[Any]()
+        self._last: tuple[Any, ...] = ()
 
     def see(self, played: int, state: Any, compare_next: bool) -> None:
         if not self.going:

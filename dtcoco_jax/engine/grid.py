@@ -159,7 +159,7 @@ def _try_out(
     """Traces the algorithm on the problem, without computing anything."""
     algorithm.check_problem(problem)
     edition = (
-        cache(partial(_edition, jax.config.jax_enable_x64, problem, algorithm))
+        cache(partial(_edition, jax.config.jax_enable_x64, problem, algorithm))  # type: ignore[attr-defined]
         if table.code
         else lambda _: ""
     )

@@ -33,7 +33,7 @@ def routes_of(study: Study, executor: Executor, playing: bool = True) -> list[tu
     every = [
         runs_of(study, label, case) for label in study.grids for case in range(len(study.cases))
     ]
-    tasks = [
+    tasks: list[Task] = [
         partial(find_route, runs, run_size(study, runs), hardware, goal if playing else "traced")
         for runs in every
     ]

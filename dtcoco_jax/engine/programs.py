@@ -97,7 +97,7 @@ def program_for(runs: Runs, batch: Batch, fused: bool) -> Program:
 def _key(runs: Runs, batch: Batch, fused: bool) -> Any:
     inputs = batch.one_run()
     # A file that is run again gives a new class, and a cell's class may read a changed variable.
-    structure = jax.tree.structure(inputs._replace(algorithm=None) if runs.edition else inputs)
+    structure = jax.tree.structure(inputs._replace(algorithm=None) if runs.edition else inputs)  # type: ignore[arg-type]
     forms = tuple(jax.tree.leaves((inputs, batch.axes)))
     return fused, runs.form, runs.edition, structure, forms, jax.dtypes.result_type(float)
 

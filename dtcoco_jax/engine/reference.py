@@ -88,7 +88,7 @@ class Reference:
         inputs, span = self._inputs(algorithm, timing, nudge), Span(*span)
         shapes, structure = jax.tree.flatten(self.shapes)
         given, (carry, totals) = (
-            structure.unflatten(with_keys(leaves, shapes)),
+            jax.tree.unflatten(structure, with_keys(leaves, shapes)),
             start_run(self._bare, inputs),
         )
         own = (

@@ -85,8 +85,8 @@ class Runs:
 
         problem = case.stacked(self.seeds, self.varies or ()) if s else case.staged(self.seeds[0])
         leaves, structure = jax.tree.flatten(problem)
-        of_problem = structure.unflatten(
-            s * own for own in (s and self.varies) or [0] * len(leaves)
+        of_problem = jax.tree.unflatten(
+            structure, [s * own for own in (s and self.varies) or [0] * len(leaves)]
         )
         algorithm, of_algorithm = self.algorithm(study)
         delay, ring, heard = study.feedback.timing(

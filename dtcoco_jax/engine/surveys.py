@@ -49,7 +49,8 @@ def survey(case: Case, spec: Spec) -> Survey:
     digests, found = [], []
     for seed in case.seeds[: 1 if alike else None]:
         problem = case.staged(seed)
-        own, form = jax.tree.flatten(problem)
+        own = jax.tree.leaves(problem)
+        form: Any = jax.tree.structure(problem)
         if _sizes(problem) != _sizes(first):
             raise InputError(
                 f"Seed {seed} gives a problem of another size. Keep n, C and measures fixed."

@@ -170,7 +170,7 @@ class Evaluator:
         # Random numbers differ between precisions, and these must be the run's own.
         with precision(float64=self._caller_x64):
             rows = drawn_rows(self._source, indices, stretch_of(shapes, self.horizon))
-        return structure.unflatten(with_keys(rows, shapes))
+        return jax.tree.unflatten(structure, with_keys(rows, shapes))
 
     def evaluate(
         self,

@@ -26,7 +26,7 @@ _SHORTEST_STEP = 1e-12
 # Certificates cost about a third of a step, so none is tried until a lane looks this close to
 # its optimum, or this many steps have passed.
 _RIPE, _UNOBSERVED_STEPS = 3e-9, 16
-_SHARPENING, _SHARP_ENOUGH = 5.0, (3e-8, 3e-11)
+_SHARPENING, _SHARP_ENOUGH = 5.0, (1e-7, 3e-9)
 """Rounded kinks shrink by this factor, until they cost these shares of the loss and its range."""
 
 
@@ -152,7 +152,8 @@ def _observe(
 
     def of_loss(best: _Best) -> _Best:
         error = optimality(at)[1]
-        idle = xp.where(error < 0.9 * best.error, 0, best.idle + 1)
+        improving = (error < 0.9 * best.error) | _is_blurred(at.model, at.ranges.loss)
+        idle = xp.where(improving, 0, best.idle + 1)
         return _choose(error < best.error, best._replace(found=here, error=error), best)._replace(
             idle=idle
         )
@@ -165,6 +166,13 @@ def _observe(
 
     best = _when(due & ~goal.seeks_margin, of_loss, best)
     return _when(due & (best.error > 1), of_margin, best)
+
+
+def _is_blurred(model: Model, span: Array) -> Array:
+    if model.blur is None:
+        return False
+    size = namespace(span).minimum(abs(model.loss), span)
+    return model.blur > _SHARP_ENOUGH[0] * size + _SHARP_ENOUGH[1] * span
 
 
 def _is_finished(best: _Best, goal: Goal) -> Array:
@@ -222,9 +230,11 @@ def _with_t(model: Model, t: Array, conditions: Conditions) -> Model:
 def _onwards(walk: _Walk, model: Model, conditions: Conditions, pairs: Any) -> _Walk:
     """The trial is accepted, and a Newton step from it gives the next."""
     at, xp, span = walk.trial, namespace(walk.length), conditions.ranges.loss
-    lifted = _with_t(model, at.point[-1], conditions)
+    size, lifted = xp.minimum(abs(model.loss), span), _with_t(model, at.point[-1], conditions)
+    if model.blur is not None:
+        worth_it = _is_blurred(model, span)
+        lifted = lifted._replace(blur=xp.where(worth_it, model.blur, 0))
     step = newton_step(lifted, at, conditions.box, conditions.cautious, pairs)
-    size = xp.minimum(abs(model.loss), span)
     # Multipliers grow without end on an infeasible problem.
     diverges = total(at.multipliers * model.constraints) > 1e3 * span
     # A finished lane waits to be observed, since further steps could ruin it.
@@ -234,7 +244,6 @@ def _onwards(walk: _Walk, model: Model, conditions: Conditions, pairs: Any) -> _
     failed = ~xp.isfinite(allowed_bend)
     if model.blur is not None:
         # Once the rounded kinks are all that is wrong, the same point is met with sharper ones.
-        worth_it = model.blur > _SHARP_ENOUGH[0] * size + _SHARP_ENOUGH[1] * span
         sharpens = worth_it & (step.distance <= model.blur)
         waits, failed = waits | sharpens, failed | ((walk.steps == 0) & (model.blur == np.inf))
         softness = xp.where(sharpens, softness / _SHARPENING, softness)

@@ -214,7 +214,7 @@ class _Kinks:
             sign, pair = 1.0, [*operands, None][:2]
             if equation.primitive.name == "select_n":  # a maximum or a minimum, as its choice shows
                 sign, pair = (
-                    jnp.where(lax.select_n(*operands) >= lax.max(*operands[1:]), 1.0, -1.0),
+                    jnp.where(lax.select_n(*operands) >= lax.max(*operands[1:]), 1.0, -1.0),  # type: ignore[assignment]
                     operands[1:],
                 )
             return [change(position, sign, *pair).astype(equation.outvars[0].aval.dtype)]

@@ -61,7 +61,11 @@ class Batch(NamedTuple):
 
     def at_start(self, attempt: Attempt, weights: Array) -> Model:
         zeros = namespace(weights).zeros((self.rows, self.lanes))
-        return self.model(self.start(attempt), zeros, weights, zeros[0])
+        model = self.model(self.start(attempt), zeros, weights, zeros[0])
+        if attempt.rounds_kinks:  # on the flat side of its kinks, a loss would show no scale
+            flattened = self.model(self.start(attempt), zeros, weights, zeros[0] + 1e30)
+            return model._replace(gradient=np.maximum(abs(model.gradient), abs(flattened.gradient)))
+        return model
 
     def candidate(self, found: Any, attempt: Attempt, seeks_margin: bool) -> Candidate:
         """What a solve `found`, with all that its certificate rests on evaluated afresh by XLA."""
@@ -78,8 +82,9 @@ def slot_batch(evaluator: Evaluator, slots: Any, count: int, rounds_kinks: bool 
     padding = np.arange(evaluator.lanes) % count if count < evaluator.lanes else slice(None)
 
     def evaluate(*arguments: Array, rough: bool = False) -> Model:
-        *given, softness = (each[..., padding] for each in arguments)
-        model = evaluator.evaluate(slots, *given, softness if rounds_kinks else None)
+        points, multipliers, weights, softness = (each[..., padding] for each in arguments)
+        softness = softness if rounds_kinks else None
+        model = evaluator.evaluate(slots, points, multipliers, weights, softness)
         return model.by_lane(lambda part: part[..., :count])
 
     shape = (evaluator.constraint_count, count)

@@ -105,7 +105,7 @@ class WorkingSet:
     def _all_slots(self) -> Any:
         return self.evaluator.slots_at(np.arange(self.evaluator.horizon))
 
-    def _add_worst(self, values: np.ndarray, slots: np.ndarray, row: int, count: int) -> None:
+    def _add_worst(self, values: np.ndarray, slots: np.ndarray, row: Any, count: int) -> None:
         # Equal values mostly come from repeats of one constraint.
         worst = slots[np.unique(values[slots, row], return_index=True)[1][-count:]]
         self.slots, self.rows = (
@@ -147,7 +147,7 @@ class WorkingSet:
         softness = np.repeat(softness, self._lanes) if rounds_kinks else None
         values, jacobian = np.zeros(len(self.rows)), np.zeros((len(self.rows), evaluator.size))
         for batch, slots, members, *by_lane in self._batches(multipliers[:, 0], weights[0]):
-            model = evaluator.evaluate(slots, points, *by_lane, softness, diagonal=True)
+            model = evaluator.evaluate(slots, points, by_lane[0], by_lane[1], softness, True)
             own = model.by_lane(lambda part: part[..., : len(batch)].sum(-1, keepdims=True))  # noqa: B023
             parts.append(own._replace(constraints=None, jacobian=None))
             if dense:
@@ -189,7 +189,7 @@ class WorkingSet:
         violated = np.empty(values.shape, bool)
         softness = np.zeros(self._lanes) if evaluator.soft_loss else None  # spares a compilation
         for batch, slots, _, *by_lane in self._batches(np.zeros(len(self.rows)), 1.0):
-            model = evaluator.evaluate(slots, points, *by_lane, softness, diagonal=True)
+            model = evaluator.evaluate(slots, points, by_lane[0], by_lane[1], softness, True)
             allowed = allowed_violation(term_sizes(model, point), constraint_ranges(model, width))
             holds = (model.constraints <= allowed) & np.isfinite(model.constraints)
             losses[batch] = model.loss[: len(batch)]

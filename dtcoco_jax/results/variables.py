@@ -64,7 +64,7 @@ _OF_DYNAMIC = {
 
 def by_seed(kinds: Iterable[str]) -> dict[str, Variable]:
     """What is stored for each seed, with these benchmarks."""
-    stored = {}
+    stored: dict[str, Variable] = {}
     for kind in kinds:
         name = kind.replace("long_term_", "long-term ")
         stored |= {

@@ -24,7 +24,7 @@ def uniform(key_words: jax.Array, stream: int, index: Any, shape: tuple[int, ...
     `key_words` is `jax.random.key_data(key)`. Each `stream`, 0 to 15, is independent.
     """
     positions = np.arange(math.prod(shape), dtype=np.uint32) + np.uint32(stream << _STREAM_BITS)
-    bits, _ = threefry_hash(
+    bits, _ = threefry_hash(  # type: ignore[call-arg]
         *key_words, jnp.asarray(index).astype(jnp.uint32), jnp.asarray(positions)
     )
     return (bits >> 8).astype(jnp.int32).astype(float).reshape(shape) * 2.0**-24

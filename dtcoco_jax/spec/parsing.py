@@ -31,8 +31,8 @@ def _seeds(given: Any, key: str) -> tuple[int, ...] | int:
 
 
 def _regret(given: Any, key: str) -> tuple[str, ...]:
-    if not isinstance(given, list | str):
-        return Spec.regret if flag(given, key) else ()
+    if not isinstance(given, list) and given not in BENCHMARKS:
+        return Spec.regret if flag(given, f"{key}, unless it lists benchmarks,") else ()
     names = [
         Choice(BENCHMARKS)(each, "benchmark in regret:")
         for each in ([given] if isinstance(given, str) else given)

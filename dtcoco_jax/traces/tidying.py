@@ -43,7 +43,7 @@ def is_total(table: Table, roles: Roles, decimal: str | None) -> bool:
         if not np.isclose(np.nansum(values[:-1]), values[-1], 1e-3 if roles.clock else 1e-9, 0):
             return False
     counts = (np.count_nonzero(read_numbers(table, index, mark)) for index in roles.data)
-    return bool(roles.clock) or max(counts) > _FEWEST_SUMMED
+    return bool(roles.clock or max(counts) > _FEWEST_SUMMED)
 
 
 def without_units(table: Table) -> Table:

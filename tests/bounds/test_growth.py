@@ -110,7 +110,7 @@ def test_notes_explain_what_is_missing():
     "group",
     [
         power_laws().expand_dims(alpha=[1.0, 2.0]),
-        power_laws().drop_vars("static_regret"),
+        power_laws().drop_vars(["static_regret", "dynamic_regret"]),
         power_laws().isel(horizon=[0, 1], delay=0),
     ],
 )

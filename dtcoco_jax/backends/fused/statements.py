@@ -147,8 +147,8 @@ class Statements:
         (test,) = params["test"].outputs
         going = code.buffer((), test.dtype, test.varies)
 
-        def write(graph: Graph, given: list[Buffer], *outputs: Any) -> None:
-            Statements(code, self._constants, graph, given + carried, *outputs, self._active)
+        def write(graph: Graph, given: list[Buffer], outputs: Any, mask: Any) -> None:
+            Statements(code, self._constants, graph, given + carried, outputs, mask, self._active)
 
         def check() -> Entry:
             write(params["test"], fixed[:split], [going], None)

@@ -36,6 +36,6 @@ def checked_step(result: Any, before: Any, problem: Any, giver: str) -> tuple[An
     state, flag = checked_state(result[0], problem, giver), result[1]
     if flag is None or jnp.shape(flag) or jnp.result_type(flag).kind not in "biu":
         raise InputError(f"{giver} must return one True or False after the state. Use jnp.all.")
-    if jax.tree.structure(state) != jax.tree.structure(before):
+    if jax.tree.structure(state) != jax.tree.structure(before):  # type: ignore[operator]
         raise InputError(f"{giver} must return a state of the same kind and fields as init does.")
     return state, flag

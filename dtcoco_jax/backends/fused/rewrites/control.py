@@ -19,7 +19,7 @@ def _cond(equation: Any, which: jax.Array, *operands: Any) -> list[jax.Array]:
         blank = [jnp.zeros(aval.shape, aval.dtype) for aval in branch.out_avals]
         return lax.while_loop(
             lambda state: state[0],
-            lambda _: (np.False_, jaxpr_as_fun(branch)(*operands)),
+            lambda _: (np.False_, jaxpr_as_fun(branch)(*operands)),  # type: ignore[arg-type,return-value]
             (which == number, blank),
         )[1]
 

@@ -70,7 +70,7 @@ def _sorted(arrays: Any, keys: int, axis: int) -> list[jax.Array]:
             for row, both in zip(rows, pairs, strict=True)
         ], None
 
-    rows = lax.scan(exchange, rows, _comparators(size))[0]
+    rows = lax.scan(exchange, rows, _comparators(size))[0]  # type: ignore[arg-type]
     return [jnp.moveaxis(row, 0, axis) for row in rows[:keys] + rows[keys + 1 :]]
 
 
