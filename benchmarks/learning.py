@@ -9,7 +9,6 @@ import time
 import tomllib
 import warnings
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 from pathlib import Path
 
 import jax
@@ -19,9 +18,10 @@ from jax.flatten_util import ravel_pytree
 from timing import DATA, ROOT, row, timed
 
 import dtcoco_jax as dtc
-from dtcoco_jax.backends import run_looped, run_mapped
-from dtcoco_jax.engine import Prepared, dressed
-from dtcoco_jax.engine.plan import Batching, local_hardware
+from dtcoco_jax.backends import Batch
+from dtcoco_jax.engine import build_study, dressed, runs_of
+from dtcoco_jax.engine.hardware import local_hardware
+from dtcoco_jax.engine.programs import program_for
 from dtcoco_jax.spec import read_spec
 from dtcoco_jax.tuning.factors import Factors
 from dtcoco_jax.tuning.scores import Goal, mean_cost, sensitivities
@@ -31,28 +31,22 @@ AT_ONCE, REACH = 32, 4.0
 """Trials in a batch, and how far a rival may move each logarithm."""
 
 
-def scorer(prepared, factors):
+def scorer(built, factors):
     """A function from points to their mean cost and cautious violation, as learning sees them."""
-    table, problem = prepared.example("dtc_oco", 0), prepared.cases[0].example
-    unravel, spec = ravel_pytree(factors.first())[1], prepared.spec
+    runs, problem = runs_of(built, "dtc_oco", 0), built.cases[0].example
+    table, _ = runs.algorithm(built, (0, 0, 0))
+    unravel, spec, first = ravel_pytree(factors.first())[1], built.spec, np.zeros(1, int)
     build = jax.jit(jax.vmap(lambda point: dressed(table, factors.table(unravel(point)), problem)))
-    batches = []
-    for seed in range(len(spec.seeds)):
-        task, _ = prepared.batch_task("dtc_oco", seed, local_hardware())
-        place = (np.zeros(1, int), np.flatnonzero(task.seeds == spec.seeds[seed]), np.zeros(1, int))
-        batches.append(prepared.worker.batch(task, Batching((1, 1, 1), True), place))
+    batches = [runs.part((first, first + at, first)).batch(built) for at in range(len(spec.seeds))]
     goal = Goal(mean_cost, spec.violation_measure, problem.horizon)
 
     def score(points):
         algorithm = jax.device_get(build(np.float32(points)))
 
         def play(batch):
-            form, inputs = batch[0], batch[1]._replace(algorithm=algorithm)
-            axes = jax.tree.map(lambda _: "", inputs)._replace(
-                algorithm=jax.tree.map(lambda _: "k", algorithm)
-            )
-            form = replace(form, shape=(1, 1, len(points)), axes=tuple(jax.tree.leaves(axes)))
-            return run_looped(form, inputs) or run_mapped(form, inputs)
+            axes = batch.axes._replace(algorithm=jax.tree.map(lambda _: "k", algorithm))
+            batch = Batch(batch.inputs._replace(algorithm=algorithm), axes, (1, 1, len(points)))
+            return program_for(runs, batch, fused=True).play(batch)
 
         with ThreadPoolExecutor(local_hardware().threads) as pool:
             found = list(pool.map(play, batches))
@@ -65,9 +59,9 @@ def scorer(prepared, factors):
 
 def rival(sampler, spec, three, seconds):
     """Its best factors, as a spec's tables, and how many it tried."""
-    prepared = Prepared(read_spec(spec | {"algorithm": {"dtc_oco": three}, "curve_points": 0}))
-    factors, limit = Factors(prepared, "dtc_oco", tuple(three)), prepared.spec.tune.violation_limit
-    (zeros, unravel), score = ravel_pytree(factors.first()), scorer(prepared, factors)
+    built = build_study(read_spec(spec | {"algorithm": {"dtc_oco": three}, "curve_points": 0}))
+    factors, limit = Factors(built, "dtc_oco", tuple(three)), built.spec.tune.violation_limit
+    (zeros, unravel), score = ravel_pytree(factors.first()), scorer(built, factors)
     space = {
         f"x{i:03}": optuna.distributions.FloatDistribution(-REACH, REACH) for i in range(len(zeros))
     }

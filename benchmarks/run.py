@@ -8,14 +8,16 @@ from importlib import import_module
 
 import jax
 
-from dtcoco_jax.engine.plan import local_hardware
+from dtcoco_jax.engine.hardware import local_hardware
 
 NAMES = (
     "throughput",
     "curved",
     "hindsight",
+    "own_regret",
     "scaling",
     "latency",
+    "waiting",
     "memory",
     "worst_case",
     "tuning",

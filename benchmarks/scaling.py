@@ -3,21 +3,23 @@
 import numpy as np
 from timing import network_spec, race, row
 
-from dtcoco_jax.engine import Prepared, local_executor
-from dtcoco_jax.engine.plan import local_hardware
+from dtcoco_jax.engine import build_study, local_executor, routes_of
+from dtcoco_jax.engine.hardware import local_hardware
+from dtcoco_jax.engine.plan import run_tasks
 from dtcoco_jax.spec import read_spec
 
 
 def player(spec):
     """A function that plays all the runs, and gives the millions of slots in them."""
-    prepared = Prepared(read_spec(spec))
-    (label,), nothing_done = prepared.grids, np.zeros(prepared.spec.runs, bool)
-    tasks = list(prepared.run_tasks(label, local_hardware(), nothing_done, {}))
+    study = build_study(read_spec(spec))
+    with local_executor(study) as executor:
+        ((runs, route),) = routes_of(study, executor)
+    tasks = list(run_tasks(study, runs, route, np.ones(runs.shape, bool)))
 
     def play():
-        with local_executor(prepared.worker) as executor:
-            runs = sum(len(piece.index) for piece in executor.run(tasks))
-        return runs * spec["horizon"] / 1e6
+        with local_executor(study) as executor:
+            count = sum(len(piece.index) for piece in executor.run(tasks))
+        return count * spec["horizon"] / 1e6
 
     return play
 

@@ -146,7 +146,7 @@ def whole_command():
     check_equal(costs, costs_of(results))
     speeds = [len(costs) * HORIZON / 1e6 / time for time in (seconds, peer_seconds)]
     work = "Whole command, 131,072 runs, against warm vectorised Numba"
-    return [row(work, speeds[0], UNIT, speeds[1], target="≥ 0.75")]
+    return [row(work, speeds[0], UNIT, speeds[1], target="≥ 0.8")]
 
 
 def measure():

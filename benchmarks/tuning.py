@@ -5,12 +5,10 @@ import tomllib
 
 import numpy as np
 import optuna
-from dtcoco_jax.engine.preparation import Prepared
-from dtcoco_jax.tuning.evaluation import evaluate
 from timing import ROOT, row, timed
 
 import dtcoco_jax as dtc
-from dtcoco_jax.engine.executors import local_executor
+from dtcoco_jax.engine import build_study, local_executor, play_all
 from dtcoco_jax.spec.parsing import read_spec
 
 BASE = tomllib.loads((ROOT / "sweeps" / "tune.toml").read_text())
@@ -32,14 +30,14 @@ def grid_best(spec):
 
 
 def tpe_best(spec, seconds):
-    prepared = Prepared(read_spec(spec))
-    where = (np.array(spec["delay"]), np.array(prepared.spec.seeds))
+    built = build_study(read_spec(spec))
+    where = ([0], np.arange(len(built.spec.seeds)))
     study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=0, constant_liar=True))
-    with local_executor(prepared.worker) as executor:
+    with local_executor(built) as executor:
 
         def play(points):
             sizes = {k: np.reshape([point[k] for point in points], (-1, 1, 1)) for k in INTERVALS}
-            results = evaluate(prepared, executor, "dtc_oco", sizes, *where)
+            results = play_all(built, executor, "dtc_oco", sizes, where)
             return (results[name].mean(axis=(1, 2)) for name in ("mean_cost", "worst_violation"))
 
         play([dict.fromkeys(INTERVALS, 1.0)] * TRIALS_AT_ONCE)

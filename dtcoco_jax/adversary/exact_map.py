@@ -39,7 +39,7 @@ def exact_map(
             for e in rule * delay * _ETAS if eta is None else [eta]:
                 cells += [{"delay": delay, "alpha": a, "eta": e, "is_rule": (a, e) == (rule, 0)}]
     rows, failure = [], None
-    with progress_bar("Programmes", len(cells), shown=True) as advance:
+    with progress_bar("Programmes", len(cells), shown=True) as count_done:
         for cell in cells:
             found = dict.fromkeys(("value", "bound", "ratio"), np.nan)
             try:
@@ -48,7 +48,7 @@ def exact_map(
             except InputError as error:
                 failure = error
                 rows.append(cell | found | {"note": str(error)})
-            advance(1)
+            count_done(1)
     table = pd.DataFrame(rows).assign(horizon=horizon, D=D, R=R)
     if failure and table["value"].isna().all():
         raise failure

@@ -30,9 +30,9 @@ def search_worst_cases(
     refuse_existing(*paths.values(), folder / "report.html")
     cases = []
     for delay, path in paths.items():
-        with progress_bar(f"Delay {delay}", steps, shown=True) as advance:
+        with progress_bar(f"Delay {delay}", steps, shown=True) as count_done:
             case = worst_case(
-                measure, horizon, delay, steps=steps, progress=lambda *_: advance(1), **options
+                measure, horizon, delay, steps=steps, progress=lambda *_: count_done(1), **options
             )
         save_worst_case(case, path)
         cases.append(case)

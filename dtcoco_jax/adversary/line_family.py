@@ -20,7 +20,7 @@ _LEAST_PRICE = 0.02
 _LOG_SIZE = (float(np.log(1e-3)), float(np.log(30)))
 
 
-class Candidate(NamedTuple):
+class LineInput(NamedTuple):
     """Shapes of order 1 and their scales apart, so that one learning rate suits them all."""
 
     prices: Any
@@ -49,7 +49,7 @@ def _constraint(x: jax.Array, slot: Any) -> jax.Array:
     return slot["offset"] + slot["slope"] * x
 
 
-def slots_of(candidate: Candidate, measure: str, given: dict[str, Any]) -> dict[str, jax.Array]:
+def slots_of(candidate: LineInput, measure: str, given: dict[str, Any]) -> dict[str, jax.Array]:
     """A candidate's slots, all inside the assumptions. `given` holds alpha, gamma and any eta."""
     at_0, at_1 = candidate.levels[:, None] + jnp.exp(candidate.log_ripple) * candidate.ripples
     # Every slot gets an interior point. For regret it is 0, so that the benchmarks exist.
@@ -63,7 +63,7 @@ def slots_of(candidate: Candidate, measure: str, given: dict[str, Any]) -> dict[
     return {"price": price, "offset": size * offset, "slope": size * slope}
 
 
-def closed_form_constants(candidate: Candidate, slots: dict[str, jax.Array]) -> dict[str, Any]:
+def closed_form_constants(candidate: LineInput, slots: dict[str, jax.Array]) -> dict[str, Any]:
     ends = jnp.stack([slots["offset"], slots["offset"] + slots["slope"]])
     sizes, changes = jnp.max(jnp.abs(ends), axis=0), jnp.max(jnp.abs(jnp.diff(ends)), axis=0)
     # The prices are held within ±1 by projection, so D need not also press on the largest.
@@ -88,13 +88,13 @@ def best_decisions(slots: dict[str, jax.Array], measure: str) -> jax.Array:
     return jnp.where(price < 0, edge, 0)
 
 
-def projected(moved: Candidate, before: Candidate, measure: str) -> Candidate:
+def projected(moved: LineInput, before: LineInput, measure: str) -> LineInput:
     prices = jnp.clip(moved.prices, -1, 1)
     if measure == "dynamic_regret":
         # A change of sign moves the benchmark by a jump that no gradient warns of.
         signs = jnp.where(before.prices > 0, 1, -1)
         prices = signs * jnp.maximum(signs * prices, _LEAST_PRICE)
-    return Candidate(
+    return LineInput(
         prices,
         moved.log_price,
         jnp.clip(moved.levels, -1, 1),
@@ -106,7 +106,7 @@ def projected(moved: Candidate, before: Candidate, measure: str) -> Candidate:
 
 def random_candidate(
     random: np.random.Generator, measure: str, horizon: int, delay: int, alpha: float
-) -> Candidate:
+) -> LineInput:
     """A start: steady, periodic or noisy, at a scale where the bound's terms compete."""
     period = 2 * delay * np.exp(random.uniform(0, np.log(8)))
     angles = 2 * np.pi * np.arange(horizon) / period
@@ -127,12 +127,12 @@ def random_candidate(
         levels = [-1, random.uniform(-0.5, 0.2)]
     log_ripple = -12.0 if steady else random.uniform(-1, 0)
     parts = (prices, log_price, levels, [-ripple, ripple], log_ripple, log_size)
-    return Candidate._make(np.asarray(part, np.float32) for part in parts)
+    return LineInput._make(np.asarray(part, np.float32) for part in parts)
 
 
 def scattered_candidate(
     random: np.random.Generator, measure: str, horizon: int, delay: int, alpha: float
-) -> Candidate:
+) -> LineInput:
     """A start with any period and any scale, so that each term leads in some."""
     start, slots = random_candidate(random, measure, horizon, delay, alpha), np.arange(horizon)
     period = np.exp(random.uniform(np.log(2), np.log(2 * horizon)))

@@ -11,7 +11,7 @@ from ..algorithms import DTCOCO
 from ..bounds import dynamic_regret_terms, static_regret_terms, violation_terms
 from .ascent import Progress, ascend, played
 from .line_family import (
-    Candidate,
+    LineInput,
     best_decisions,
     closed_form_constants,
     line_problem,
@@ -26,7 +26,7 @@ TERMS = {
     "dynamic_regret": dynamic_regret_terms,
     "violation": violation_terms,
 }
-_RATES = Candidate(
+_RATES = LineInput(
     prices=0.05, log_price=0.05, levels=0.01, ripples=0.005, log_ripple=0.05, log_size=0.05
 )
 _SHARES = {"warm_up": 0.45, "queue_offset": 0.35}
@@ -60,7 +60,7 @@ def search_line(
 
 
 def _score(
-    candidate: Candidate, measure: str, term: str | None, delay: int, given: dict[str, Any]
+    candidate: LineInput, measure: str, term: str | None, delay: int, given: dict[str, Any]
 ) -> jax.Array:
     slots = slots_of(candidate, measure, given)
     known = closed_form_constants(candidate, slots)

@@ -21,8 +21,9 @@ FEASIBILITY_TOLERANCE = 1e-9
 ABSOLUTE_TOLERANCE = 1e-12
 ROUNDING = 1e-14
 _KINKED_TOLERANCES = (1e-6, 1e-7)
-"""Of the gap, as shares of the loss and of its range, where kinks have been rounded. A kink of width
-w costs w, and rounding moves its slope by 1e-16 / w, so no gap gets far below 1e-8 of the range."""
+"""Of the gap, as shares of the loss and of its range, where kinks have been rounded. A kink of
+width w costs w, and rounding moves its slope by 1e-16 / w: no gap gets far below 1e-8 of the range.
+"""
 
 
 class Ranges(NamedTuple):

@@ -19,7 +19,7 @@ MOST_PANELS = 12
 Axes = dict[str, list[Any]]
 
 
-class Plan:
+class Gallery:
     """Collects a section's panels up to a cap, and counts those beyond it."""
 
     def __init__(self, results: xr.DataTree, most: int = MOST_PANELS) -> None:
@@ -88,13 +88,13 @@ def figure_sections(results: xr.DataTree) -> list[Section]:
 
 
 def _curves(results: xr.DataTree, teams: Sequence[list[str]], slices: Axes) -> list[Section]:
-    plan = Plan(results)
+    gallery = Gallery(results)
     kinds = {"Cost": {"measure": "cost_curve"}, "Violation": {"measure": "violation_curve"}}
     for team in teams:
         # A shorter horizon's curves add little to the longest's.
         longest = {"horizon": slices["horizon"][:1]} if "horizon" in slices else {}
-        plan.add(figures.plot_curves, kinds, slices | longest, algorithm=team)
-    return plan.section(
+        gallery.add(figures.plot_curves, kinds, slices | longest, algorithm=team)
+    return gallery.section(
         "Curves",
         "Running means at the best step sizes, with 95% bands over seeds. The violation here is a "
         "signed sum over constraints, so slack in one can hide violation in another.",
@@ -103,16 +103,16 @@ def _curves(results: xr.DataTree, teams: Sequence[list[str]], slices: Axes) -> l
 
 def _settings(results: xr.DataTree, teams: Sequence[list[str]], shared: Axes) -> list[Section]:
     swept = [name for name, values in shared.items() if len(values) > 1 and name != "cost_unit"]
-    plan = Plan(results)
+    gallery = Gallery(results)
     for count, axis in enumerate(sorted(swept, key=lambda name: name != "delay"), 1):
-        plan.most = max(MOST_PANELS * count // len(swept), count)
+        gallery.most = max(MOST_PANELS * count // len(swept), count)
         others = without(shared, axis)
         if len(results.children) == 1 and len(others.get("delay", ())) <= len(COLOURS):
             others = without(others, "delay")
         for team in teams:
             kinds = {f"Cost against {printable(axis)}": {"axis": axis}}
-            plan.add(figures.plot_against, kinds, others, algorithm=team)
-    return plan.section(
+            gallery.add(figures.plot_against, kinds, others, algorithm=team)
+    return gallery.section(
         "Cost against delay" if swept == ["delay"] else "Cost against each setting",
         "Each point uses its own best step sizes. Bars are 95% intervals over seeds.",
     )
@@ -125,10 +125,10 @@ def _measures(
     names += ["hard_violation", "squared_violation"] if group.sizes.get("constraint") else []
     names += ["mean_age"] if "vary" in group.attrs.get("uncovered", "") else []
     kinds = {printable(name): {"measure": name} for name in names if name in group}
-    plan = Plan(results, max(MOST_PANELS, len(kinds)))
+    gallery = Gallery(results, max(MOST_PANELS, len(kinds)))
     for team in teams if kinds else ():
-        plan.add(figures.plot_against, kinds, without(shared, "delay"), algorithm=team)
-    return plan.section("Other measures", "At the best step sizes for each delay.")
+        gallery.add(figures.plot_against, kinds, without(shared, "delay"), algorithm=team)
+    return gallery.section("Other measures", "At the best step sizes for each delay.")
 
 
 def _step_sizes(results: xr.DataTree, by_label: Mapping[str, xr.Dataset]) -> list[Section]:
@@ -137,21 +137,21 @@ def _step_sizes(results: xr.DataTree, by_label: Mapping[str, xr.Dataset]) -> lis
         for label, group in by_label.items()
         if (names := [name for name in step_size_dims(group) if group.sizes[name] > 1])
     }
-    plan = Plan(results)
+    gallery = Gallery(results)
     for count, (label, names) in enumerate(swept.items(), 1):
         # Every algorithm gets its share of the cap.
-        plan.most = min(MOST_PANELS, max(MOST_PANELS * count // len(swept), count))
+        gallery.most = min(MOST_PANELS, max(MOST_PANELS * count // len(swept), count))
         settings = axes_of(by_label[label], setting_dims(by_label[label]))
         if len(names) > 1:
             x, y = sorted(names[:2], key=lambda name: name == "eta")
             kinds = {"Heat map": {"x": x, "y": y}}
-            plan.add(figures.plot_heat_map, kinds, settings, algorithm=label)
+            gallery.add(figures.plot_heat_map, kinds, settings, algorithm=label)
         else:
             if len(settings.get("delay", ())) <= len(COLOURS):
                 settings = without(settings, "delay")
             kinds = {f"Cost against {printable(names[0])}": {"axis": names[0]}}
-            plan.add(figures.plot_against, kinds, settings, algorithm=label)
-    return plan.section(
+            gallery.add(figures.plot_against, kinds, settings, algorithm=label)
+    return gallery.section(
         "Step sizes",
         "Mean cost over seeds. A heat map has one cell for each swept value, and holds any further "
         "step size at its best. DTC-OCO's regret bounds need η ≥ γ²β².",
@@ -164,11 +164,11 @@ def _frontiers(
     teams: Sequence[list[str]],
     slices: Axes,
 ) -> list[Section]:
-    plan = Plan(results, MOST_PANELS // 2)
+    gallery = Gallery(results, MOST_PANELS // 2)
     if len(by_label) > 1 or any(step_size_dims(group) for group in by_label.values()):
         for team in teams:
-            plan.add(figures.plot_frontier, {"Frontier": {}}, slices, algorithm=team)
-    return plan.section(
+            gallery.add(figures.plot_frontier, {"Frontier": {}}, slices, algorithm=team)
+    return gallery.section(
         "Cost-violation frontier",
         "The step sizes that no others beat in both mean cost and violation.",
     )

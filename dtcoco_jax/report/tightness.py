@@ -10,7 +10,7 @@ from ..display import NO_VALUE, number, printable
 from ..figures import BOUNDS, THEOREMS, bounded_labels, stored_bounds
 from ..results import groups, setting_dims, step_size_dims
 from .content import Section, Table
-from .panels import Plan, axes_of, without
+from .panels import Gallery, axes_of, without
 
 _MOST_ROWS = 200
 _MOST_SERIES = 4
@@ -22,7 +22,7 @@ def tightness_sections(results: xr.DataTree) -> list[Section]:
 
 
 def _tightness(results: xr.DataTree, by_label: dict[str, xr.Dataset]) -> list[Section]:
-    overview, along_axes = Plan(results), Plan(results, 24)
+    overview, along_axes = Gallery(results), Gallery(results, 24)
     for label, group in by_label.items():
         if "uncovered" in group.attrs or not (group["status"] == Status.SOUND).any():
             continue

@@ -27,7 +27,7 @@ ONLY_DELAYED, ONLY_PREVIOUS = "x(t-τ) only", "x(t-1) only"
 DRIFT_PLUS_PENALTY = "drift-plus-penalty"
 READINGS = {"own": "own weight", "sum": "weight α + η"}
 
-Run = Callable[..., dict[str, xr.Dataset]]
+Sweeper = Callable[..., dict[str, xr.Dataset]]
 """`run(folder, algorithms, pattern=, cost_unit=, **spec keys)` gives a sweep's groups."""
 
 

@@ -14,7 +14,7 @@ from ..errors import InputError
 from ..results import SUMMARISED, groups, sound_mean
 from ..scenarios import PER_MILLIWATT
 from . import design
-from .design import BASELINE, DTC_OCO, ONLY_DELAYED, ONLY_PREVIOUS, Run
+from .design import BASELINE, DTC_OCO, ONLY_DELAYED, ONLY_PREVIOUS, Sweeper
 from .outcome import Reproduction
 from .page import write_page
 from .published import DELAYS, READINGS, against_published
@@ -22,7 +22,6 @@ from .search import FAMILIES, Goal, best_for, search
 from .verdicts import judge
 
 _KEPT = ("status", *SUMMARISED, "cost_curve", "violation_curve")
-_BENCHMARK_COSTS = ("dynamic_benchmark_cost", "dynamic_benchmark_cost_curve")
 _METHODS = tuple(dict.fromkeys(family.method for family in FAMILIES.values()))
 
 
@@ -39,9 +38,9 @@ def reproduce(
         )
     out = Path(out).expanduser()
     patterns, delays = list(design.PATTERNS), list(design.DELAYS)
-    sweeps = 3 + len(patterns) * (len(delays) * design.ZOOMS + len(PER_MILLIWATT))
+    sweeps = 4 + len(patterns) * (len(delays) * design.ZOOMS + len(PER_MILLIWATT))
     sweeps += len(READINGS) * (2 + len(patterns) * len(DELAYS) * (design.ZOOMS + 1))
-    with progress_bar("Sweeps", sweeps, progress) as advance:
+    with progress_bar("Sweeps", sweeps, progress) as count_done:
 
         def run(
             folder: str | None,
@@ -62,7 +61,7 @@ def reproduce(
                 "algorithm": dict(algorithms),
             }
             results = sweep(spec | keys, Path(out) / "sweeps" / folder if folder else None)
-            advance(1)
+            count_done(1)
             return groups(results)
 
         search_seeds = list(range(seeds, seeds + design.SEARCH_SEEDS))
@@ -72,8 +71,9 @@ def reproduce(
     return reproduction
 
 
-def _experiment(run: Run, search_seeds: list[int]) -> Reproduction:
+def _experiment(run: Sweeper, search_seeds: list[int]) -> Reproduction:
     by_rule = run("benchmark", {"dtc_oco": {"name": "dtc_oco"}}, regret=True)["dtc_oco"]
+    least = run("least-cost", {"dtc_oco": {"name": "dtc_oco"}}, regret=["long_term_dynamic"])
     paper = _with_the_papers_step_sizes(run, by_rule)
     targets = sound_mean(paper[DTC_OCO], "mean_violation")
     goals = {
@@ -95,7 +95,7 @@ def _experiment(run: Run, search_seeds: list[int]) -> Reproduction:
     matched = [in_milliwatts["mW"], _evaluate(run, chosen, ["W"], "W")["W"]]
     baseline = _stack(matched, "cost_unit", ["mW", "W"])
     compared = {DTC_OCO: paper[DTC_OCO], BASELINE: baseline} | paper
-    benchmark = _benchmark(by_rule)
+    benchmark = _benchmark(by_rule, "dynamic") | _benchmark(least["dtc_oco"], "long_term_dynamic")
     compared_tree = _tree(
         {name: group.assign(benchmark) for name, group in compared.items()}, np.inf
     )
@@ -107,7 +107,7 @@ def _experiment(run: Run, search_seeds: list[int]) -> Reproduction:
     return Reproduction(verdicts, compared_tree, best_tree, chosen, tried, search_seeds)
 
 
-def _with_the_papers_step_sizes(run: Run, by_rule: xr.Dataset) -> dict[str, xr.Dataset]:
+def _with_the_papers_step_sizes(run: Sweeper, by_rule: xr.Dataset) -> dict[str, xr.Dataset]:
     tables = design.as_in_the_paper(float(by_rule["alpha"]), float(by_rule["eta"]))
     labels = {name: f"method_{index}" for index, name in enumerate(tables)}
     algorithms = {labels[name]: table for name, table in tables.items()}
@@ -115,13 +115,12 @@ def _with_the_papers_step_sizes(run: Run, by_rule: xr.Dataset) -> dict[str, xr.D
     return {name: _measures(results[label]) for name, label in labels.items()}
 
 
-def _benchmark(group: xr.Dataset) -> dict[str, xr.DataArray]:
+def _benchmark(group: xr.Dataset, kind: str) -> dict[str, xr.DataArray]:
     """From mW to every unit: a unit scales the benchmark's cost, and changes no decision."""
     scale = xr.DataArray(list(PER_MILLIWATT.values()), {"cost_unit": list(PER_MILLIWATT)})
-    violation = "dynamic_benchmark_violation_curve"
-    return {name: scale * group[name].reset_coords(drop=True) for name in _BENCHMARK_COSTS} | {
-        violation: group[violation].reset_coords(drop=True)
-    }
+    factors: dict[str, Any] = {"cost": scale, "cost_curve": scale, "violation_curve": 1}
+    named = {f"{kind}_benchmark_{name}": factor for name, factor in factors.items()}
+    return {name: factor * group[name].reset_coords(drop=True) for name, factor in named.items()}
 
 
 def _goals(targets: xr.DataArray) -> dict[str, Goal]:
@@ -138,7 +137,7 @@ def _goals(targets: xr.DataArray) -> dict[str, Goal]:
 
 
 def _evaluate(
-    run: Run, chosen: Mapping[tuple[str, str, int], Any], names: list[str], unit: str
+    run: Sweeper, chosen: Mapping[tuple[str, str, int], Any], names: list[str], unit: str
 ) -> dict[str, xr.Dataset]:
     """Each goal's choices on the experiment's seeds, every one at the delay it was chosen for."""
     by_pattern: dict[str, list[xr.Dataset]] = {name: [] for name in names}

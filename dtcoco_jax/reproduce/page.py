@@ -131,8 +131,12 @@ def _figure_2(reproduction: Reproduction, unit: str) -> Section:
                 if violates_more(group.sel(cell), runs[DTC_OCO].sel(cell), "worst_violation"):
                     note = "; ".join(filter(None, [note, "violates a constraint"]))
             rows.append([name, method, *_numbers(group.sel(cell)), steps, note])
-        cost = mean_interval(runs[DTC_OCO].sel(cell)["dynamic_benchmark_cost"].values)
-        rows.append([name, "dynamic benchmark", with_interval(*cost), "", "", "", ""])
+        for kind, shown in (
+            ("dynamic", "dynamic benchmark"),
+            ("long_term_dynamic", "least cost (P1)"),
+        ):
+            cost = mean_interval(runs[DTC_OCO].sel(cell)[f"{kind}_benchmark_cost"].values)
+            rows.append([name, shown, with_interval(*cost), "", "", "", ""])
     panels += [
         _panel(
             f"Cost against delay, {pattern}, {unit}",
@@ -146,7 +150,8 @@ def _figure_2(reproduction: Reproduction, unit: str) -> Section:
         "DTC-OCO and its variants use α = √T, η = β² and γ = 1. The baseline has the cheapest "
         f"step sizes found, on {len(reproduction.search_seeds)} further seeds, whose ḡ(T) is no "
         f"higher than DTC-OCO's. It matches if, on the seeds shown, the two are within "
-        f"{TOLERANCE['mean_violation']} MB/s. Bands and ± are 95% intervals."
+        f"{TOLERANCE['mean_violation']} MB/s. P1 is the paper's own problem: no run that meets "
+        "the constraints in sum costs less. Bands and ± are 95% intervals."
     )
     return Section(f"Figure 2, cost in {unit}", [text], [_table(rows, unit)], panels)
 

@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from ..results import SUMMARISED, sound_mean
-from .design import BASELINE, PATTERNS, Run
+from .design import BASELINE, PATTERNS, Sweeper
 from .outcome import Published
 from .search import Goal, best_for, search
 from .verdicts import judge_published
@@ -46,7 +46,7 @@ def published_points() -> pd.DataFrame:
     return points.rename(columns={"mean_cost_w": "cost", "mean_violation_kb": "violation"})
 
 
-def against_published(run: Run, seeds: int, search_seeds: list[int]) -> Published:
+def against_published(run: Sweeper, seeds: int, search_seeds: list[int]) -> Published:
     points = published_points()
     parts, verdicts = [], judge_published("published", _as_runs(points[points["slot"] == HORIZON]))
     for name, reading in READINGS.items():
@@ -58,7 +58,7 @@ def against_published(run: Run, seeds: int, search_seeds: list[int]) -> Publishe
     return Published(pd.concat(parts, ignore_index=True), verdicts, min(seeds, MOST_SEEDS))
 
 
-def _in_folder(run: Run, name: str) -> Run:
+def _in_folder(run: Sweeper, name: str) -> Sweeper:
     prefix = name.replace(" ", "-")
     # The searches are not stored: writing them takes about as long as running them.
     return lambda folder, *arguments, **keys: run(
@@ -66,7 +66,9 @@ def _in_folder(run: Run, name: str) -> Run:
     )
 
 
-def _runs(run: Run, reading: Reading, seeds: int, search_seeds: list[int]) -> dict[str, xr.Dataset]:
+def _runs(
+    run: Sweeper, reading: Reading, seeds: int, search_seeds: list[int]
+) -> dict[str, xr.Dataset]:
     paper = reading.step_sizes()
     tables = {"dtc_oco": paper, "only_alpha": paper | {"eta": 0}, "only_eta": paper | {"alpha": 0}}
     tables |= {f"steps_{m}": paper | {"descent_steps": m} for m in DESCENT_STEPS}

@@ -9,7 +9,7 @@ import xarray as xr
 
 from ..results import SUMMARISED, preference, sound_mean, step_size_names
 from . import design
-from .design import BASELINE, DRIFT_PLUS_PENALTY, DTC_OCO, ONLY_DELAYED, ONLY_PREVIOUS, Run
+from .design import BASELINE, DRIFT_PLUS_PENALTY, DTC_OCO, ONLY_DELAYED, ONLY_PREVIOUS, Sweeper
 
 Cell = tuple[str, int]
 """A pattern and a delay."""
@@ -68,7 +68,7 @@ def best_for(tried: pd.DataFrame, goal: Goal) -> pd.Series:
 
 
 def search(
-    run: Run, seeds: list[int], goals: Mapping[Cell, Mapping[str, Goal]]
+    run: Sweeper, seeds: list[int], goals: Mapping[Cell, Mapping[str, Goal]]
 ) -> dict[Cell, pd.DataFrame]:
     """For each cell, everything tried: family, method, fields, and the measures' means."""
     methods = {

@@ -110,7 +110,7 @@ FUNCTIONS = {
     "a loop in a branch that is not taken": lambda x, s: lax.cond(
         x[0] > 0, lambda a: lax.while_loop(lambda c: c < 3, lambda c: 2 * c, a), abs, x[0]
     ),
-    "nothing varies": lambda x, s: (s.sum(), 3),
+    "nothing varies": lambda x, s: (s.sum(), jnp.int32(3)),
 }
 
 
@@ -178,8 +178,8 @@ def test_a_random_program_equals_plain_jax(seed):
 def test_what_it_lacks_is_named_unless_the_result_is_not_used(function, lacking):
     runs = np.ones((2, 4), "f")
     with pytest.raises(Unsupported, match=lacking):
-        fused(lambda x, _: function(x), runs, 0)
-    np.testing.assert_array_equal(fused(lambda x, _: (function(x), -x)[1], runs, 0), [-runs])
+        fused(lambda x, _: function(x), runs, runs[0])
+    np.testing.assert_array_equal(fused(lambda x, _: (function(x), -x)[1], runs, runs[0]), [-runs])
 
 
 @pytest.mark.parametrize("name", ["reduce_sum", "cumsum", "jit", "while"])

@@ -32,7 +32,7 @@ eta = 20
 def test_sweep_report_and_export(dtcoco, tmp_path):
     (tmp_path / "spec.toml").write_text(SPEC)
     swept = dtcoco("sweep", "spec.toml", "--out", "out")
-    assert swept.returncode == 0 and "16/16" in swept.stderr and "Warning" not in swept.stderr
+    assert swept.returncode == 0 and "16 of 16" in swept.stderr and "Warning" not in swept.stderr
     assert "Best step sizes" in swept.stdout and "8 of 16" in swept.stdout
     assert (tmp_path / "out" / "report.html").stat().st_size > 10_000
     assert dtcoco("export", "out").returncode == 0
@@ -140,3 +140,11 @@ def test_a_read_only_folder_exits_2_with_the_real_name(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["dtcoco", "export", str(tmp_path)])
     with pytest.raises(SystemExit, match=r"2 Error: Cannot write to .*[/\\]results\.csv: Perm"):
         cli.main()
+
+
+@pytest.mark.slow
+def test_the_report_is_written_when_no_one_reads_the_output(tmp_path, environment):
+    (tmp_path / "spec.toml").write_text(SPEC)
+    command = f"'{sys.executable}' -m dtcoco_jax sweep spec.toml --out out 2>&1 | head -1"
+    subprocess.run(command, shell=True, cwd=tmp_path, env=environment, capture_output=True)
+    assert (tmp_path / "out" / "report.html").exists()

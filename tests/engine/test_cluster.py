@@ -99,3 +99,32 @@ print(len(used))
 """
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=3", "JAX_PLATFORMS": "cpu"}
     assert int(subprocess.check_output([sys.executable, "-c", code], env=os.environ | flags)) == 3
+
+
+def test_a_helper_module_and_a_cached_function_travel(cluster, tmp_path, monkeypatch):
+    (tmp_path / "here").mkdir()
+    (tmp_path / "here" / "only_here.py").write_text("def miss(x, aim): return ((x - aim)**2).sum()")
+    monkeypatch.syspath_prepend(tmp_path / "here")
+    cell = {"__name__": "__main__"}
+    exec(
+        "import functools, jax, numpy as np, only_here, dtcoco_jax as dtc\n"
+        "@functools.lru_cache\n"
+        "def top(size): return np.ones(size)\n"
+        "def make(key, horizon):\n"
+        "    aims = jax.random.uniform(key, (horizon, 2))\n"
+        "    budget = lambda x, aim: x[:1] - aim[1]\n"
+        "    return dtc.Problem(lambda x, a: only_here.miss(x, a), budget, 0, top(2), aims)\n",
+        cell,
+    )
+    spec = {"horizon": 40, "seeds": 2, "scenario": {"name": cell["make"]}}
+    spec["regret"] = ["long_term_static", "long_term_dynamic"]
+    remote = dtc.sweep(spec, scheduler=cluster[0])
+    xr.testing.assert_equal(remote, dtc.sweep(spec))
+    assert json.loads(remote.attrs["worker_versions"]) == json.loads(remote.attrs["versions"])
+
+    ours = json.loads(remote.attrs["versions"]) | {"jax": "0.0.1"}
+    monkeypatch.setattr("dtcoco_jax.engine.cluster.library_versions", lambda: ours)
+    with pytest.raises(
+        dtc.InputError, match=r"worker at tcp.* has jax .* this process has 0\.0\.1"
+    ):
+        dtc.sweep(spec, scheduler=cluster[0])

@@ -283,3 +283,23 @@ def test_an_unstable_run_raises_no_false_alarm(alpha, gamma):
     spec["algorithm"] = {"dtc_oco": {"alpha": alpha, "eta": alpha, "gamma": gamma}}
     results = dtc.sweep(spec | {"scenario": {"J": 3, "K": 3}, "backend": "fused"})
     assert "Verified" in results.attrs["verified"]
+
+
+@pytest.mark.slow
+def test_a_users_problem_on_a_real_trace_equals_replay(shared_data):
+    volume = dtc.read_trace(shared_data / "tweet_volume.csv")[:1500, :4]
+    load = np.log1p(volume) / np.log1p(volume).max()
+
+    def make(key, horizon):
+        price = jax.random.uniform(key, (horizon, 4), minval=0.5)
+        slots = {"load": load[:horizon], "price": price}
+        return dtc.Problem(
+            lambda x, s: s["price"] @ x**2, lambda x, s: s["load"] - x, 0, np.ones(4), slots, True
+        )
+
+    spec = spec_of(make, horizon=1500, delay=5, regret=True, backend="fused")
+    runs, problem = assert_replays(spec).sel(seed=1, alpha=2), make(jax.random.key(1), 1500)
+    least = np.sum(problem.slots["price"] * load**2)
+    assert runs["dynamic_regret"] == pytest.approx(
+        1500 * runs["mean_cost"].item() - least, abs=1e-3
+    )

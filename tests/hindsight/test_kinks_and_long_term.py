@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import dtcoco_jax as dtc
+from dtcoco_jax.engine.collecting import _Warning
 
 T, M, N = 20, 3, 5
 RANDOM = np.random.default_rng(7)
@@ -122,3 +123,11 @@ def test_a_sweep_stores_only_the_benchmarks_that_it_names(tmp_path):
 
     more = dtc.sweep(spec | {"seeds": 5}, tmp_path, extend=True)["dtc_oco"]
     assert more["long_term_dynamic_regret"].notnull().all()
+
+
+def test_long_benchmarks_are_announced_once_with_the_setting_that_avoids_them(caplog):
+    warn = _Warning(("static", "dynamic"), runs_seconds=2.0, saved=True)
+    for passed, left in ((1, 900), (9, 20), (10, 700), (11, 700)):
+        warn(passed, left)
+    (message,) = caplog.messages
+    assert "runs are saved" in message and "12 min" in message and 'regret = ["static"]' in message

@@ -133,10 +133,12 @@ def closed_form_sweep(spec, out):
         data["status"], data["mean_cost"] = zero.astype(int), cost * scale
         data["mean_violation"] = data["worst_violation"] = violation
         data["dynamic_benchmark_cost"] = 90 + 0 * data.seed
+        data["long_term_dynamic_benchmark_cost"] = 70 + 0 * data.seed
         data.coords["slot"] = ("point", [1, spec["horizon"]])
         for name in ("cost", "violation"):
             data[f"{name}_curve"] = data[f"mean_{name}"] + 0 * data.slot
-            data[f"dynamic_benchmark_{name}_curve"] = 0 * data.seed + 0 * data.slot
+            for kind in ("dynamic", "long_term_dynamic"):
+                data[f"{kind}_benchmark_{name}_curve"] = 0 * data.seed + 0 * data.slot
         groups[label] = data
     return xr.DataTree.from_dict(groups)
 
@@ -151,6 +153,8 @@ def test_the_experiment_finds_the_baselines_best_and_reports_it(tmp_path, monkey
     result = reproduce(tmp_path, seeds=3, horizon=64)
 
     assert result.search_seeds == [3, 4]
+    least = result.compared["DTC-OCO"]["long_term_dynamic_benchmark_cost"]
+    np.testing.assert_allclose(least.mean("seed"), [70, 0.07])
     for delay in (1, 20):
         assert result.chosen["mW", "iid", delay]["primal_step"] == pytest.approx(0.01 / delay, 0.1)
         assert result.chosen["W", "iid", delay]["primal_step"] == pytest.approx(10 / delay, 0.1)
