@@ -17,6 +17,8 @@ _CACHED_VALUES = 16_384
 """Runs times their variables and constraints, for a mapped batch that stays in the L2 cache."""
 _FUSED_RUNS, _FUSED_SEEDS, _FEWEST_SHARING = 1024, 16, 16
 """With fewer step-size settings than the last, a fused batch holds several seeds."""
+_LEAST_WORK, _MOST_FUSED_RUNS = 4e6, 16_384
+"""Short runs come in larger batches, since each batch costs the host some milliseconds."""
 _DEVICE_RUNS = (4096, 32_768)
 """Fewer would leave a GPU waiting on launches; more only make a saved piece rarer."""
 _TASKS_PER_DEVICE = 8
@@ -27,6 +29,7 @@ _WORKING_COPIES = 12
 class RunSize(NamedTuple):
     values: int
     """Variables plus constraints."""
+    horizon: int
     state_bytes: int
     """The delay line and whatever else a run holds while it is played."""
     input_bytes: int
@@ -45,6 +48,7 @@ def run_size(study: Study, runs: Runs) -> RunSize:
     by_slot = (runs.feasible is not None) + 16 * bool(study.spec.delay_model)
     return RunSize(
         values,
+        problem.horizon,
         item * (held * (1 + len(form.differentiate)) + 3 * kept),
         3 * (survey.seed_bytes + by_slot * problem.horizon) + drawn,
         survey.varies is not None,
@@ -65,7 +69,10 @@ def batch_shape(
     else:
         wanted = int(np.clip(_CACHED_VALUES // size.values, 128, 1024))
         if fused:
-            wanted = _FUSED_RUNS if settings >= _FEWEST_SHARING else _FUSED_SEEDS * settings
+            wanted = int(
+                np.clip(_LEAST_WORK / size.horizon / size.values, _FUSED_RUNS, _MOST_FUSED_RUNS)
+            )
+            wanted = wanted if settings >= _FEWEST_SHARING else _FUSED_SEEDS * settings
             delays, seeds = 1, 1 if settings >= _FEWEST_SHARING else seeds
         wanted = min(
             wanted, max(total // 4, min(total // 2, 128), 64)

@@ -145,7 +145,7 @@ class Case:
         """Without `jit`, so that each operation rounds as it does in a plain call."""
         found: list[Any] = []
 
-        def draw(seed: jax.Array) -> list[Any]:
+        def draw(seed: Any) -> list[Any]:
             found[:] = jax.tree.flatten(staged(self.build(seed)))
             return [leaf for leaf in found[0] if is_traced(leaf)]
 

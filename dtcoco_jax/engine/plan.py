@@ -42,8 +42,11 @@ def routes_of(study: Study, executor: Executor, playing: bool = True) -> list[tu
 
 def run_tasks(study: Study, runs: Runs, route: Route, wanted: np.ndarray) -> Iterator[Task]:
     """For exactly the runs that are `wanted`: whole batches, and enough tasks to fill the cores."""
-    work = study.cases[runs.case].horizon * run_size(study, runs).values
-    most, shape = min(_TASK_VALUES / work, wanted.size / 32), list(route.shape)
+    size = run_size(study, runs)
+    most, shape = (
+        min(_TASK_VALUES / size.horizon / size.values, wanted.size / 32),
+        list(route.shape),
+    )
     for axis in (2, 1, 0):
         shape[axis] = min(shape[axis] * max(int(most // math.prod(shape)), 1), runs.shape[axis])
     for whole in boxes(runs.shape, shape) if wanted.any() else ():

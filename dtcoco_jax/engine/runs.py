@@ -48,8 +48,9 @@ class Runs:
 
     def part(self, at: Selection) -> "Runs":
         def picked(values: np.ndarray) -> np.ndarray:
-            pairs = zip(at, values.shape, strict=True)
-            return values[np.ix_(*(places if size > 1 else [0] for places, size in pairs))]
+            for axis in np.flatnonzero(np.array(values.shape) > 1):
+                values = values.take(at[axis], axis)
+            return values
 
         seeds, known = self.seeds[at[1]], self.feasible
         return replace(

@@ -299,7 +299,7 @@ def test_a_users_problem_on_a_real_trace_equals_replay(shared_data):
 
     spec = spec_of(make, horizon=1500, delay=5, regret=True, backend="fused")
     runs, problem = assert_replays(spec).sel(seed=1, alpha=2), make(jax.random.key(1), 1500)
-    least = np.sum(problem.slots["price"] * load**2)
-    assert runs["dynamic_regret"] == pytest.approx(
+    least = np.sum(np.asarray(problem.slots["price"]) * load**2)
+    assert runs["dynamic_regret"].item() == pytest.approx(
         1500 * runs["mean_cost"].item() - least, abs=1e-3
     )
