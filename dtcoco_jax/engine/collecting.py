@@ -17,6 +17,15 @@ from .study import Study
 _LONG_SECONDS, _FAR_LONGER, _FIRST_GUESS_SECONDS = 60.0, 5, 8.0
 
 
+def head_start(study: Study, executor: Executor, needs: Needs) -> list[Any]:
+    """A core that would idle while the kernel compiles takes the first benchmark."""
+    hardware = executor.hardware
+    spare = hardware.platform == "cpu" and hardware.threads > 1 and not needs.benchmarks_at_once
+    return [
+        executor.submit([task]) for task in missing_benchmarks(study, hardware, ())[: int(spare)]
+    ]
+
+
 def complete(
     study: Study,
     routes: list[tuple[Runs, Route]],
@@ -24,6 +33,7 @@ def complete(
     needs: Needs,
     destination: tuple[Assembly, Store | None],
     progress: bool,
+    begun: list[Any],
 ) -> None:
     """The runs come first, so that they are saved whatever the benchmarks take."""
     spec, (assembly, store), began = study.spec, destination, time.monotonic()
@@ -42,7 +52,7 @@ def complete(
     collect(runs(), "Runs", spec.runs, spec.runs - assembly.missing_runs)
     if spec.regret:
         tasks = missing_benchmarks(study, executor.hardware, assembly.hindsight)
-        solved = executor.run(tasks, at_once=needs.benchmarks_at_once)
+        solved = executor.run(tasks[len(begun) :], begun, needs.benchmarks_at_once)
         seeds = (spec.cases * len(spec.seeds), len(assembly.hindsight))
         warn = _Warning(spec.regret, time.monotonic() - began, bool(store))
         collect(solved, "Benchmarks", *seeds, lambda: 0.9 * sum(executor.shares), warn)

@@ -17,7 +17,7 @@ from ..errors import InputError, InputWarning
 from ..files import writing_to
 from ..results import Assembly, Store, inherited_pieces, restore
 from ..spec import Source, Spec, read_spec
-from .collecting import complete
+from .collecting import complete, head_start
 from .empty_results import add_notes, make_skeleton
 from .executors import Executor, local_executor
 from .identity import EXTEND, claim_of, smaller_sweep, stored_disagreement
@@ -69,6 +69,8 @@ def sweep(
                 if (finished := store.claim(claim, replayed, EXTEND * bool(smaller))) is not None:
                     return finished
 
+        is_new = earlier is None and not (store and any(store.pieces()))
+        begun = head_start(study, executor, needs) if is_new and scheduler is None else []
         routes = routes_of(study, executor)
 
         skeleton = make_skeleton(study, routes, executor, earlier)
@@ -81,7 +83,7 @@ def sweep(
             check_disk(needs, store.folder, 1 - assembly.missing_runs / spec.runs)
             store.begin(skeleton)
 
-        complete(study, routes, executor, needs, (assembly, store), progress)
+        complete(study, routes, executor, needs, (assembly, store), progress, begun)
 
         results = add_notes(assembly.results(), executor.notes)
         if earlier is not None:
