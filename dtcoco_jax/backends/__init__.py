@@ -1,7 +1,8 @@
 """From one run's slot to a compiled batch of runs.
 
 `kernel` plays one run and keeps its measures. A `Program` batches it for a target: `Mapped` with
-`jax.vmap`, for any device, or `Looped` as one fused loop. Each must give what `simulate` gives.
+`jax.vmap`, for any device; or as one fused loop, `Looped` for a CPU and `Threaded` for a GPU. Each
+must give what `simulate` gives.
 """
 
 from .batched import Batched
@@ -13,4 +14,6 @@ from .kernel import Form, Inputs, Span, finish_run, play_slot, play_span, start_
 from .lockstep import SEEDS_AT_ONCE, in_lockstep, launch, on_accelerator
 from .looped import Looped
 from .mapped import Mapped
+from .probe import fused_target
 from .program import GPU_UNROLL, Batch, Program, Watch
+from .threaded import Threaded

@@ -40,7 +40,7 @@ class Batched:
         self.traced = jax.make_jaxpr(flat)(*map(as_data, shapes))
         self.axes, self.carried = list(axes), len(shapes) - len(axes)
 
-    def compile(self) -> None:
+    def compile(self) -> Any:
         """What can be done before any batch is known."""
 
     def placed(self, leaves: Leaves, shape: Shape, first: int = 0) -> Leaves:

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..core import Problem
-from ..tracing import as_data
+from ..tracing import Memory, as_data
+from .jobs import current_job
 from .kernel import Inputs
 
 _STRETCH_BYTES, _LONGEST_STRETCH = 2**20, 2048
@@ -30,6 +31,16 @@ def stretch_of(slot: Any, horizon: int) -> int:
 @partial(jax.jit, compiler_options=SINGLE_THREADED)
 def _draw(slots: Any, indices: jax.Array) -> list[jax.Array]:
     return [as_data(leaf) for leaf in jax.tree.leaves(jax.vmap(slots)(indices))]
+
+
+def _drawn(slots: Any, indices: np.ndarray, keep: bool) -> list[jax.Array]:
+    """A seed's next batch, at another delay or other step sizes, wants the same stretch."""
+    leaves, structure = jax.tree.flatten((slots, indices))
+    if not keep or sum(as_data(leaf).nbytes for leaf in leaves) > _STRETCH_BYTES:
+        return _draw(slots, indices)  # type: ignore[no-any-return]
+    words = tuple((x.shape, x.dtype, np.asarray(as_data(x)).tobytes()) for x in leaves)
+    key = structure, words, jax.config.jax_default_device  # type: ignore[attr-defined]
+    return (current_job().drawn or Memory(1)).get(key, lambda: _draw(slots, indices))  # type: ignore[no-any-return]
 
 
 def drawn_rows(slots: Any, indices: np.ndarray, stretch: int) -> list[np.ndarray]:
@@ -110,7 +121,7 @@ class Tables:
                 pairs = zip(leaves, jax.tree.leaves(flags), strict=True)
                 own = [leaf[seed] if axes else leaf for leaf, axes in pairs]
                 by_seed.append(
-                    _draw(jax.tree.unflatten(structure, own), indices)
+                    _drawn(jax.tree.unflatten(structure, own), indices, count == [1])
                     if callable(self._problem.slots)
                     else [as_data(leaf[indices]) for leaf in own]
                 )

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from ..errors import InputWarning
+from ..tracing import Memory
 
 T = TypeVar("T")
 _NAME, _SECONDS_AT_EXIT = "dtcoco", 1.0
@@ -27,6 +28,8 @@ class Job:
     """Is told of each further share of a seed's dynamic benchmark."""
     notes: list[str] | None = None
     """Where to collect them. Otherwise each is a warning."""
+    drawn: Memory[Any, Any] | None = None
+    """The stretches of input that were drawn last."""
 
 
 _CURRENT, _NO_JOB = ContextVar[Job]("job"), Job()

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .batched import AXES, Batched, Leaves, Shape
-from .fused import Routine, from_lanes, lane_count, to_lanes
+from .fused import Code, Native, from_lanes, lane_count, to_lanes
 
 _LARGEST_COPIED = 1024
 """A seed's larger arrays are not copied for each of its runs: each lane reads its own row."""
@@ -31,7 +31,7 @@ class Looped(Batched):
             _SHARERS.index(own) if own in _SHARERS and aval.size > _LARGEST_COPIED else bool(own)
             for own, aval in zip(axes, self.traced.in_avals[self.carried :], strict=True)
         ]
-        self._routine = Routine(self.traced, self.carried, self._layouts, self._lanes, copies)
+        self._routine = Native(self.traced, self.carried, self._layouts, Code(self._lanes, copies))
         self.used = self._routine.used
 
     def compile(self) -> None:

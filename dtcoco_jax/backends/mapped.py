@@ -15,6 +15,8 @@ from .drawing import SINGLE_THREADED
 
 
 class Mapped(Batched):
+    donated: tuple[int, ...] = (1,)
+
     def __init__(
         self, function: Callable[..., Any], state: Any, arguments: Any, axes: Sequence[str]
     ) -> None:
@@ -22,7 +24,10 @@ class Mapped(Batched):
         self.cuts_anywhere = jax.default_backend() == "cpu"  # elsewhere the loop is unrolled
         self.used = dce_jaxpr(self.traced.jaxpr, True)[1][-len(axes) :]
         self._launch = jax.jit(
-            self.batch, static_argnums=0, donate_argnums=1, compiler_options=SINGLE_THREADED
+            self.batch,
+            static_argnums=0,
+            donate_argnums=self.donated,
+            compiler_options=SINGLE_THREADED,
         )
 
     def batch(self, shape: Shape, state: Leaves, leaves: Leaves) -> Leaves:

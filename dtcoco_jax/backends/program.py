@@ -57,7 +57,8 @@ class Program:
         of_tables = [own for own in table_axes(batch.axes) for _ in jax.tree.leaves(table)]
         span = jax.ShapeDtypeStruct((len(Span._fields),), np.int32)
 
-        self.start = target(
+        ends = Mapped if issubclass(target, Mapped) else target  # XLA does well with no loop
+        self.start = ends(
             lambda _, inputs, span: start_run(form, inputs), None, (inputs, span), [*axes, ""]
         )
         state = self.start.results
@@ -67,7 +68,7 @@ class Program:
             (inputs, (table, table), span),
             [*axes, *of_tables, ""],
         )
-        self.finish = target(
+        self.finish = ends(
             lambda _, state, inputs, span: finish_run(form, inputs, state),
             None,
             (state, inputs, span),

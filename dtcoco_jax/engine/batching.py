@@ -83,7 +83,7 @@ def batch_shape(
         return min(count, max(int(most), 1), multiple * math.ceil(even / multiple))
 
     wanted = min(wanted, int(hardware.batch_bytes // size.state_bytes))
-    settings = part(settings, wanted, 16 if fused else 1)
+    settings = part(settings, wanted, 1 if not fused else 16 if hardware.platform == "cpu" else 32)
     fitting = hardware.batch_bytes // (settings * size.state_bytes + size.input_bytes)
     seeds = part(seeds, min(wanted // settings, fitting) if size.stackable else 1)
     return part(delays, min(wanted // settings, fitting) // seeds), seeds, settings
@@ -116,9 +116,10 @@ def padded(runs: Runs, shape: tuple[int, ...], fused: bool) -> Runs:
 
 
 def boxes(counts: Sequence[int], shape: Sequence[int]) -> Iterator[Selection]:
-    """Cuts all runs into boxes of this shape, and smaller ones at the far ends."""
+    """Cuts all runs into boxes of this shape, and smaller ones at the far ends, seed by seed."""
     pairs = zip(counts, shape, strict=True)
-    return itertools.product(*(np.split(np.arange(n), range(step, n, step)) for n, step in pairs))
+    delays, seeds, settings = (np.split(np.arange(n), range(step, n, step)) for n, step in pairs)
+    return ((d, s, k) for s, d, k in itertools.product(seeds, delays, settings))
 
 
 def boxes_within(wanted: np.ndarray) -> Iterator[Selection]:

@@ -106,6 +106,7 @@ def _group(study: Study, label: str, routes: list[Route]) -> xr.Dataset:
         "dtype": spec.dtype,
         "regret": spec.regret,
         "units": scenario_units(spec),
+        "obstacles": [route.obstacle for route in routes],
     }
     attributes = {
         "algorithm": table.name,

@@ -14,6 +14,7 @@ import jax
 
 from ..backends import Job, start, stop_if_cancelled, working_on
 from ..errors import InputWarning
+from ..tracing import Memory
 from .hardware import Hardware, local_hardware
 from .study import Study
 
@@ -71,7 +72,11 @@ class Machine:
         self.shares: list[float] = []
         self._study, self.job = (
             study,
-            Job(fusing=study.spec.backend != "vmap", count_done=self.shares.append),
+            Job(
+                fusing=study.spec.backend != "vmap",
+                count_done=self.shares.append,
+                drawn=Memory(8 * threads),
+            ),
         )
         self._free: queue.SimpleQueue[Any] = queue.SimpleQueue()
         # Naming the only device would make JAX compile its small helpers a second time.

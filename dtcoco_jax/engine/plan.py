@@ -1,7 +1,7 @@
 """The third stage: the work that is missing, as tasks of about a second that can run anywhere."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -26,15 +26,24 @@ def wants_verifying(study: Study, hardware: Hardware) -> bool:
     return by_default if study.spec.verify is None else study.spec.verify
 
 
-def routes_of(study: Study, executor: Executor, playing: bool = True) -> list[tuple[Runs, Route]]:
-    """For each algorithm and case. Their programs are made ready where the runs will be played."""
+def routes_of(
+    study: Study, executor: Executor, playing: bool = True, kept: Mapping[str, Any] | None = None
+) -> list[tuple[Runs, Route]]:
+    """For each algorithm and case. Their programs are made ready where the runs will be played.
+
+    `kept` has, by label and case, the obstacles with which a resumed sweep began.
+    """
     hardware = executor.hardware
     goal: Readiness = "checked" if wants_verifying(study, hardware) else "compiled"
     every = [
         runs_of(study, label, case) for label in study.grids for case in range(len(study.cases))
     ]
     tasks: list[Task] = [
-        partial(find_route, runs, run_size(study, runs), hardware, goal if playing else "traced")
+        partial(
+            find_route,
+            *(runs, run_size(study, runs), hardware, goal if playing else "traced"),
+            kept[runs.label][runs.case] if kept else None,
+        )
         for runs in every
     ]
     return list(zip(every, executor.in_order(tasks), strict=True))
@@ -110,7 +119,7 @@ def play_all(
         feasible=None,
     )
     (route,) = executor.run(
-        [partial(find_route, runs, run_size(study, runs), executor.hardware, "compiled")]
+        [partial(find_route, runs, run_size(study, runs), executor.hardware, "compiled", "")]
     )
     results: dict[str, np.ndarray] = {}
     for piece in executor.run(run_tasks(study, runs, route, np.ones(runs.shape, bool))):

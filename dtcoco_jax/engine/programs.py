@@ -3,13 +3,16 @@
 A program is known by its traced operations, so a later call finds it, and its check, again.
 """
 
+import math
+import time
 from concurrent.futures import CancelledError
+from contextlib import suppress
 from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
 
-from ..backends import Batch, Looped, Mapped, Program, Unsupported, note, on_accelerator, start
+from ..backends import Batch, Mapped, Program, Unsupported, fused_target, note, start
 from ..errors import InputError, VerificationError, explained
 from ..tracing import Memory, digest
 from .batching import RunSize, batch_shape, halved, is_out_of_memory, padded
@@ -19,6 +22,8 @@ from .reference import Reference
 from .runs import Runs
 from .study import Study
 
+LONG_SWEEP, _TRIAL_SLOTS = 2e10, 256
+"""From so many run-slots times variables on, a GPU times both paths."""
 _PROGRAMS: Memory[Any, Program | str] = Memory(256)
 _READY: Memory[Any, Coverage | str | None] = Memory(4096)
 
@@ -41,29 +46,41 @@ Readiness = Literal["traced", "compiled", "checked"]
 
 
 def find_route(
-    runs: Runs, size: RunSize, hardware: Hardware, goal: Readiness, study: Study
+    runs: Runs, size: RunSize, hardware: Hardware, goal: Readiness, kept: str | None, study: Study
 ) -> Route:
-    """The fused loop if it can be built and passes its check, and else vmap."""
-    obstacle = 'backend = "vmap"' if study.spec.backend == "vmap" else ""
-    obstacle = obstacle or "the fused loop is for the CPU" * on_accelerator()
+    """The fused loop if it can be built, passes its check and is the faster; and else vmap.
+
+    `kept` is the obstacle, or its absence, with which the sweep began.
+    """
+
+    def ready(obstacle: str) -> Route:
+        shape = batch_shape(runs.shape, size, hardware, not obstacle)
+        return _made_ready(Route(shape, obstacle), runs, goal, study)
+
+    backend = study.spec.backend
+    obstacle = 'backend = "vmap"' if backend == "vmap" else kept or ""
     if not obstacle:
         try:
-            return _made_ready(
-                Route(batch_shape(runs.shape, size, hardware, True), ""), runs, goal, study
-            )
+            fused = ready("")
         except Unsupported as lacking:
             obstacle = str(lacking)
         except VerificationError as error:
             obstacle = f"the fused loop failed the self-check. {error}"
             note(f"vmap was tried, since {obstacle}")
-    if study.spec.backend == "fused":
+        else:
+            is_long = math.prod(runs.shape) * size.horizon * size.values >= LONG_SWEEP
+            is_open = backend == "auto" and kept is None and goal != "traced"
+            if is_long and is_open and hardware.platform != "cpu":
+                with suppress(VerificationError):
+                    both = fused, ready("it was the faster in a short trial")
+                    return min(both, key=lambda route: trial_seconds(route, runs, study))
+            return fused
+    if backend == "fused":
         raise InputError(
             f'[algorithm.{runs.label}] needs vmap: {obstacle.rstrip(".")}. Set backend = "auto".'
         )
     try:
-        return _made_ready(
-            Route(batch_shape(runs.shape, size, hardware, False), obstacle), runs, goal, study
-        )
+        return ready(obstacle)
     except VerificationError as error:
         raise VerificationError(
             f"The sweep stopped, and stored no run. {error} If the scenario and the algorithm "
@@ -72,14 +89,25 @@ def find_route(
         ) from None
 
 
+def trial_seconds(route: Route, runs: Runs, study: Study) -> float:
+    """For each run, over the first slots of a whole batch. The first pass only warms it."""
+    first = runs.part(tuple(map(np.arange, route.shape)))
+    program = program_for(first, batch := first.batch(study), not route.obstacle)
+    for _ in range(2):
+        began = time.perf_counter()
+        program.play(batch, slots=min(_TRIAL_SLOTS + int(runs.delays[0]), program.horizon))
+    return (time.perf_counter() - began) / math.prod(route.shape)
+
+
 def program_for(runs: Runs, batch: Batch, fused: bool) -> Program:
     """It raises `Unsupported` for whatever keeps the fused loop from being built."""
 
     def build() -> Program | str:
         if not fused:
             return Program(Mapped, runs.form, batch)
+        target = fused_target()
         try:
-            program = Program(Looped, runs.form, batch)
+            program = Program(target, runs.form, batch)
             program.compile()
         except Unsupported as lacking:
             return f"the fused loop lacks {lacking}"

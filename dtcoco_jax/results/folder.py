@@ -117,6 +117,13 @@ class Store:
         self._pieces.mkdir(exist_ok=True)
         write_tree(skeleton, self._skeleton)
 
+    def obstacles(self) -> dict[str, list[str]] | None:
+        """By label and case, why the saved runs were played by vmap, if they were."""
+        with suppress(InputError, KeyError):
+            groups = read_tree(self._skeleton).children.items() if any(self.pieces()) else ()
+            return {label: json.loads(each.attrs["layout"])["obstacles"] for label, each in groups}
+        return None
+
     def save(self, piece: Piece) -> None:
         buffer = io.BytesIO()
         arrays: dict[str, Any] = {"_label": piece.label, "_index": piece.index, **piece.values}

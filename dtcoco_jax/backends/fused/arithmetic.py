@@ -8,7 +8,7 @@ _BINARY = {
     "add": ("fadd contract", "add"),
     "sub": ("fsub contract", "sub"),
     "mul": ("fmul contract", "mul"),
-    "div": ("fdiv", None),
+    "div": ("fdiv contract", None),
     "and": (None, "and"),
     "or": (None, "or"),
     "xor": (None, "xor"),

@@ -57,18 +57,28 @@ def constant(value: Any, dtype: np.dtype) -> Entry:
 
 
 class Code:
-    def __init__(self, lanes: int, copies: int) -> None:
-        self.lanes, self.copies = lanes, copies
-        """The most copies of a loop's body. Interleaved, they keep the processor busy."""
+    """It writes up to `copies` of a loop's body. Interleaved, they keep the processor busy.
+
+    A loop that would fill at most `unrolled` lines is marked for LLVM to unroll whole. Its arrays
+    can then live in a GPU's registers.
+    """
+
+    def __init__(self, lanes: int, copies: int, unrolled: int = 0) -> None:
+        self.lanes, self.copies, self._unrolled, self._added_lines = lanes, copies, unrolled, 0
         self.lines: list[str] = []
         self.locals: list[str] = []
         self.scratch: list[Buffer] = []
+        self._small: list[Buffer] = []
         self.declarations: dict[str, str] = {}
         self.known: dict[Any, Entry] = {}
         """What has been computed in the loops that are open."""
         self.copy = 0
         """Which copy of the innermost loop's body is being written."""
         self._selections: set[str] = set()
+        self._touched: list[Buffer] = []
+        self._indexed: set[Buffer] = set()
+        self._short_loops: list[set[Buffer]] = [set()]
+        """For each loop that could be unrolled, its buffers. 0 stands for the rest."""
         self._counters: dict[Counter, Entry] = {}
         self._numbers = itertools.count()
 
@@ -115,7 +125,8 @@ class Code:
     def buffer(self, shape: tuple[int, ...], dtype: np.dtype, varies: bool) -> Buffer:
         buffer = Buffer(self.fresh(), shape, dtype, varies)
         if (size := math.prod(shape)) <= _LARGEST_LOCAL:
-            self.locals.append(f"{buffer.name} = alloca [{size} x {self._held(buffer)}]")
+            self.locals.append(f"{buffer.name} = alloca [{size} x {self.held(buffer)}]")
+            self._small.append(buffer)
         else:
             self.scratch.append(buffer)
         return buffer
@@ -146,14 +157,24 @@ class Code:
             own_entry, own_offset = (self._extract(each, lane) for each in (entry, offset))
             self._write(own_entry, *self._in_lane(buffer, place, lane, own_offset))
 
-    def repeat(self, going: Callable[[], Entry], body: Callable[[], None]) -> None:
+    def repeat(self, going: Callable[[], Entry], body: Callable[[], None], hint: int = 0) -> None:
         head, inside, after = self.fresh(), self.fresh(), self.fresh()
         self.lines += [f"br label {head}", f"{head[1:]}:"]
         with self._scope():
             test = going().name
             self.lines += [f"br i1 {test}, label {inside}, label {after}", f"{inside[1:]}:"]
             body()
-        self.lines += [f"br label {head}", f"{after[1:]}:"]
+        self.lines += [f"br label {head}, !llvm.loop !{hint}", f"{after[1:]}:"]
+
+    def either(self, flag: Entry, if_not: Callable[[], None], if_so: Callable[[], None]) -> None:
+        first, second, after = self.fresh(), self.fresh(), self.fresh()
+        self.lines.append(f"br i1 {flag.name}, label {second}, label {first}")
+        for label, body in ((first, if_not), (second, if_so)):
+            self.lines.append(f"{label[1:]}:")
+            with self._scope():
+                body()
+            self.lines.append(f"br label {after}")
+        self.lines.append(f"{after[1:]}:")
 
     def each_place(
         self, shape: Sequence[int], body: Callable[[Place], None], apart: bool = True
@@ -192,7 +213,7 @@ class Code:
             finally:
                 self.lines = outer
 
-        copies = [written(0)]
+        added, touched, copies = self._added_lines, len(self._touched), [written(0)]
         if not counters[1:] and not any(line.endswith(":") for line in copies[0]):
             most = min(
                 self.copies if apart else 2 * self.copies, _MOST_COPIED_LINES // len(copies[0])
@@ -217,7 +238,21 @@ class Code:
             self.store(self.emit(f"add nsw i64 {first}, {len(copies)}"), progress)
 
         self.store(constant(0, OFFSET), progress)
-        self.repeat(going, inside)
+        whole = (len(lines) + self._added_lines - added) * counter.size // len(copies)
+        unroll = whole <= self._unrolled and added + whole <= 8 * self._unrolled
+        if unroll:
+            self._added_lines = added + whole
+            self._short_loops.append(set(self._touched[touched:]))
+        self.repeat(going, inside, unroll * (len(self._short_loops) - 1))
+
+    def loop_hints(self) -> list[str]:
+        """An array that is indexed while the code runs stays in memory, so it gains nothing."""
+        movable = set(self.scratch).union(self._small) - self._indexed
+        hints = ("full" if used & movable else "disable" for used in self._short_loops)
+        return [
+            f'!{at} = distinct !{{!{at}, !{{!"llvm.loop.unroll.{hint}"}}}}'
+            for at, hint in enumerate(hints)
+        ]
 
     @contextmanager
     def _scope(self) -> Iterator[None]:
@@ -227,16 +262,18 @@ class Code:
         finally:
             self.known = outer
 
-    def _held(self, buffer: Buffer) -> str:
+    def held(self, buffer: Buffer) -> str:
         return self.type(np.dtype(np.int8) if buffer.dtype == BOOL else buffer.dtype, buffer.varies)
 
     def _address(self, buffer: Buffer, place: Place, offset: Entry | None) -> str:
         if not buffer.shape and offset is None:
             return buffer.name
         at = self.number(flat(place, buffer.shape))
+        self._touched.append(buffer)
         if offset is not None:
+            self._indexed.add(buffer)
             at = self.emit(f"add nsw i64 {at.name}, {offset.name}")
-        step = f"{self._held(buffer)}, ptr {buffer.name}, i64 {at.name}"
+        step = f"{self.held(buffer)}, ptr {buffer.name}, i64 {at.name}"
         return self.emit(f"getelementptr inbounds {step}").name
 
     def _extract(self, entry: Entry, lane: int) -> Entry:
@@ -247,11 +284,11 @@ class Code:
     def _in_lane(self, buffer: Buffer, place: Place, lane: int, own: Entry) -> tuple[Buffer, str]:
         """The buffer as one of scalars, and the address of one lane's entry in it."""
         single, address = replace(buffer, varies=False), self._address(buffer, place, own)
-        step = f"{self._held(single)}, ptr {address}, i64 {lane * buffer.varies}"
+        step = f"{self.held(single)}, ptr {address}, i64 {lane * buffer.varies}"
         return single, self.emit(f"getelementptr inbounds {step}").name
 
     def _write(self, entry: Entry, buffer: Buffer, address: str) -> None:
-        entry, held = self.spread(entry, buffer.varies), self._held(buffer)
+        entry, held = self.spread(entry, buffer.varies), self.held(buffer)
         if entry.dtype == BOOL:
             entry = self.emit(f"zext {self.typed(entry)} to {held}")
         # LLVM would turn a selection of the old value into a masked store, which can be very slow.
@@ -260,7 +297,7 @@ class Code:
         self.lines.append(f"store {'volatile ' * plain}{held} {entry.name}, {target}")
 
     def _read(self, buffer: Buffer, address: str) -> Entry:
-        held, kind = self._held(buffer), (buffer.dtype, buffer.varies)
+        held, kind = self.held(buffer), (buffer.dtype, buffer.varies)
         entry = self.emit(f"load {held}, ptr {address}, align {buffer.dtype.itemsize}", *kind)
         if buffer.dtype == BOOL:
             return self.emit(f"icmp ne {held} {entry.name}, zeroinitializer", *kind)

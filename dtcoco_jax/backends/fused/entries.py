@@ -71,6 +71,9 @@ class Entries:
         )
         if name in ELEMENTWISE:
             operands = [self.at(v, _broadcast(place, v.shape, range(len(v.shape)))) for v in inputs]
+            # A slice's gradient is padded with zeros, and added. XLA drops these additions too.
+            if name == "add" and (zero := constant(0, result.dtype)) in operands:
+                return operands[operands[0] == zero]
             return apply(code, name, *operands, to=result.dtype)
         if name in REDUCTIONS:
             return self._reduce(operation, place)

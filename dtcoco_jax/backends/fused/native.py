@@ -3,7 +3,6 @@
 import ctypes
 import logging
 import math
-import threading
 from collections.abc import Sequence
 from functools import cache
 from itertools import compress
@@ -12,13 +11,10 @@ from typing import Any
 import llvmlite.binding as llvm
 import numpy as np
 
-from .arithmetic import apply
-from .code import OFFSET, Buffer, Code, Unsupported, constant
-from .graph import Graph, Value
-from .statements import Statements
+from .code import Buffer, Unsupported
+from .routine import COMPILING, Routine
 
 _ALIGNMENT = 64
-_COMPILING = threading.Lock()
 _SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64)
 # XLA treats subnormal numbers as 0. Where they are also very slow, so does this. Elsewhere
 # nothing is added.
@@ -67,113 +63,72 @@ def from_lanes(vectors: np.ndarray, runs: int) -> np.ndarray:
     return np.moveaxis(vectors, -1, 1).reshape(shape)[:runs]
 
 
-class Routine:
-    """A traced function for many runs. Its first `carried` inputs are its results, in place.
+class Native(Routine):
+    """For the CPU, with a run in each lane of a vector."""
 
-    For each other input, `layouts` has False if all runs share it, and True if each has its own
-    lane. A number names a group: the input then has rows, and each run reads the one that the
-    group gives it. Building a routine raises `Unsupported` or succeeds, and leaves LLVM's slower
-    work to `compile`. More `copies` of each loop's body run faster, and take longer to compile.
-    """
-
-    def __init__(
-        self, traced: Any, carried: int, layouts: Sequence[bool | int], lanes: int, copies: int
-    ) -> None:
-        self._code = code = Code(lanes, copies)
-        graph = Graph(traced, [True] * carried + [each is not False for each in layouts], {})
-        read = {*graph.outputs, *(value for each in graph.operations for value in each.inputs)}
-        self.used = [value in read for value in graph.inputs[carried:]]
-        """For each of `layouts`. The others may be given as None."""
-        self.groups = sorted(
-            {n for n, used in zip(layouts, self.used, strict=True) if used and type(n) is int}
-        )
-        self._rows = {group: Buffer(code.fresh(), (), OFFSET, True) for group in self.groups}
-        self._results = [Buffer(code.fresh(), v.shape, v.dtype, True) for v in graph.outputs]
-        self._arguments = [
-            self._buffer(*each) for each in zip(graph.inputs[carried:], layouts, strict=True)
-        ]
-        self._constants: dict[Buffer, np.ndarray] = {}
-        Statements(
-            code, self._constants, graph, self._results[:carried] + self._arguments, self._results
-        )
-        self._native: Any = None
-
-    def _buffer(self, value: Value, layout: bool | int) -> Buffer:
-        code, origin = self._code, None
-        if type(layout) is int and layout in self._rows:
-            size = constant(math.prod(value.shape), OFFSET)
-            origin = apply(code, "mul", code.load(self._rows[layout]), size)
-        return Buffer(code.fresh(), value.shape, value.dtype, layout is True, origin)
-
-    def _given(self) -> list[Buffer]:
-        used = compress(self._arguments, self.used)
-        return [*self._results, *used, *self._rows.values(), *self._constants]
+    _native: Any = None
 
     def empty_state(self, vectors: int) -> list[np.ndarray]:
-        return [aligned((vectors, *b.shape, self._code.lanes), b.dtype) for b in self._results]
+        return [aligned((vectors, *b.shape, self.code.lanes), b.dtype) for b in self.results]
 
     def bound(
         self, state: list[np.ndarray], leaves: Sequence[Any], rows: Sequence[Any] = ()
     ) -> Any:
         """A call on these very arrays. Whatever has lanes comes as `to_lanes` gives it."""
-        given = [*state, *compress(leaves, self.used), *rows, *self._constants.values()]
+        given = [*state, *compress(leaves, self.used), *rows, *self.constants.values()]
         vectors, arrays = len(state[0]), []
-        for buffer, leaf in zip(self._given(), given, strict=True):
+        for buffer, leaf in zip(self.given(), given, strict=True):
             with np.errstate(over="ignore"):  # as JAX narrows a float64
                 array = np.asarray(leaf, buffer.dtype, order="C")
-            shape = (vectors, *buffer.shape, self._code.lanes) if buffer.varies else buffer.shape
+            shape = (vectors, *buffer.shape, self.code.lanes) if buffer.varies else buffer.shape
             if array.shape[array.ndim - len(shape) if buffer.origin else 0 :] != shape:
                 raise TypeError(f"The fused loop expects shape {shape}, not {array.shape}.")
             arrays.append(array)
-        arrays.append(aligned([sum(map(self._room, self._code.scratch))], np.uint8))
+        arrays.append(aligned([sum(map(self._room, self.code.scratch))], np.uint8))
         addresses = (ctypes.c_void_p * len(arrays))(*(array.ctypes.data for array in arrays))
         native = self.compile()
         return lambda _kept=arrays: native(addresses, vectors)
 
     def compile(self) -> Any:
-        with _COMPILING:
+        with COMPILING:
             if self._native is None:
                 logging.getLogger(__name__).debug("Compiling a fused loop")
-                self._engine = _machine_code(self.text(), self._code.declarations)
+                self._engine = _machine_code(self.text(), self.code.declarations)
                 self._native = _SIGNATURE(self._engine.get_function_address("run"))
         return self._native
 
     def text(self) -> str:
-        code, triple, given = self._code, llvm.get_process_triple(), self._given()
+        code, triple, given = self.code, llvm.get_process_triple(), self.given()
         loads, steps, room = [], [], 0
         for k in range(len(given) + 1):
             loads.append(f"%at{k} = getelementptr ptr, ptr %addresses, i64 {k}")
             loads.append(f"%base{k} = load ptr, ptr %at{k}")
         for k, buffer in enumerate(given):
-            steps.append(f"%skip{k} = mul i64 %vector, {self._bytes(buffer) * buffer.varies}")
+            steps.append(f"%skip{k} = mul i64 %vector, {self.bytes_of(buffer) * buffer.varies}")
             steps.append(f"{buffer.name} = getelementptr i8, ptr %base{k}, i64 %skip{k}")
         for buffer in code.scratch:
             steps.append(f"{buffer.name} = getelementptr i8, ptr %base{len(given)}, i64 {room}")
             room += self._room(buffer)
-        names = [buffer.name for buffer in (*given, *code.scratch)]
+        function, call = self.function(
+            'noinline nounwind "no-builtins" "min-legal-vector-width"="512"'
+        )
         enter, leave, declared = _FLUSHING.get(triple.split("-")[0], ("", "", ""))
         lines = [
             f'target triple = "{triple}"',
-            f"define void @one({', '.join(f'ptr noalias {name}' for name in names)}) #0 {{",
-            *(*code.locals, *code.lines, "ret void", "}"),
+            *function,
             "define void @run(ptr %addresses, i64 %vectors) {",
             *("start:", enter, *loads, "br label %next", "next:"),
             *("%vector = phi i64 [0, %start], [%following, %next]", *steps),
-            f"call void @one({', '.join(f'ptr {name}' for name in names)})",
+            call,
             "%following = add i64 %vector, 1",
             "%more = icmp slt i64 %following, %vectors",
             *("br i1 %more, label %next, label %done", "done:", leave, "ret void", "}"),
-            *(declared, *code.declarations.values()),
-            'attributes #0 = { noinline nounwind "no-builtins" "min-legal-vector-width"="512" }',
+            declared,
         ]
         return "\n".join(lines)
 
-    def _bytes(self, buffer: Buffer) -> int:
-        lanes = self._code.lanes if buffer.varies else 1
-        return math.prod(buffer.shape) * buffer.dtype.itemsize * lanes
-
     def _room(self, buffer: Buffer) -> int:
-        return -(-self._bytes(buffer) // _ALIGNMENT) * _ALIGNMENT
+        return -(-self.bytes_of(buffer) // _ALIGNMENT) * _ALIGNMENT
 
 
 def _machine_code(text: str, functions: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -90,7 +91,21 @@ class Statements:
         (value,) = operation.outputs
         wanted = self._wanted.get(value)
         free = self._is_free(wanted, value, self._graph.reads(operation))
-        self._buffers[value] = self._fill(wanted if wanted and free else self._new(value), value)
+        buffer, (flag, *cases) = (
+            wanted if wanted and free else self._new(value),
+            operation.inputs or [value],
+        )
+        if operation.name == "select_n" and _is_one_choice(flag, cases, value):
+            # A branch costs less than a choice in every entry, and often has nothing to do.
+            fills = [partial(self._refill, buffer, case) for case in cases]
+            self._code.either(self._entries.at(flag, ()), *fills)
+        else:
+            self._fill(buffer, value)
+        self._buffers[value] = buffer
+
+    def _refill(self, buffer: Buffer, value: Value) -> None:
+        if self._buffers.get(value) is not buffer:
+            self._fill(buffer, value)
 
     def _starting_from(self, old: Value, new: Value, other_reads: Sequence[Value]) -> Buffer:
         """A buffer for `new` that holds `old`: its own, if nothing else needs that."""
@@ -179,3 +194,9 @@ class Statements:
                 code.store(entry, target, at)
 
             code.each_place(target.shape, move)
+
+
+def _is_one_choice(flag: Value, cases: Sequence[Value], result: Value) -> bool:
+    """Whether all runs and entries of a long selection take the same of two cases."""
+    alike = all(case.shape == result.shape for case in cases) and math.prod(result.shape) > 8
+    return alike and flag.dtype == bool and not (flag.varies or flag.shape)

@@ -1,0 +1,52 @@
+"""A batch on an NVIDIA GPU as one kernel, with a thread for each run. XLA launches it."""
+
+import json
+import math
+from collections.abc import Callable, Sequence
+from itertools import compress
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .batched import AXES, Leaves, Shape
+from .fused import WARP, Kernel
+from .mapped import Mapped
+
+
+class Threaded(Mapped):
+    """Its arrays lie as `vmap`'s do. A thread copies its state in, plays, and copies it out."""
+
+    donated = ()
+
+    def __init__(
+        self, function: Callable[..., Any], state: Any, arguments: Any, axes: Sequence[str]
+    ) -> None:
+        super().__init__(function, state, arguments, axes)
+        self.kernel = Kernel(self.traced, [AXES] * self.carried + self.axes)
+        self.cuts_anywhere, self.used = True, self.kernel.used[self.carried :]
+
+    def compile(self) -> str:
+        return self.kernel.ptx
+
+    def batch(self, shape: Shape, state: Leaves, leaves: Leaves) -> Leaves:
+        # As bytes, since JAX would narrow a constant of 64 bits.
+        constants = [np.frombuffer(c.tobytes(), np.uint8) for c in self.kernel.constants.values()]
+        inputs = [*compress([*state, *leaves], self.kernel.used), *constants]
+        wanted = [jax.ShapeDtypeStruct((*shape, *v.shape), v.dtype) for v in self.traced.out_avals]
+        operands = [np.array(shape, np.int32), *(each for each in inputs if each.size)]
+        found = iter(self.call(math.prod(shape), operands, [each for each in wanted if each.size]))
+        return [next(found) if each.size else jnp.zeros(each.shape, each.dtype) for each in wanted]
+
+    def call(self, runs: int, operands: Leaves, results: Leaves) -> Any:
+        """The call is XLA's own, and JAX does not promise to keep it. So `probe` tries it first."""
+        text = json.dumps(self.kernel.ptx)
+        config = (
+            f'{{name = "sweep", kernel_type = "ptx", kernel_data = {text}, shared_mem_bytes = 0, '
+            f"grid_x = {-(-runs // WARP)}, grid_y = 1, grid_z = 1, "
+            f"block_x = {WARP}, block_y = 1, block_z = 1}}"
+        )
+        return jax.ffi.ffi_call(
+            "__gpu$xla.gpu.ptx", results, custom_call_api_version=2, legacy_backend_config=config
+        )(*operands)
