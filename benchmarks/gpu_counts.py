@@ -1,45 +1,98 @@
-"""What XLA's GPU compiler makes of a large sweep for an A100. These are counts, not speeds.
+"""What NVIDIA's and XLA's compilers make of a large sweep. These are counts, not speeds.
 
 It needs no GPU, but an environment with the extra `gpu-compiler`. Without that it is skipped.
+Run as a script, it fails unless every kernel assembles and compiles for a T4 and an A100.
 """
 
 import importlib.util
 import math
 import re
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+from unittest.mock import patch
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from timing import network_spec, row
+from timing import ROOT, network_spec, row
 
-A100 = """
-gpu_device_info {
-  threads_per_block_limit: 1024 threads_per_warp: 32 threads_per_core_limit: 2048
-  shared_memory_per_block: 49152 shared_memory_per_block_optin: 166912
-  shared_memory_per_core: 167936 core_count: 108 fpus_per_core: 64 clock_rate_ghz: 1.41
-  cuda_compute_capability { major: 8 }
+import dtcoco_jax as dtc
+from dtcoco_jax.backends import GPU_UNROLL, Mapped, Program, Threaded
+from dtcoco_jax.engine import build_study, runs_of
+from dtcoco_jax.spec import read_spec
+
+DEVICE = """
+gpu_device_info {{
+  threads_per_block_limit: 1024 threads_per_warp: 32 threads_per_core_limit: {}
+  shared_memory_per_block: 49152 shared_memory_per_block_optin: {}
+  shared_memory_per_core: {} core_count: {} fpus_per_core: 64 clock_rate_ghz: 1.41
+  cuda_compute_capability {{ major: {} minor: {} }}
   block_dim_limit_x: 2147483647 block_dim_limit_y: 65535 block_dim_limit_z: 65535
-  memory_bandwidth: 2039000000000 l2_cache_size: 41943040 device_memory_size: 85000000000
+  memory_bandwidth: {} l2_cache_size: {} device_memory_size: {}
   registers_per_core_limit: 65536 registers_per_block_limit: 65536
-}
-platform_name: "CUDA" device_description_str: "A100 80GB"
+}}
+platform_name: "CUDA" device_description_str: "{}"
 """
+GPUS = {
+    "T4": (1024, 65536, 65536, 40, 7, 5, 320 * 10**9, 2**22, 16 * 10**9),
+    "A100": (2048, 166912, 167936, 108, 8, 0, 2039 * 10**9, 40 * 2**20, 85 * 10**9),
+}
 RING, BLOCK, HORIZON = 23, 50, 2000
 """No other axis has these lengths. A slot touches one row of an array that has such an axis."""
-SPEC = network_spec(8, [1, 5, 10, RING], 64, 64, HORIZON)
+SPEC = network_spec(2, [1, 5, 10, RING], 64, 64, HORIZON)
 ARRAY = re.compile(r"\b(?:pred|[fsu](\d+))\[([\d,]*)\]")
 INSTRUCTION = re.compile(r"^ +(?:ROOT )?(%[\w.-]+) = (.*?) ([a-z-]+)\((.*?)\)", re.M)
 
 
-def compile_for_a100(function, *arguments):
+def waves(key, horizon):
+    """It needs sin and pow, which must come from CUDA's library."""
+    loss = lambda x, phase: jnp.sum((2 + x * jnp.sin(phase)) ** 2.5)  # noqa: E731
+    return dtc.Problem(loss, None, -1, np.ones(3), jax.random.uniform(key, (horizon, 3)))
+
+
+STUDIES = {
+    "the network": {},
+    "tracking": {"scenario": {"name": "tracking"}},
+    "a curved constraint": {"scenario": {"name": f"{ROOT / 'sweeps/energy_budget.py'}:make"}},
+    "COLDQ": {"scenario": {"name": "regression"}, "algorithm": {"coldq": {"alpha": [1, 2]}}},
+    "geometric delays": {"scenario": {"name": "tracking"}, "delay_model": {"name": "geometric"}},
+    "sin and pow in float64": {"scenario": {"name": waves}, "dtype": "float64"},
+}
+
+
+def compiled_for(gpu, target, spec):
+    """The program of a sweep's one batch, the batch, and its loop as XLA compiles it."""
     from jax.experimental import topologies
 
-    jax.devices()  # registers the plugin
-    topology = topologies.get_topology_desc("one", "cuda", target_config=A100, topology="1x1x1")
+    study, described = build_study(read_spec(spec)), DEVICE.format(*GPUS[gpu], gpu)
+    topology = topologies.get_topology_desc(gpu, "cuda", target_config=described, topology="1x1x1")
     there = jax.sharding.SingleDeviceSharding(topology.devices[0])
-    shapes = jax.tree.map(
-        lambda v: jax.ShapeDtypeStruct(np.shape(v), jax.typeof(v).dtype, sharding=there), arguments
-    )
-    return jax.jit(function).lower(*shapes).compile()
+    with study.precision():
+        batch = (runs := runs_of(study, *study.grids, 0)).batch(study)
+        with patch("jax.default_backend", lambda: "gpu"):
+            program = Program(target, runs.form, batch)
+        for part in (program.start, program.finish, program.loop):
+            shapes = jax.tree.map(
+                lambda each: each.update(sharding=there), part.shapes(batch.shape)
+            )
+            function = jax.jit(partial(part.batch, batch.shape), donate_argnums=part.donated and 0)
+            compiled = function.lower(*shapes).compile()
+    return program, batch, compiled
+
+
+def assembled(ptx, gpu):
+    """The registers and the local bytes of a thread."""
+    (ptxas, *_) = (file for entry in sys.path for file in Path(entry).glob("nvidia/*/bin/ptxas"))
+    with tempfile.TemporaryDirectory() as folder:
+        (Path(folder) / "k.ptx").write_text(ptx)
+        command = [ptxas, "-v", "-arch=sm_{}{}".format(*GPUS[gpu][4:6]), "k.ptx"]
+        said = subprocess.run(
+            command, cwd=folder, capture_output=True, text=True, check=True
+        ).stderr
+    return [int(re.search(rf"(\d+) {what}", said)[1]) for what in ("registers", "bytes stack")]
 
 
 def size(shapes):
@@ -67,35 +120,42 @@ def launches(text):
     return found
 
 
-def planned_batch():
-    from dtcoco_jax.engine.preparation import Prepared
+def fused_rows(gpu, name):
+    program, _, compiled = compiled_for(gpu, Threaded, SPEC | STUDIES[name])
+    text = compiled.as_text()
+    calls = re.findall(r' custom-call\((.*?)\), custom_call_target="__gpu\$xla.gpu.ptx"', text)
+    assert len(calls) == 1 and " while(" not in text
+    results = sum(aval.size > 0 for aval in program.loop.traced.out_avals)
+    assert calls[0].count("%") + results == program.loop.kernel.ptx.count(".param .u64")
+    kernels = len(re.findall(r" (?:custom-call|fusion|copy)\(", text.split("ENTRY")[1]))
+    registers, local = assembled(program.loop.kernel.ptx, gpu)
+    work = f"{gpu}, fused kernel, {name}"
+    return [
+        row(f"{work}: launches for each 1,000 slots", 1000 * kernels / program.stretch, "count"),
+        row(f"{work}: registers", registers, "count"),
+        row(f"{work}: local bytes", local, "count"),
+    ]
 
-    from dtcoco_jax.backends import mapped_batch
-    from dtcoco_jax.engine.plan import Hardware, boxes
-    from dtcoco_jax.spec import read_spec
 
-    prepared = Prepared(read_spec(SPEC))
-    task, _ = prepared.batch_task("dtc_oco", 0, Hardware("gpu", "A100", 30e9, 1))
-    box = next(boxes(task.index.shape, task.batching.shape))
-    form, inputs = prepared.worker.batch(task, task.batching, box)
-    return lambda inputs: mapped_batch(form, inputs), inputs, task.index.size
+def mapped_rows():
+    _, batch, compiled = compiled_for("A100", Mapped, SPEC)
+    kernels, runs = launches(compiled.as_text()), math.prod(batch.shape)
+    moved = sum(n for _, n in kernels) / runs / GPU_UNROLL
+    return [
+        row("A100, vmap, launches a slot", len(kernels) / GPU_UNROLL, "count", target="≤ 10"),
+        row("A100, vmap, bytes moved for each run and slot", moved, "count"),
+    ]
 
 
 def measure():
-    from dtcoco_jax.backends import GPU_UNROLL
-
     if not importlib.util.find_spec("jax_cuda12_plugin"):
         return [row("GPU counts: skipped, without the extra gpu-compiler", None, "")]
-    function, inputs, runs = planned_batch()
-    compiled = compile_for_a100(function, inputs)
-    kernels, memory = launches(compiled.as_text()), compiled.memory_analysis()
-    held = memory.temp_size_in_bytes + memory.output_size_in_bytes + memory.argument_size_in_bytes
-    return [
-        row("A100, launches a slot", len(kernels) / GPU_UNROLL, "count", target="≤ 10"),
-        row(
-            "A100, bytes moved for each run and slot",
-            sum(n for _, n in kernels) / runs / GPU_UNROLL,
-            "count",
-        ),
-        row(f"A100, memory of a batch of {runs:,} runs", held / 1e6, "MB"),
-    ]
+    return [*mapped_rows(), *(each for name in STUDIES for each in fused_rows("A100", name))]
+
+
+if __name__ == "__main__":
+    for gpu in GPUS:
+        for name in STUDIES:
+            print(
+                gpu, name, [round(each["product"], 1) for each in fused_rows(gpu, name)], flush=True
+            )

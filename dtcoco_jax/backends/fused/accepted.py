@@ -17,7 +17,7 @@ _LISTED = {
     "eq ne lt le gt ge lt_to le_to is_finite select_n and or xor not clz": "",
     "shift_left shift_right_logical shift_right_arithmetic": "",
     "exp exp2 expm1 log log1p logistic sqrt rsqrt cbrt erf erfc erf_inv nextafter": "",
-    "sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh": "",
+    "sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh lgamma": "",
     "copy stop_gradient optimization_barrier dynamic_update_slice lu cholesky": "",
     "random_unwrap random_fold_in threefry2x32": "",
     "random_wrap random_seed": "impl",

@@ -20,7 +20,7 @@ _SHIFTS = {"shift_left": "shl", "shift_right_logical": "lshr", "shift_right_arit
 _TRIGONOMETRIC = [
     a + name + h for a in ("", "a") for name in ("sin", "cos", "tan") for h in ("", "h")
 ]
-_OTHERS = ("atan2", "erf", "erfc", "pow", "expm1", "exp2", "cbrt", "nextafter")
+_OTHERS = ("atan2", "erf", "erfc", "pow", "expm1", "exp2", "cbrt", "nextafter", "lgamma")
 _LIBRARY = {name: name for name in (*_TRIGONOMETRIC, *_OTHERS)} | {"rem": "fmod"}
 ELEMENTWISE = frozenset(
     (*_BINARY, *_COMPARISONS, *_INTRINSICS, *_SHIFTS, *_LIBRARY),

@@ -245,6 +245,10 @@ class Code:
             self._short_loops.append(set(self._touched[touched:]))
         self.repeat(going, inside, unroll * (len(self._short_loops) - 1))
 
+    def movable_entries(self) -> int:
+        """Of the longer arrays that could live in registers."""
+        return sum(math.prod(each.shape) for each in set(self.scratch) - self._indexed)
+
     def loop_hints(self) -> list[str]:
         """An array that is indexed while the code runs stays in memory, so it gains nothing."""
         movable = set(self.scratch).union(self._small) - self._indexed

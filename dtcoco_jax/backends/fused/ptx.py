@@ -17,13 +17,14 @@ from .routine import COMPILING, Routine
 WARP = 32
 MOST_LOCAL_BYTES = 16_384
 """The driver sets this much aside for every thread that the GPU can hold: 3.6 GB on an A100."""
-_MOST_ARGUMENTS, _UNROLLED_LINES = 512, 12_000
+_MOST_ARGUMENTS, _COPIES, _UNROLLED_LINES, _FEW_ENTRIES = 512, 10, 12_000, 128
+_LARGEST_KEPT = 8
+"""Inputs of up to this many entries are read once, into registers."""
 _TRIPLE, _OLDEST_GPU = "nvptx64-nvidia-cuda", "sm_70"
 _PASSES = (
     "always_inliner global_dead_code_eliminate sroa simplify_cfg loop_rotate loop_unroll sroa "
     "instruction_combine simplify_cfg new_gvn dead_store_elimination aggressive_dce sinking"
 )
-"""LLVM's usual list would move every constant array into registers, and so spill the state."""
 _RUN_NUMBER = f"""
 define internal i32 @run_number() alwaysinline {{
 %thread = call i32 @llvm.nvvm.read.ptx.sreg.tid.x()
@@ -45,7 +46,7 @@ class Kernel(Routine):
     """
 
     def __init__(self, traced: Any, axes: Sequence[str]) -> None:
-        super().__init__(traced, 0, [False] * len(axes), Code(1, 1, _UNROLLED_LINES))
+        super().__init__(traced, 0, [False] * len(axes), Code(1, _COPIES, _UNROLLED_LINES))
         self._axes = dict(zip(self.arguments, axes, strict=True))
         self._axes |= dict.fromkeys(self.results, "dsk")
         _require_room(max(map(self.bytes_of, self.code.scratch), default=0))
@@ -59,10 +60,7 @@ class Kernel(Routine):
     def text(self) -> str:
         """For any processor that has `run_number()` and the C library's mathematics."""
         (function, call), signature = self.function("alwaysinline nounwind"), self.signature()
-        lines = [
-            f"{each.name} = alloca [{math.prod(each.shape)} x {self.code.held(each)}]"
-            for each in self.code.scratch
-        ]
+        lines = [f"{each.name} = alloca {self._array(each)}" for each in self.code.scratch]
         for at, axis in enumerate("dsk"):
             lines.append(f"%at.{axis} = getelementptr i32, ptr %sizes, i64 {at}")
             lines.append(f"%size.{axis} = load i32, ptr %at.{axis}")
@@ -77,7 +75,14 @@ class Kernel(Routine):
             name, size = buffer.name, self.bytes_of(buffer)
             base = f"{name}.all" if size else "null"
             lines.append(f"{name}.row = zext i32 %row.{self._axes.get(buffer, '')} to i64")
-            lines.append(f"{name} = getelementptr [{size} x i8], ptr {base}, i64 {name}.row")
+            place = f"getelementptr [{size} x i8], ptr {base}, i64 {name}.row"
+            if buffer in self.results or not 0 < math.prod(buffer.shape) <= _LARGEST_KEPT:
+                lines.append(f"{name} = {place}")
+                continue
+            array = self._array(buffer)
+            lines.insert(0, f"{name} = alloca {array}")
+            lines += [f"{name}.at = {place}", f"{name}.kept = load {array}, ptr {name}.at"]
+            lines.append(f"store {array} {name}.kept, ptr {name}")
         arguments = ["%sizes", *(f"{buffer.name}.all" for buffer in signature)]
         return "\n".join(
             [
@@ -86,6 +91,9 @@ class Kernel(Routine):
                 *(*lines, call, "br label %done", "done:", "ret void", "}"),
             ]
         )
+
+    def _array(self, buffer: Buffer) -> str:
+        return f"[{math.prod(buffer.shape)} x {self.code.held(buffer)}]"
 
     @cached_property
     def ptx(self) -> str:
@@ -99,12 +107,11 @@ class Kernel(Routine):
             if library:
                 _link_mathematics(module, library[0])
             module.verify()
-            passes = llvm.create_new_module_pass_manager()
-            for name in _PASSES.split():
-                getattr(passes, f"add_{name}_pass")()
-            passes.run(
-                module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options())
-            )
+            _optimise(module, machine, hoisting=False)
+            if self.code.movable_entries() <= _FEW_ENTRIES:
+                # A hint that is left over would make LLVM print a warning.
+                module = llvm.parse_assembly(str(module).replace("unroll.full", "unroll.disable"))
+                _optimise(module, machine, hoisting=True)
             ptx = str(machine.emit_assembly(module))
         _require_room(local_bytes(ptx))
         return ptx
@@ -125,6 +132,17 @@ def _machine() -> Any:
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     return llvm.Target.from_triple(_TRIPLE).create_target_machine(cpu=_OLDEST_GPU, opt=2)
+
+
+def _optimise(module: Any, machine: Any, hoisting: bool) -> None:
+    """LLVM's usual passes hoist every constant into a register, where a large state needs them."""
+    options = llvm.create_pipeline_tuning_options(speed_level=2)
+    options.loop_vectorization = options.slp_vectorization = options.loop_unrolling = False
+    builder = llvm.create_pass_builder(machine, options)
+    passes = builder.getModulePassManager() if hoisting else llvm.create_new_module_pass_manager()
+    for name in ["sinking"] if hoisting else _PASSES.split():
+        getattr(passes, f"add_{name}_pass")()
+    passes.run(module, builder)
 
 
 def _link_mathematics(module: Any, needed: str) -> None:
