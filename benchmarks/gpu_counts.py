@@ -22,6 +22,7 @@ from timing import ROOT, network_spec, row
 import dtcoco_jax as dtc
 from dtcoco_jax.backends import GPU_UNROLL, Mapped, Program, Threaded
 from dtcoco_jax.engine import build_study, runs_of
+from dtcoco_jax.engine.programs import form_for
 from dtcoco_jax.spec import read_spec
 
 DEVICE = """
@@ -73,7 +74,7 @@ def compiled_for(gpu, target, spec):
     with study.precision():
         batch = (runs := runs_of(study, *study.grids, 0)).batch(study)
         with patch("jax.default_backend", lambda: "gpu"):
-            program = Program(target, runs.form, batch)
+            program = Program(target, form_for(runs, target is Threaded), batch)
         for part in (program.start, program.finish, program.loop):
             shapes = jax.tree.map(
                 lambda each: each.update(sharding=there), part.shapes(batch.shape)

@@ -16,7 +16,7 @@ import dtcoco_jax as dtc
 from dtcoco_jax.engine import build_study, local_executor, routes_of
 from dtcoco_jax.spec import read_spec
 
-HORIZON, SEEDS, SETTINGS, DELAY, UNIT = 500, 2, 256, 5, "M slots/s"
+HORIZON, SEEDS, SETTINGS, DELAY, UNIT = 2000, 2, 256, 5, "M slots/s"
 MATRIX = np.random.default_rng(0).normal(size=(300, 300)).astype("f") / 17
 
 

@@ -21,7 +21,7 @@ NAMES = (
     "waiting",
     "memory",
     "worst_case",
-    "tuning",
+    "search",
     "learning",
     "rivals",
     "recorded_delays",

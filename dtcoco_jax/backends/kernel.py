@@ -52,6 +52,10 @@ class Form:
     curve_points: int = 0
     trajectories: bool = False
     differentiate: tuple[str, ...] = ()
+    curves: tuple[str, ...] = ()
+    reads_ahead: bool = True
+    """Whether a slot hands the next one its memo, as in `simulate`. XLA would otherwise copy the
+    whole ring in every slot. The fused loop does better to read a fixed delay's from the ring."""
 
 
 class Span(NamedTuple):
@@ -123,23 +127,22 @@ def start_run(form: Form, inputs: Inputs) -> RunState:
     carry = Carry(loop, levels, sums, tangents, trajectories)
     zeros = jax.tree.map(jnp.zeros_like, _summed(carry))
     rows = min(form.curve_points, problem.horizon) + 1
-    return carry, Totals(zeros, zeros, jnp.zeros((rows, 2), sums.cost.dtype))
+    return carry, Totals(zeros, zeros, jnp.zeros((rows, 2 + len(form.curves)), sums.cost.dtype))
 
 
 def play_slot(
     form: Form, inputs: Inputs, carry: Carry, index: Any, slots: Any, **how: Any
 ) -> Carry:
     """`slots` and `how` are as for `advance`."""
-    problem = inputs.problem
+    problem, from_ring = inputs.problem, inputs.timing.heard is None and not form.reads_ahead
     feasible = None if inputs.feasible is None else inputs.feasible[index]
 
     def play(algorithm: Algorithm, state: Any) -> Any:
         loop = before = state[0]
-        if inputs.timing.heard is None:
-            # Straight from the ring, a fixed delay's memo needs no copy between slots.
+        if from_ring:
             loop = loop._replace(arriving=memo_for(loop.line, inputs.timing, index))
         loop, played = advance(problem, algorithm, inputs.timing, loop, index, slots, **how)
-        if inputs.timing.heard is None:
+        if from_ring:
             loop = loop._replace(arriving=before.arriving)
         slot = slots[1] if slots else problem.slot(index)
         own = {name: measure(played[0], slot) for name, measure in problem.measures.items()}
@@ -158,13 +161,17 @@ def play_slot(
     return Carry(loop, levels, sums, tangents, trajectories)
 
 
-def _close_block(state: RunState, stop: Any, row: Any, due: Any) -> RunState:
+def _close_block(form: Form, state: RunState, stop: Any, row: Any, due: Any) -> RunState:
     """If that is `due`, moves the block's sums to the totals, by Kahan's method."""
     carry, (before, old_error, curves) = state
     corrected = jax.tree.map(jnp.subtract, _summed(carry), old_error)
     total = jax.tree.map(jnp.add, before, corrected)
     error = jax.tree.map(lambda new, old, part: (new - old) - part, total, before, corrected)
-    means = jnp.stack([total[0].cost, total[0].violation.sum()]) / stop.astype(curves.dtype)
+    count, sums = stop.astype(curves.dtype), total[0]
+    # Another setting of the scenario may be the one that has a measure.
+    own = {k: v / count for k, v in sums.own.items()} | {"hard_violation": sums.hard_violation}
+    more = [own.get(name, count * np.nan) for name in form.curves]
+    means = jnp.stack([sums.cost / count, sums.violation.sum() / count, *more])
     means = jnp.where(due, means, table_row(curves, row))
     sums, levels, total, error = jax.tree.map(
         partial(jnp.where, due),
@@ -195,7 +202,7 @@ def play_span(
         start, end = lax.max(start, span.start), lax.min(stop, span.stop)
         if unroll == 1:
             return _close_block(
-                (lax.fori_loop(start, end, play, state[0]), state[1]), stop, row, end == stop
+                form, (lax.fori_loop(start, end, play, state[0]), state[1]), stop, row, end == stop
             )
         rounds = jnp.maximum(end - jnp.maximum(start, span.warm_from), 0) // unroll
         middle = end - rounds * unroll
@@ -206,7 +213,7 @@ def play_span(
             return carry
 
         carry = lax.fori_loop(0, rounds, play_round, lax.fori_loop(start, middle, play, state[0]))
-        return _close_block((carry, state[1]), stop, row, end == stop)
+        return _close_block(form, (carry, state[1]), stop, row, end == stop)
 
     return lax.fori_loop(span.first_block, span.stop_block, play_block, state)  # type: ignore[no-any-return]
 
@@ -229,7 +236,10 @@ def finish_run(form: Form, inputs: Inputs, state: RunState) -> dict[str, jax.Arr
     if form.curve_points:
         points = curve_slots(inputs.problem.horizon, form.curve_points)
         curves = state[1].curves[np.unique(points, return_inverse=True)[1].astype(np.int32)]
-        results |= {"cost_curve": curves[:, 0], "violation_curve": curves[:, 1]}
+        results |= {
+            f"{name}_curve": curves[:, at]
+            for at, name in enumerate(("cost", "violation", *form.curves))
+        }
     if carry.trajectories:
         results |= dict(zip(_TRAJECTORIES, carry.trajectories, strict=True))
     return results | others | {"status": status}

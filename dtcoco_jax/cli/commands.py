@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from ..errors import InputError
-from ..spec import read_spec
+from ..spec import parse, read_spec
 from .compilation_cache import use_compilation_cache
 
 app = typer.Typer(
@@ -100,19 +100,29 @@ def report(folder: Results) -> None:
 @app.command()
 def export(folder: Results) -> None:
     """Write results.csv, with one row for each run, and any comparison as CSV and LaTeX."""
-    from ..report import can_compare, export_comparison, export_csv
+    from ..report import can_compare, comparison_of, export_comparison, export_csv
     from ..results import load
 
     path = _folder_of(folder) / "results.csv"
-    export_csv(results := load(folder), path)
+    export_csv(results := load(folder), path, comparison_of(results))
     for each in (path, *(export_comparison(results, path.parent) if can_compare(results) else ())):
         print(f"Wrote {each}")
 
 
 @app.command()
-def tune(spec_file: SpecFile, out: Out) -> None:
-    """Tune step sizes by gradient descent. Writes tuned-delay-N.toml and report.html."""
+def tune(
+    spec_file: SpecFile,
+    out: Out,
+    widen: Annotated[
+        bool, typer.Option("--widen", help="Let the search leave the intervals.")
+    ] = False,
+) -> None:
+    """Tune and compare the algorithms. Writes tuned-delay-N.toml and report.html."""
     spec = read_spec(spec_file)
+    if widen:
+        spec = parse(
+            spec.document | {"tune": spec.document.get("tune", {}) | {"widen": True}}, spec.folder
+        )
     use_compilation_cache()
     from ..files import writing_to
     from ..report import print_tuning, write_tuning_report

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from .devices import host_device, require_device
     from .domains import Ball, Box, Simplex
     from .kinks import solve_kinked
-    from .problem import Problem, replaced, require_forward_mode, staged
+    from .problem import Problem, has_forward_mode, replaced, require_forward_mode, staged
     from .simulation import Loop, Run, advance, begin, memo_for, run_status, simulate
     from .status import Status
     from .subproblem import solve_p2

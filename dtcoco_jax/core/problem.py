@@ -210,10 +210,14 @@ def staged(problem: Problem) -> Problem:
     )
 
 
-def require_forward_mode(functions: Any, need: str, fix: str) -> None:
+def has_forward_mode(functions: Any) -> bool:
     """`functions` is a pytree of staged functions, such as a staged problem."""
     traced = [equations(program.jaxpr) for program in programs(functions)]
-    if any(e.primitive.name == "custom_vjp_call" for each in traced for e in each):
+    return not any(e.primitive.name == "custom_vjp_call" for each in traced for e in each)
+
+
+def require_forward_mode(functions: Any, need: str, fix: str) -> None:
+    if not has_forward_mode(functions):
         raise InputError(
             f"{need} forward-mode derivatives, which a custom_vjp function does not have. "
             f"Define its derivative with jax.custom_jvp, or {fix}."

@@ -9,6 +9,7 @@ from .empty_results import scenario_units
 from .executors import Executor, local_executor
 from .grid import complete_step_sizes, field_defaults, split_values
 from .plan import play_all, routes_of, wants_verifying
+from .recordings import read_recordings
 from .replaying import replay
 from .runs import runs_of
 from .study import Study, build_study

@@ -39,11 +39,13 @@ class RunSize(NamedTuple):
 
 def run_size(study: Study, runs: Runs) -> RunSize:
     form, survey = runs.form, study.surveys[runs.case]
-    state, memo, slot = study.grids[runs.label].sizes[runs.case]
+    state, memo, slot = runs.sizes
     problem, item = study.cases[runs.case].example, np.dtype(study.spec.dtype).itemsize
     values = len(problem.lower) + problem.constraint_count
     held = state + (form.capacity + 1) * memo + _WORKING_COPIES * values
-    kept = 2 * form.curve_points + form.trajectories * problem.horizon * 2 * values
+    kept = (
+        2 + len(form.curves)
+    ) * form.curve_points + form.trajectories * problem.horizon * 2 * values
     drawn = 4 * item * slot * stretch_of([np.empty(slot, f"f{item}")], problem.horizon)
     by_slot = (runs.feasible is not None) + 16 * bool(study.spec.delay_model)
     return RunSize(
@@ -75,7 +77,7 @@ def batch_shape(
             wanted = wanted if settings >= _FEWEST_SHARING else _FUSED_SEEDS * settings
             delays, seeds = 1, 1 if settings >= _FEWEST_SHARING else seeds
         wanted = min(
-            wanted, max(total // 4, min(total // 2, 128), 64)
+            wanted, max(total // 4, min(total // 2, 128 if fused else 256), 64)
         )  # a small sweep gets two cores
 
     def part(count: int, most: float, multiple: int = 1) -> int:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from ..bounds import least_certain
 from ..core import Problem, curve_slots
-from ..errors import InputError
+from ..errors import InputError, require_choice
 from ..results import (
     CURVES,
     FOR_REGRET,
@@ -86,10 +86,18 @@ def _group(study: Study, label: str, routes: list[Route]) -> xr.Dataset:
     examples = [case.example for case in study.cases]
     own = list(dict.fromkeys(f"mean_{name}" for each in examples for name in each.measures))
     stored = [*MEASURES, *own]
-    stored += CURVES if spec.curve_points else []
+    for name in spec.curves:
+        require_choice(
+            "name in curves:", name, ["hard_violation", *(k.removeprefix("mean_") for k in own)]
+        )
+    stored += [*CURVES, *(f"{name}_curve" for name in spec.curves)] if spec.curve_points else []
     stored += TRAJECTORIES if spec.trajectories else []
     stored += FOR_REGRET if "dynamic" in spec.regret else []
     stored += derivatives(list(grid.step_sizes)) if spec.gradients else []
+    if clash := [k for k in spec.curves if k.startswith("mean_") or is_taken(f"{k}_curve", True)]:
+        raise InputError(
+            f"The curve of {clash[0]!r} would meet another result. Rename that measure."
+        )
     for name in [*spec.scenario.settings, *grid.step_sizes]:
         is_recoos = name == "epsilon" and name in grid.step_sizes
         if name in stored or (is_taken(name, bool(spec.regret)) and not is_recoos):
@@ -111,7 +119,9 @@ def _group(study: Study, label: str, routes: list[Route]) -> xr.Dataset:
     attributes = {
         "algorithm": table.name,
         "options": json.dumps(grid.options),
-        "step_sizes": " ".join(grid.step_sizes),
+        "step_sizes": " ".join(
+            [*grid.step_sizes, *(k for k in grid.variants[0].options if k not in grid.options)]
+        ),
         "rule": table.rule,
         "delta": table.delta,
         "path": "; ".join(dict.fromkeys(route.path for route in routes)),
@@ -137,7 +147,9 @@ def _uncovered(study: Study, label: str) -> str:
     table = study.spec.algorithms[label]
     departures = {
         "delays that vary": study.spec.delay_model,
-        "descent steps": study.grids[label].options.get("descent_steps"),
+        "descent steps": any(
+            each.options.get("descent_steps") for each in study.grids[label].variants
+        ),
         "interleaving": is_interleaved(table, study.kinds[label]),
         "weights": table.weights,
         "schedules": table.schedule,

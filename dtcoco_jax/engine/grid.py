@@ -1,6 +1,7 @@
 """An algorithm's runs: their axes, and each run's step sizes."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -29,11 +30,23 @@ class Sizes(NamedTuple):
     slot: int
 
 
+class Variant(NamedTuple):
+    """One choice of the options, which are fixed at compilation."""
+
+    options: dict[str, Any]
+    settings: np.ndarray
+    """The positions among the swept step sizes that have it."""
+    sizes: list[Sizes]
+    editions: list[Callable[[tuple[str, ...]], str]]
+    """For each case: a hash of what a user's algorithm computes, with derivatives in some names."""
+
+
 @dataclass(frozen=True)
 class Grid:
     """Runs are numbered in C order over (case, seed, delays, swept step sizes)."""
 
     options: dict[str, Any]
+    """Those with one value. A swept one is among the `axes`, like a step size."""
     axes: dict[str, Axis]
     step_sizes: dict[str, np.ndarray]
     """Each broadcasts over all of `axes`."""
@@ -45,9 +58,7 @@ class Grid:
     """Of cases, seeds, combinations of delays, and step-size settings."""
     by_case: list[dict[str, np.ndarray]]
     """The step sizes again, each broadcasting over (delays, seed, swept step sizes)."""
-    sizes: list[Sizes]
-    editions: list[Callable[[tuple[str, ...]], str]]
-    """For each case: a hash of what a user's algorithm computes, with derivatives in some names."""
+    variants: list[Variant]
 
 
 def make_grid(study: Any, label: str) -> Grid:
@@ -74,7 +85,15 @@ def make_grid(study: Any, label: str) -> Grid:
         return spread.reshape([math.prod(part) for part in parts]).swapaxes(0, 1)
 
     delay = np.max(np.broadcast_arrays(*(along(k, a.values) for k, a in spec.delays.items())), 0)
-    values = {name: along(name, axis.values) for name, axis in given.items()}
+    values = {
+        name: along(name, axis.values)
+        for name, axis in given.items()
+        if name not in kind.option_names
+    }
+    swept = {name: axis.values for name, axis in given.items() if name in kind.option_names}
+    choices = [
+        options | dict(zip(swept, each, strict=True)) for each in itertools.product(*swept.values())
+    ]
     losses = along("loss", spec.timing_axes["loss"].values) if "loss" in spec.timing_axes else 0.0
     filled, delays, tried = [], [], []
     for number, (case, survey) in enumerate(zip(study.cases, study.surveys, strict=True)):
@@ -84,14 +103,17 @@ def make_grid(study: Any, label: str) -> Grid:
         setting = Setting(
             case.horizon, delay, beta, table.rule, table.delta, partial(extent, number)
         )
-        found = complete_step_sizes(label, table, kind, options, values, setting)
+        found, *_ = (complete_step_sizes(label, table, kind, o, values, setting) for o in choices)
         filled.append({name: value + along("", 0.0) for name, value in found.items()})
         delays.append(np.broadcast_arrays(delay, losses)[0].ravel())
-        first = kind(
-            **{name: float(value.flat[0]) for name, value in filled[-1].items()}, **options
-        )
+        first = {name: float(value.flat[0]) for name, value in filled[-1].items()}
         problem = case.staged(spec.seeds[0])
-        tried.append(_try_out(label, table, dressed(first, table, problem), problem))
+        tried.append(
+            [
+                _try_out(label, table, dressed(kind(**first, **o), table, problem), problem)
+                for o in choices
+            ]
+        )
 
     case_shape, step_sizes = [len(axis.values) for axis in spec.case_axes.values()], {}
     for name in filled[0]:
@@ -106,14 +128,19 @@ def make_grid(study: Any, label: str) -> Grid:
         np.broadcast_arrays(delay, losses)[1].ravel(),
         (len(filled), len(spec.seeds), len(delays[0]), settings),
         [{name: merged(value) for name, value in case.items()} for case in filled],
-        *map(list, zip(*tried, strict=True)),
+        [
+            Variant(
+                own, np.arange(at, settings, len(choices)), *map(list, zip(*cases, strict=True))
+            )
+            for at, (own, *cases) in enumerate(zip(choices, *tried, strict=True))
+        ],
     )
 
 
 def split_values(
     label: str, algorithm: AlgorithmSpec, kind: type[Algorithm]
 ) -> tuple[dict[str, Any], dict[str, Axis]]:
-    """The options, with their defaults; and the step sizes that the spec gives."""
+    """The options, with their defaults; and the spec's step sizes, then its swept options."""
     where = f"algorithm.{label}"
     options = {
         key: value for key, value in field_defaults(kind).items() if key in kind.option_names
@@ -125,11 +152,14 @@ def split_values(
         if key in kind.step_size_names:
             for value in axis.values:
                 REAL(value, f"{where}.{key}")
-        elif axis.swept:
-            raise InputError(f"{where}.{key} takes one value. Give each its own label and table.")
-        else:
+        elif not axis.swept:
             options[key] = axis.values[0]
-    return options, {k: algorithm.values[k] for k in kind.step_size_names if k in algorithm.values}
+        elif all(type(value) is int for value in axis.values):
+            options.pop(key, None)
+        else:
+            raise InputError(f"{where}.{key} takes one value. Give each its own label and table.")
+    names = (name for name in kind.step_size_names + kind.option_names if name not in options)
+    return options, {name: algorithm.values[name] for name in names if name in algorithm.values}
 
 
 def complete_step_sizes(

@@ -20,7 +20,7 @@ from .executors import Executor
 from .grid import UNREAD
 from .plan import play_all
 from .recordings import Recordings, read_recordings
-from .runs import runs_of
+from .runs import Runs, all_runs, runs_of
 from .study import Study
 
 EXTEND = (
@@ -28,7 +28,7 @@ EXTEND = (
     "compute the new runs alone."
 )
 _OPTIONS = ("dtype", "regret", "gradients", "trajectories", "curve_points", "violation_limit")
-_LATER_OPTIONS = ("violation_measure", "backend")
+_LATER_OPTIONS = ("violation_measure", "backend", "curves")
 _NUMERICAL_LIBRARIES = ("dtcoco-jax", "jax", "jaxlib", "jaxopt", "llvmlite")
 _LONGEST, _REPLAYED_SEEDS = 200, 64
 _NUDGES = np.array([0, 8, -8, 24, -24]).reshape(-1, 1, 1)
@@ -88,18 +88,19 @@ def _computation(study: Study) -> dict[str, str]:
         traced["what the scenario computes"] = _hashed("".join(s.digest for s in study.surveys))
     for label, grid in study.grids.items():
         if study.spec.algorithms[label].code:
-            cases = "".join(_edition(study, label, case) for case in range(len(study.cases)))
+            cases = "".join(_edition(study, runs) for runs in all_runs(study, label))
             settled = digest(grid.step_sizes) + json.dumps(grid.options)
             traced[f"what algorithm.{label} computes"] = _hashed(cases + settled)
     return traced
 
 
-def _edition(study: Study, label: str, case: int) -> str:
+def _edition(study: Study, runs: Runs) -> str:
     """Where the operations cannot be read, the first slots' values stand in."""
-    if not (runs := runs_of(study, label, case)).edition.startswith(UNREAD):
+    if not runs.edition.startswith(UNREAD):
         return runs.edition
     with study.precision():
-        problem = replaced(study.cases[case].example, horizon=min(study.cases[case].horizon, 32))
+        case = study.cases[runs.case]
+        problem = replaced(case.example, horizon=min(case.horizon, 32))
         return digest(simulate(problem, runs.algorithm(study, (0, 0, 0))[0]))
 
 

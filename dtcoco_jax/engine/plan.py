@@ -14,7 +14,7 @@ from .executors import Executor, Task
 from .hardware import Hardware
 from .pieces import play_runs, solve_seeds
 from .programs import Readiness, Route, find_route
-from .runs import Runs, runs_of
+from .runs import Runs, all_runs, runs_of
 from .study import Study
 
 _TASK_VALUES = 1e9
@@ -31,20 +31,21 @@ def routes_of(
 ) -> list[tuple[Runs, Route]]:
     """For each algorithm and case. Their programs are made ready where the runs will be played.
 
-    `kept` has, by label and case, the obstacles with which a resumed sweep began.
+    `kept` has, by label, the obstacles with which a resumed sweep began.
     """
     hardware = executor.hardware
     goal: Readiness = "checked" if wants_verifying(study, hardware) else "compiled"
-    every = [
-        runs_of(study, label, case) for label in study.grids for case in range(len(study.cases))
-    ]
+    every = [runs for label in study.grids for runs in all_runs(study, label)]
+    obstacles = (
+        [each for label in study.grids for each in kept[label]] if kept else [None] * len(every)
+    )
     tasks: list[Task] = [
         partial(
             find_route,
             *(runs, run_size(study, runs), hardware, goal if playing else "traced"),
-            kept[runs.label][runs.case] if kept else None,
+            obstacle,
         )
-        for runs in every
+        for runs, obstacle in zip(every, obstacles, strict=True)
     ]
     return list(zip(every, executor.in_order(tasks), strict=True))
 
@@ -111,7 +112,7 @@ def play_all(
     numbers = np.arange(math.prod(shape)).reshape(shape)
     runs = replace(
         runs,
-        form=replace(runs.form, curve_points=0, trajectories=False),
+        form=replace(runs.form, curve_points=0, trajectories=False, curves=()),
         numbers=(numbers[0, :, 0], numbers[0, 0], numbers[:, 0, 0]),
         step_sizes={
             k: np.moveaxis(np.broadcast_to(v, shape), 0, -1) for k, v in step_sizes.items()

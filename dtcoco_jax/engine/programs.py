@@ -7,12 +7,13 @@ import math
 import time
 from concurrent.futures import CancelledError
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
 
-from ..backends import Batch, Mapped, Program, Unsupported, fused_target, note, start
+from ..backends import Batch, Form, Mapped, Program, Unsupported, fused_target, note, start
 from ..errors import InputError, VerificationError, explained
 from ..tracing import Memory, digest
 from .batching import RunSize, batch_shape, halved, is_out_of_memory, padded
@@ -104,10 +105,10 @@ def program_for(runs: Runs, batch: Batch, fused: bool) -> Program:
 
     def build() -> Program | str:
         if not fused:
-            return Program(Mapped, runs.form, batch)
+            return Program(Mapped, form_for(runs, fused), batch)
         target = fused_target()
         try:
-            program = Program(target, runs.form, batch)
+            program = Program(target, form_for(runs, fused), batch)
             program.compile()
         except Unsupported as lacking:
             return f"the fused loop lacks {lacking}"
@@ -122,17 +123,28 @@ def program_for(runs: Runs, batch: Batch, fused: bool) -> Program:
     return program
 
 
+def form_for(runs: Runs, fused: bool) -> Form:
+    return replace(runs.form, reads_ahead=not fused)
+
+
 def _key(runs: Runs, batch: Batch, fused: bool) -> Any:
     inputs = batch.one_run()
     # A file that is run again gives a new class, and a cell's class may read a changed variable.
     structure = jax.tree.structure(inputs._replace(algorithm=None) if runs.edition else inputs)  # type: ignore[arg-type]
     forms = tuple(jax.tree.leaves((inputs, batch.axes)))
-    return fused, runs.form, runs.edition, structure, forms, jax.dtypes.result_type(float)
+    return (
+        fused,
+        form_for(runs, fused),
+        runs.edition,
+        structure,
+        forms,
+        jax.dtypes.result_type(float),
+    )
 
 
 def _made_ready(route: Route, runs: Runs, goal: Readiness, study: Study) -> Route:
     fused, chosen = not route.obstacle, sample_of(runs, route.shape)
-    sample = padded(chosen, route.shape, fused)
+    sample = replace(padded(chosen, route.shape, fused), form=form_for(runs, fused))
     batch = sample.batch(study)
     key = (
         _key(sample, batch, fused),

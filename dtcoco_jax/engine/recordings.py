@@ -30,7 +30,12 @@ def read_recordings(spec: Spec) -> tuple[Spec, Recordings]:
         notes += found
     for note in notes:
         warnings.warn(note, InputWarning, stacklevel=2)
-    lengths = [len(each) for each in (*traces.values(), delays) if each is not None]
+    skipped = (
+        max(spec.scenario.settings.get("first_slot", Axis((1,), False)).values) - 1 if traces else 0
+    )
+    lengths = [len(each[skipped:]) for each in traces.values()] + (
+        [] if delays is None else [len(delays)]
+    )
     horizon = spec.horizon or Axis((lengths[0],), swept=False)
     check_delays(spec.delays, min(horizon.values))
     if model and model.file and delays is not None:

@@ -42,7 +42,7 @@ class Reference:
             rows = jax.tree.map(
                 lambda x: jax.ShapeDtypeStruct((STRIDE, *x.shape[1:]), x.dtype), carry.trajectories
             )
-            curves = jax.ShapeDtypeStruct((1, 2), totals.curves.dtype)
+            curves = jax.ShapeDtypeStruct((1, totals.curves.shape[1]), totals.curves.dtype)
             self.shapes = carry._replace(trajectories=rows), totals._replace(curves=curves)
             self.nudge = np.zeros(problem.lower.shape, problem.dtype)
             state, span = (

@@ -45,7 +45,8 @@ def replay(spec: Source | Spec, label: str, /, **where: Any) -> Run:
             audit(lambda: staged(problem))
         beta, extent = np.float64(lipschitz(problem).value), partial(extent_of, problem)
         setting = Setting(case.horizon, np.int64(delay), beta, table.rule, table.delta, extent)
-        chosen = {name: np.float64(at[name]) for name in given}
+        options |= {name: at[name] for name in given if name in kind.option_names}
+        chosen = {name: np.float64(at[name]) for name in given if name not in options}
         step_sizes = complete_step_sizes(label, table, kind, options, chosen, setting)
         algorithm = dressed(kind(**step_sizes, **options), table, problem)
         return simulate(

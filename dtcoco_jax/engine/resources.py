@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..results import MEASURES
 from .batching import batch_shape, run_size
 from .hardware import Hardware, usable_memory
-from .runs import runs_of
+from .runs import all_runs
 from .study import Study
 
 _LIBRARY_BYTES = 600e6
@@ -40,14 +40,14 @@ def estimate_needs(study: Study, hardware: Hardware, local: bool = True) -> Need
     variables = max(len(problem.lower) for problem in problems)
     constraints = max(problem.constraint_count for problem in problems)
     values = len(MEASURES) + len(problems[0].measures) + constraints
-    values += spec.curve_points * (2 + len(spec.regret))
+    values += spec.curve_points * (2 + len(spec.regret) + len(spec.curves))
     values += spec.trajectories * horizon * (variables + 2 * constraints + 1)
     results = batch = batches = 0.0
     for label, grid in study.grids.items():
         slopes = 2 * spec.gradients * len(grid.step_sizes)
         run = np.dtype(spec.dtype).itemsize * (values + slopes) + bool(spec.regret) * _REGRET_BYTES
         results += math.prod(grid.counts) * (run + 1)
-        for runs in (runs_of(study, label, case) for case in range(spec.cases)):
+        for runs in all_runs(study, label):
             size = run_size(study, runs)
             shape = batch_shape(runs.shape, size, hardware, spec.backend != "vmap")
             # Another device keeps its runs to itself, but their input passes through this memory.

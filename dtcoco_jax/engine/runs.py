@@ -1,5 +1,6 @@
 """A box of runs: every combination of some delays, seeds and step sizes. It can travel."""
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 from ..backends import Batch, Form, Inputs
 from ..core import Timing
 from .dressing import dressed
+from .grid import Sizes
 from .study import Study
 
 Selection = tuple[np.ndarray, ...]
@@ -22,6 +24,7 @@ class Runs:
     label: str
     case: int
     options: dict[str, Any]
+    sizes: Sizes
     edition: str
     """Tells apart two algorithms of one class that do not compute the same."""
     form: Form
@@ -105,8 +108,10 @@ class Runs:
         return Batch(Inputs(problem, algorithm, timing, feasible), axes, self.shape)
 
 
-def runs_of(study: Study, label: str, case: int, slopes: tuple[str, ...] | None = None) -> Runs:
-    """All that the spec asks for. `slopes` names other step sizes to differentiate in."""
+def runs_of(
+    study: Study, label: str, case: int, slopes: tuple[str, ...] | None = None, variant: int = 0
+) -> Runs:
+    """All with one choice of options. `slopes` names other step sizes to differentiate in."""
     spec, grid, problem = study.spec, study.grids[label], study.cases[case].example
     _, seeds, delays, settings = grid.counts
     capacity = study.feedback.max_delay(int(grid.delays[case].max()), problem.horizon)
@@ -116,17 +121,24 @@ def runs_of(study: Study, label: str, case: int, slopes: tuple[str, ...] | None 
     if slopes is None:
         slopes = tuple(grid.step_sizes) if spec.gradients else ()
     first_of_seed = (case * seeds + np.arange(seeds)) * math.prod(grid.counts[2:])
+    options, own, sizes, editions = grid.variants[variant]
     return Runs(
         label,
         case,
-        grid.options,
-        grid.editions[case](slopes),
-        Form(capacity, spec.curve_points, spec.trajectories, slopes),
+        options,
+        sizes[case],
+        editions[case](slopes),
+        Form(capacity, spec.curve_points, spec.trajectories, slopes, spec.curves),
         study.surveys[case].varies,
-        (np.arange(delays) * settings, first_of_seed, np.arange(settings)),
+        (np.arange(delays) * settings, first_of_seed, own),
         grid.delays[case],
         grid.losses,
         np.array(spec.seeds),
-        grid.by_case[case],
+        {k: v[..., own] if v.shape[-1] > 1 else v for k, v in grid.by_case[case].items()},
         {} if "dynamic" in spec.regret else None,
     )
+
+
+def all_runs(study: Study, label: str) -> list[Runs]:
+    places = itertools.product(range(len(study.cases)), range(len(study.grids[label].variants)))
+    return [runs_of(study, label, case, variant=variant) for case, variant in places]

@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from ..display import number
-from ..results import choose, limit_of, over_seeds, sound_mean, step_size_dims
+from ..results import as_chosen, choose, limit_of, over_seeds, sound_mean, step_size_dims
 from .selection import Labels, Where, measure_label, require_measure, select, symbols, with_axis
 from .style import (
     DASHES,
@@ -40,24 +40,25 @@ def plot_curves(
     algorithm: Labels = None,
     where: Where = None,
     violation_limit: float | None = None,
+    choice: Any = None,
 ) -> None:
     """A curve over the slots with its 95% band, at each series' best step sizes."""
-    selection = select(results, algorithm, where)
+    selection = select(as_chosen(results, choice), algorithm, where)
     limit = limit_of(results, violation_limit)
     legend: Legend = []
     ends = []
     for index, one in enumerate(selection.series):
         require_measure(one.data, measure, "point")
-        choice = choose(one.data, limit)
-        best = one.data.isel(choice.positions)
+        picked = choose(one.data, limit)
+        best = one.data.isel(picked.positions)
         style = {"color": look(index)["color"], "linestyle": DASHES[index % len(DASHES)]}
-        mean = _draw_band(ax, best, measure, style) if choice.found else None
+        mean = _draw_band(ax, best, measure, style) if picked.found else None
         if mean is None:
             legend.append(key(ax, f"{selection.name(one)}: no result"))
             continue
         ends.append(mean[-1])
-        name = join([selection.name(one), symbols({n: best[n] for n in choice.positions})])
-        legend.append((ax.lines[-1], name if choice.meets_limit else f"{name} (over the limit)"))
+        name = join([selection.name(one), symbols({n: best[n] for n in picked.positions})])
+        legend.append((ax.lines[-1], name if picked.meets_limit else f"{name} (over the limit)"))
 
     data = [one.data for one in selection.series]
     for kind, (name, dashes, _) in _BENCHMARKS.items():
@@ -100,9 +101,10 @@ def plot_against(
     algorithm: Labels = None,
     where: Where = None,
     violation_limit: float | None = None,
+    choice: Any = None,
 ) -> None:
     """A measure along a setting or a step size, with the remaining step sizes at their best."""
-    selection = select(results, algorithm, where, keep=axis)
+    selection = select(as_chosen(results, choice), algorithm, where, keep=axis)
     limit = limit_of(results, violation_limit)
     data = [with_axis(one.data, axis) for one in selection.series]
     values = np.array(list(dict.fromkeys(v for one in data for v in one[axis].values.tolist())))
@@ -112,14 +114,14 @@ def plot_against(
     means, any_over = [], False
     for index, (one, along) in enumerate(zip(selection.series, data, strict=True)):
         require_measure(along, measure)
-        choice = choose(along, limit)
-        best = along[measure].compute().isel(choice.positions).where(choice.found)
+        picked = choose(along, limit)
+        best = along[measure].compute().isel(picked.positions).where(picked.found)
         mean, half_width = (part.values for part in over_seeds(best))
         x = np.array([place[value] for value in along[axis].values.tolist()])
         style: dict = look(index) | ({"marker": ""} if x.size > 60 and line == "-" else {})
         ax.vlines(x, mean - half_width, mean + half_width, style["color"], rasterized=x.size > 500)
         (drawn,) = ax.plot(x, mean, linestyle=line, **style)
-        over = ~choice.meets_limit.values & np.isfinite(mean)
+        over = ~picked.meets_limit.values & np.isfinite(mean)
         hollow: dict = {"linestyle": "none", "markerfacecolor": "white", "rasterized": x.size > 500}
         ax.plot(x[over], mean[over], **hollow, **look(index))
         gaps = int(np.isnan(mean).sum())
@@ -155,12 +157,13 @@ def plot_frontier(
     algorithm: Labels = None,
     where: Where = None,
     violation_limit: float | None = None,
+    choice: Any = None,
 ) -> None:
     """The step sizes that no others beat in both mean cost and the violation that is limited.
 
     Where far costs would flatten the part around the limit, the cost axis shows that part alone.
     """
-    selection = select(results, algorithm, where)
+    selection = select(as_chosen(results, choice), algorithm, where)
     limit = limit_of(results, violation_limit)
     legend: Legend = []
     costs, violations, bests = [], [], []

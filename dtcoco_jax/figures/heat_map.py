@@ -11,7 +11,7 @@ from matplotlib.path import Path
 
 from ..core import Status
 from ..errors import InputError, require_choice
-from ..results import choose, groups, limit_of, sound_mean, step_size_dims
+from ..results import CHOSEN, as_chosen, choose, groups, limit_of, sound_mean, step_size_dims
 from .selection import Where, measure_label, require_measure, select_one, symbols
 from .style import Legend, axis_name, finish, join, key, label_ticks, plain, plain_ticks
 
@@ -30,17 +30,18 @@ def plot_heat_map(
     y: str | None = None,
     where: Where = None,
     violation_limit: float | None = None,
+    choice: Any = None,
 ) -> None:
     """One cell for each pair of swept values. Further step sizes are held at their best."""
     if algorithm is None:
         by_label = groups(results)
         algorithm = max(by_label, key=lambda label: len(step_size_dims(by_label[label])) > 1)
-    data, title = select_one(results, algorithm, where)
+    data, title = select_one(as_chosen(results, choice), algorithm, where)
     require_measure(data, measure)
     x, y = _axes(algorithm, step_size_dims(data), x, y)
     limit = limit_of(results, violation_limit)
     held = {name: at for name, at in choose(data, limit).positions.items() if name not in (x, y)}
-    needed = ["status", "mean_cost", limit.measure, "beta", measure]
+    needed = ["status", "mean_cost", limit.measure, "beta", measure, CHOSEN]
     needed += [f"d_{measure}_d_{name}" for name in (x, y)]
     data = data[[name for name in dict.fromkeys(needed) if name in data]].isel(held)
     data = data.isel({name: np.argsort(data[name].values) for name in (x, y)})
@@ -60,12 +61,17 @@ def plot_heat_map(
         *_draw_condition(ax, data, x, y),
         *_draw_descent(ax, data, measure, x, y),
     ]
-    choice = choose(data, limit)
-    if choice.found:
+    best = choose(data, limit)
+    if best.found:
         star: dict[str, Any] = {"marker": "*", "markersize": 10, "markeredgecolor": "black"}
-        star |= {"color": "white" if choice.meets_limit else "#E8702A", "linestyle": "none"}
-        (drawn,) = ax.plot(int(choice.positions[x]), int(choice.positions[y]), **star)
-        legend.append((drawn, "best" if choice.meets_limit else "least violating"))
+        star |= {"color": "white" if best.meets_limit else "#E8702A", "linestyle": "none"}
+        (drawn,) = ax.plot(int(best.positions[x]), int(best.positions[y]), **star)
+        legend.append(
+            (
+                drawn,
+                ("chosen" if CHOSEN in data else "best") if best.meets_limit else "least violating",
+            )
+        )
 
     for axis, name in ((ax.xaxis, x), (ax.yaxis, y)):
         label_ticks(axis, np.arange(data.sizes[name]), data[name].values)

@@ -10,7 +10,7 @@ import xarray as xr
 
 from ..display import assignments, number, with_unit
 from ..errors import InputError, require_choice, unknown
-from ..results import groups, setting_dims
+from ..results import CHOSEN, groups, setting_dims
 from .style import COLOURS, SYMBOLS, join
 
 Where = Mapping[str, Any] | None
@@ -20,8 +20,6 @@ _MEASURE_NAMES = {
     "mean_cost": "Mean cost",
     "cost_curve": "Mean cost up to t",
     "violation_curve": "Mean summed violation up to t",
-    "dynamic_regret_curve": "Dynamic regret up to t",
-    "static_regret_curve": "Static regret up to t",
 }
 
 
@@ -131,6 +129,8 @@ def with_axis(data: xr.Dataset, axis: str) -> xr.Dataset:
         if data[axis].ndim:
             raise InputError(f"{axis} follows a rule. Plot against one of {data[axis].dims}.")
         data = data.expand_dims(axis)
+    if axis in data.attrs["step_sizes"].split() and CHOSEN in data:
+        data = data.assign({CHOSEN: data[CHOSEN].any(axis).broadcast_like(data[CHOSEN])})
     others = [name for name in data.attrs["step_sizes"].split() if name != axis]
     data = data.assign_attrs(step_sizes=" ".join(others))
     values = data[axis].values
@@ -146,10 +146,17 @@ def require_measure(group: xr.Dataset, measure: str, extra_dim: str = "") -> Non
 
 
 def measure_label(series: Sequence[xr.Dataset], measure: str) -> str:
-    name = _MEASURE_NAMES.get(measure, measure.replace("_", " ").capitalize())
+    name = _MEASURE_NAMES.get(measure, _spelt(measure))
     unit = series[0][measure].attrs.get("units", "")
     if ("cost" in measure or "regret" in measure) and "cost_unit" in series[0].coords:
         used = {str(unit) for data in series for unit in data["cost_unit"].values.ravel()}
         if len(used) > 1 or not unit.startswith(min(used)) or " or " in unit:
             unit = " or ".join(sorted(used))
     return with_unit(name, unit)
+
+
+def _spelt(measure: str) -> str:
+    name = measure.replace("long_term", "long-term").removesuffix("_curve").replace("_", " ")
+    if measure.endswith("_curve"):
+        name = f"{name if name.endswith(('regret', 'hard violation')) else f'mean {name}'} up to t"
+    return name.capitalize()

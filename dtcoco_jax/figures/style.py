@@ -10,6 +10,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.font_manager import FontProperties, findfont, get_font
+from matplotlib.transforms import offset_copy
 
 from ..display import number, printable
 
@@ -126,7 +127,17 @@ def finish(ax: Axes, title: str, x_label: str, y_label: str, legend: Legend) -> 
         longest = max(map(len, texts))
         columns = 3 if longest <= 12 else 2 if longest <= 25 else 1
         # Older matplotlib drops entries that start with an underscore, so the text comes second.
-        drawn = ax.legend(handles, ["-"] * len(texts), ncols=columns, fontsize="small")
+        drawn = ax.legend(
+            handles,
+            ["-"] * len(texts),
+            ncols=columns,
+            fontsize="small",
+            loc="upper center",
+            frameon=False,
+        )
+        # Beneath the axis and its label, where it hides no curve.
+        drop = 3.2 * rcParams["font.size"] / 72
+        drawn.set_bbox_to_anchor((0.5, 0), offset_copy(ax.transAxes, ax.get_figure(), y=-drop))  # type: ignore[arg-type]
         for entry, text in zip(drawn.get_texts(), texts, strict=True):
             entry.set_text(text)
 

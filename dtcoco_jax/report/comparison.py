@@ -1,7 +1,6 @@
 """The comparison of a sweep's algorithms: on the page, as CSV and as LaTeX."""
 
 import csv
-import re
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,19 +16,9 @@ from ..results import FEWEST_SEEDS, compare, groups, limit_of
 from .content import Panel, Section, Table
 from .export import as_text
 from .findings import step_size_text
+from .latex import comparison_tabular
 
 _MOST_FIGURES = 6
-_LATEX = {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "±": r"$\pm$",
-    "[": "{[}",
-    "*": "{*}",
-} | {char: "\\" + char for char in "&%$#_{}"}
 
 
 def can_compare(results: xr.DataTree) -> bool:
@@ -37,16 +26,29 @@ def can_compare(results: xr.DataTree) -> bool:
     return len(by_label) > 1 and by_label[0].sizes["seed"] >= FEWEST_SEEDS
 
 
-def comparison_sections(results: xr.DataTree, most_rows: int) -> list[Section]:
+def comparison_of(results: xr.DataTree) -> pd.DataFrame | None:
+    return compare(results) if can_compare(results) else None
+
+
+def comparison_sections(
+    results: xr.DataTree, table: pd.DataFrame | None, most_rows: int
+) -> list[Section]:
     if len(results.children) < 2:
         return []
-    if not can_compare(results):
+    if table is None:
         return [Section("Comparison", [f"A fair comparison needs at least {FEWEST_SEEDS} seeds."])]
-    table, limit = compare(results), limit_of(results)
+    limit = limit_of(results)
+    return [comparison_section(table, limit.measure, limit, _units(results, table), most_rows)]
+
+
+def comparison_section(
+    table: pd.DataFrame, limited: str, limit: float, units: list[str], most_rows: int
+) -> Section:
+    """`units` are those of the cost and of the measure that is `limited`."""
     choosing, measuring = map(len, table.attrs.values())
     text = [
         f"Each algorithm's step sizes are its cheapest on {choosing} seed(s) with mean "
-        f"{limit.measure} at most {number(limit)}, and are measured on the other {measuring}. "
+        f"{limited} at most {number(limit)}, and are measured on {measuring} others. "
         f"Differences are from {printable(table['reference'][0])}, paired by seed. ± is a 95% "
         "interval for that row alone."
     ]
@@ -59,44 +61,45 @@ def comparison_sections(results: xr.DataTree, most_rows: int) -> list[Section]:
     panels = [
         Panel(
             f"comparison {' '.join(map(str, where.values()))}",
-            "Cost on the measuring seeds, against the reference's.",
+            "Cost against the reference's. Below 0 is cheaper, and a bar that crosses 0 shows no "
+            "clear difference.",
             partial(figures.plot_comparison, table, where=where),
         )
         for where in places[:_MOST_FIGURES]
     ]
-    return [Section("Comparison", text, [_shown(results, table.head(most_rows))], panels)]
+    return Section("Comparison", text, [_shown(table.head(most_rows), limited, units)], panels)
 
 
 def export_comparison(results: xr.DataTree, folder: Path) -> list[Path]:
-    """Writes comparison.csv, and comparison.tex with a `tabular` that needs no package."""
-    table, paths = compare(results), [folder / f"comparison.{kind}" for kind in ("csv", "tex")]
+    table = compare(results)
+    return write_comparison(table, limit_of(results).measure, _units(results, table)[0], folder)
+
+
+def write_comparison(table: pd.DataFrame, limited: str, unit: str, folder: Path) -> list[Path]:
+    paths = [folder / f"comparison.{kind}" for kind in ("csv", "tex")]
     plain: Any = table.assign(step_sizes=table["step_sizes"].map(step_size_text))
     with atomic_write(paths[0]) as path, path.open("w", encoding="utf-8", newline="") as file:
         for row in (plain.columns, *plain.itertuples(index=False)):
             csv.writer(file).writerow(
                 as_text(c) if isinstance(c, str) else "" if pd.isna(c) else c for c in row
             )
-    shown = _shown(results, table).without_empty_notes()
-    header, *rows = (
-        " & ".join(re.sub(".", lambda char: _LATEX.get(char[0], char[0]), cell) for cell in row)
-        + r" \\"
-        for row in (shown.headers, *shown.rows)
-    )
-    lines = [rf"\begin{{tabular}}{{{'l' * len(shown.headers)}}}", header, r"\hline", *rows]
     with atomic_write(paths[1]) as path:
-        path.write_text("\n".join([*lines, r"\end{tabular}", ""]), "utf-8")
+        path.write_text(comparison_tabular(table, _settings(table), limited, unit), "utf-8")
     return paths
+
+
+def _units(results: xr.DataTree, table: pd.DataFrame) -> list[str]:
+    first, names = next(iter(groups(results).values())), ("mean_cost", limit_of(results).measure)
+    cost, violation = (printable(first[name].attrs.get("units", "")) for name in names)
+    return ["" if "cost_unit" in table else cost, violation]
 
 
 def _settings(table: pd.DataFrame) -> list[str]:
     return list(table.columns[1 : list(table.columns).index("step_sizes")])
 
 
-def _shown(results: xr.DataTree, table: pd.DataFrame) -> Table:
-    first, limited = next(iter(groups(results).values())), limit_of(results).measure
+def _shown(table: pd.DataFrame, limited: str, units: list[str]) -> Table:
     labels, numbers = [*_settings(table), "algorithm"], ("mean_cost", limited, "difference")
-    units = [printable(first[name].attrs.get("units", "")) for name in ("mean_cost", limited)]
-    units[0] = "" if "cost_unit" in labels else units[0]
     headers = [
         *map(printable, labels),
         *map(with_unit, (name.replace("_", " ") for name in numbers), (*units, units[0])),

@@ -3,24 +3,29 @@
 import csv
 from collections.abc import Container
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ..files import atomic_write
-from ..results import groups
+from ..results import CHOSEN, as_chosen, groups
 
 _ROWS_AT_ONCE = 10_000
 _FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 
 
-def export_csv(results: xr.DataTree, path: Path) -> None:
+def export_csv(results: xr.DataTree, path: Path, choice: Any = None) -> None:
     """One row for each run, with every coordinate and variable that has one value for it.
 
-    Numbers read back exactly. NaN, and a column that an algorithm lacks, are empty cells.
+    Numbers read back exactly. NaN, and a column that an algorithm lacks, are empty cells. With a
+    comparison as `choice`, the column `compared` marks the runs behind its figures.
     """
     by_label = groups(results)
     columns = {label: _columns(group) for label, group in by_label.items()}
+    for label, group in groups(as_chosen(results, choice)).items() if choice is not None else ():
+        marks = group[CHOSEN] & by_label[label]["seed"].isin(group["seed"])
+        columns[label][_unused("compared", columns[label])] = marks.variable
     names = list(dict.fromkeys(name for own in columns.values() for name in own))
     coordinates = {str(name) for group in by_label.values() for name in group.coords}
     names.sort(key=lambda name: (name not in coordinates, name != "status"))

@@ -5,9 +5,13 @@ from pathlib import Path
 
 import xarray as xr
 
-from .comparison import comparison_sections
+from ..display import printable
+from ..results import as_chosen, best_step_sizes, groups
+from .comparison import comparison_of, comparison_sections
+from .content import Section
 from .document import provenance, write_document
 from .findings import best_section, health_section
+from .opening import opening
 from .panels import figure_sections
 from .tightness import tightness_sections
 
@@ -21,12 +25,24 @@ def write_report(results: xr.DataTree, folder: Path, *, figure_files: bool) -> P
     versions |= {f"{name} on the workers": version for name, version in on_workers.items()}
     paths = {label: group.attrs.get("path") for label, group in results.children.items()}
     versions |= {f"path of {label}": path for label, path in paths.items() if path}
+    table, first = comparison_of(results), next(iter(groups(results).values()))
+    shown, unit = as_chosen(results, table), first["mean_cost"].attrs.get("units", "")
+    name, found = opening(
+        results.attrs["spec"],
+        first.sizes["seed"],
+        first["horizon"].values,
+        best_step_sizes(results) if table is None else table,
+        "" if " or " in unit else printable(unit),
+    )
+    drawn = figure_sections(shown)
     sections = [
-        *comparison_sections(results, _MOST_ROWS),
-        best_section(results, _MOST_ROWS),
+        Section("In short", found),
+        *comparison_sections(results, table, _MOST_ROWS),
+        *([best_section(results, _MOST_ROWS)] if table is None else []),
+        *(section for section in drawn if section.title == "Regret"),
         health_section(results),
-        *figure_sections(results),
+        *(section for section in drawn if section.title != "Regret"),
         *tightness_sections(results),
         *provenance(results.attrs["spec"], versions),
     ]
-    return write_document("Sweep report", sections, folder, figure_files=figure_files)
+    return write_document(f"Sweep report: {name}", sections, folder, figure_files=figure_files)

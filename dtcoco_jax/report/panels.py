@@ -12,11 +12,31 @@ import xarray as xr
 from .. import figures
 from ..display import assignments, printable
 from ..figures import COLOURS
-from ..results import groups, setting_dims, step_size_dims
+from ..results import CHOSEN, groups, setting_dims, step_size_dims
 from .content import Panel, Section
 
 MOST_PANELS = 12
 Axes = dict[str, list[Any]]
+
+
+_TO_SEE = {
+    "cost_curve": "A line that levels off has settled, and lower is cheaper.",
+    "violation_curve": "A line that ends at or below 0 has met the constraints in sum.",
+    "regret_curve": "Sublinear regret bends down. Below 0, the run beat the benchmark.",
+    "hard_violation_curve": "A line that levels off has stopped violating.",
+    "hard_violation": "The excess summed over slots, with no credit for slack. Lower is better.",
+    "squared_violation": "The same with each excess squared, so that large ones count more.",
+    "mean_age": "How old the feedback in use is, on average.",
+    "_curve": "Your measure's mean up to each slot.",
+    "plot_against": "A flat line means that this axis matters little.",
+    "plot_heat_map": "Darker is cheaper. A star on the edge means that the best may lie outside.",
+    "plot_frontier": "Lower left is better. The best point is the lowest left of the limit.",
+}
+
+
+def _advice(plot: Any, arguments: Mapping[str, Any]) -> str:
+    names = (arguments.get("measure", ""), plot.__name__)
+    return next(text for name in names for end, text in _TO_SEE.items() if name.endswith(end))
 
 
 class Gallery:
@@ -40,7 +60,7 @@ class Gallery:
             for kind, arguments in kinds.items():
                 caption = ", ".join(filter(None, [kind, *shown, assignments(where)]))
                 draw = partial(plot, self.results, where=where, **arguments, **options)
-                self.panels.append(Panel(caption, f"{caption}.", draw))
+                self.panels.append(Panel(caption, f"{caption}. {_advice(plot, arguments)}", draw))
 
     def section(self, title: str, *text: str) -> list[Section]:
         if self.wanted > len(self.panels):
@@ -79,7 +99,7 @@ def figure_sections(results: xr.DataTree) -> list[Section]:
     if "horizon" in slices:
         slices = slices | {"horizon": sorted(slices["horizon"], reverse=True)}
     return [
-        *(_curves(results, teams, slices) if "cost_curve" in first else []),
+        *(_curves(results, teams, slices, first) if "cost_curve" in first else []),
         *_settings(results, teams, shared),
         *_measures(results, teams, shared, first),
         *_step_sizes(results, by_label),
@@ -87,18 +107,38 @@ def figure_sections(results: xr.DataTree) -> list[Section]:
     ]
 
 
-def _curves(results: xr.DataTree, teams: Sequence[list[str]], slices: Axes) -> list[Section]:
-    gallery = Gallery(results)
-    kinds = {"Cost": {"measure": "cost_curve"}, "Violation": {"measure": "violation_curve"}}
-    for team in teams:
-        # A shorter horizon's curves add little to the longest's.
-        longest = {"horizon": slices["horizon"][:1]} if "horizon" in slices else {}
-        gallery.add(figures.plot_curves, kinds, slices | longest, algorithm=team)
-    return gallery.section(
-        "Curves",
-        "Running means at the best step sizes, with 95% bands over seeds. The violation here is a "
-        "signed sum over constraints, so slack in one can hide violation in another.",
+def _curves(
+    results: xr.DataTree, teams: Sequence[list[str]], slices: Axes, first: xr.Dataset
+) -> list[Section]:
+    names = [
+        str(k) for k in first.data_vars if str(k).endswith("_curve") and "_benchmark_" not in str(k)
+    ]
+    regrets = [k for k in names if k.endswith("regret_curve") and first[k].notnull().any()]
+    others = [k for k in names if not k.endswith("regret_curve")]
+    # A shorter horizon's curves add little to the longest's.
+    slices = slices | ({"horizon": slices["horizon"][:1]} if "horizon" in slices else {})
+    sections, which = (
+        [],
+        "the comparison's step sizes and seeds" if CHOSEN in first else "the best step sizes",
     )
+    for title, own, text in (
+        ("Regret", regrets, "Total cost so far, less the benchmark's."),
+        (
+            "Curves",
+            others,
+            "The violation is a signed sum, so slack in one constraint can hide another's excess.",
+        ),
+    ):
+        gallery = Gallery(results, max(MOST_PANELS // (2 if own is regrets else 1), len(own)))
+        kinds = {_spoken(name.removesuffix("_curve")): {"measure": name} for name in own}
+        for team in teams if kinds else ():
+            gallery.add(figures.plot_curves, kinds, slices, algorithm=team)
+        sections += gallery.section(title, f"At {which}, with 95% bands. {text}")
+    return sections
+
+
+def _spoken(name: str) -> str:
+    return printable(name).replace("long_term", "long-term").replace("_", " ").capitalize()
 
 
 def _settings(results: xr.DataTree, teams: Sequence[list[str]], shared: Axes) -> list[Section]:
@@ -124,7 +164,7 @@ def _measures(
     names = group.attrs.get("measures", "").split()
     names += ["hard_violation", "squared_violation"] if group.sizes.get("constraint") else []
     names += ["mean_age"] if "vary" in group.attrs.get("uncovered", "") else []
-    kinds = {printable(name): {"measure": name} for name in names if name in group}
+    kinds = {_spoken(name): {"measure": name} for name in names if name in group}
     gallery = Gallery(results, max(MOST_PANELS, len(kinds)))
     for team in teams if kinds else ():
         gallery.add(figures.plot_against, kinds, without(shared, "delay"), algorithm=team)

@@ -5,7 +5,7 @@ from rich.cells import cell_len
 from rich.console import Console
 from rich.text import Text
 
-from .comparison import comparison_sections
+from .comparison import comparison_of, comparison_sections
 from .content import Section, Table
 from .findings import best_section, health_section
 
@@ -13,10 +13,11 @@ _MOST_ROWS = 60
 
 
 def print_summary(results: xr.DataTree, console: Console) -> None:
-    """Any comparison, the best step sizes, then whatever was flagged, missing or estimated."""
-    for section in comparison_sections(results, _MOST_ROWS):
+    """The comparison or else the best step sizes; then what was flagged, missing or estimated."""
+    for section in comparison_sections(results, table := comparison_of(results), _MOST_ROWS):
         print_section(section, console)
-    print_section(best_section(results, _MOST_ROWS), console)
+    if table is None:
+        print_section(best_section(results, _MOST_ROWS), console)
     print_section(health_section(results), console)
 
 

@@ -10,6 +10,7 @@ from rich.console import Console
 from .. import figures
 from ..display import NO_VALUE, number, printable, with_interval, with_unit
 from ..figures import path_quantities
+from .comparison import comparison_section, write_comparison
 from .content import Panel, Section, Table
 from .document import provenance, write_document
 from .findings import step_size_text
@@ -19,7 +20,7 @@ _MOST_LEARNED = 8
 
 
 def print_tuning(tuned: Any, console: Console) -> None:
-    for section in (_comparison(tuned), *_learning(tuned)[1:]):
+    for section in (*_leading(tuned), _comparison(tuned), *_learning(tuned)[1:]):
         print_section(section, console)
 
 
@@ -29,15 +30,30 @@ def write_tuning_report(tuned: Any, folder: Path) -> Path:
     for label in dict.fromkeys(tuned.table["algorithm"]):
         name = printable(label)
         draw = partial(figures.plot_tuned_against_rule, tuned, algorithm=label)
-        costs.append(Panel(f"cost {name}", f"Cost on the held-out seeds, {name}.", draw))
+        costs.append(
+            Panel(
+                f"cost {name}",
+                f"What tuning saves over the rule, for {name}, on the held-out seeds.",
+                draw,
+            )
+        )
         for quantity in path_quantities(tuned.paths[tuned.paths["algorithm"] == label]):
             draw = partial(figures.plot_tuning_paths, tuned, quantity=quantity, algorithm=label)
-            paths.append(Panel(f"path {name} {quantity}", f"{printable(quantity)}, {name}.", draw))
+            paths.append(
+                Panel(
+                    f"path {name} {quantity}",
+                    f"{name}: {printable(quantity)}. Lines that meet have found one optimum.",
+                    draw,
+                )
+            )
     seeds = [
         f"Tuned on seeds {', '.join(map(str, tuned.tuning_seeds))}.",
         f"Held out: {', '.join(map(str, tuned.held_out_seeds))}.",
     ]
+    if _has_rivals(tuned):
+        write_comparison(tuned.comparison, tuned.violation_measure, tuned.cost_unit, folder)
     sections = [
+        *_leading(tuned),
         _comparison(tuned)._replace(panels=costs),
         *_learning(tuned),
         Section("Optimisation paths", ["One line for each start, on the tuning seeds."], (), paths),
@@ -45,6 +61,24 @@ def write_tuning_report(tuned: Any, folder: Path) -> Path:
         *provenance(tuned.spec, tuned.versions),
     ]
     return write_document("Tuning report", sections, folder, figure_files=True)
+
+
+def _has_rivals(tuned: Any) -> bool:
+    return hasattr(tuned, "comparison") and len(set(tuned.comparison.get("algorithm", ()))) > 1
+
+
+def _leading(tuned: Any) -> list[Section]:
+    sections = []
+    if _has_rivals(tuned):
+        limit, units = (tuned.violation_measure, tuned.violation_limit), [tuned.cost_unit, ""]
+        sections.append(comparison_section(tuned.comparison, *limit, units, len(tuned.comparison)))
+    if stretches := [f"{each[0]:,} to {each[-1]:,}" for each in getattr(tuned, "stretches", ())]:
+        text = (
+            "Tuning saw slots {} of the trace. Anything learned had to win on slots {}. All "
+            "figures below are from slots {}, which nothing had seen."
+        )
+        sections.insert(0, Section("The trace", [text.format(*stretches)]))
+    return sections
 
 
 def _comparison(tuned: Any) -> Section:

@@ -11,7 +11,8 @@ PATTERNS = ("iid", "periodic")
 DELAYS = (1, 5, 10, 20)
 CURVE_POINTS = 100
 SEARCH_SEEDS = 2
-ZOOMS = 2
+BUDGET = 1024
+"""The settings that each search tries."""
 
 NEAR = 0.25
 """How far above the dynamic benchmark a cost still counts as near it."""

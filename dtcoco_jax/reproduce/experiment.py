@@ -38,8 +38,8 @@ def reproduce(
         )
     out = Path(out).expanduser()
     patterns, delays = list(design.PATTERNS), list(design.DELAYS)
-    sweeps = 4 + len(patterns) * (len(delays) * design.ZOOMS + len(PER_MILLIWATT))
-    sweeps += len(READINGS) * (2 + len(patterns) * len(DELAYS) * (design.ZOOMS + 1))
+    sweeps = 3 + len(patterns) * (len(delays) + len(PER_MILLIWATT))
+    sweeps += len(READINGS) * (1 + 2 * len(patterns) * len(DELAYS))
     with progress_bar("Sweeps", sweeps, progress) as count_done:
 
         def run(
@@ -65,13 +65,18 @@ def reproduce(
             return groups(results)
 
         search_seeds = list(range(seeds, seeds + design.SEARCH_SEEDS))
-        reproduction = _experiment(run, search_seeds)
-        reproduction = reproduction._replace(published=against_published(run, seeds, search_seeds))
+
+        def searched(goals: Any, horizon: int = horizon, **settings: Any) -> Any:
+            spec = {"horizon": horizon, "seeds": search_seeds, "scenario": settings}
+            return search(spec, goals, count_done)
+
+        reproduction = _experiment(run, searched, search_seeds)
+        reproduction = reproduction._replace(published=against_published(run, searched, seeds))
     write_page(reproduction, Path(out))
     return reproduction
 
 
-def _experiment(run: Sweeper, search_seeds: list[int]) -> Reproduction:
+def _experiment(run: Sweeper, searched: Any, search_seeds: list[int]) -> Reproduction:
     by_rule = run("benchmark", {"dtc_oco": {"name": "dtc_oco"}}, regret=True)["dtc_oco"]
     least = run("least-cost", {"dtc_oco": {"name": "dtc_oco"}}, regret=["long_term_dynamic"])
     paper = _with_the_papers_step_sizes(run, by_rule)
@@ -81,7 +86,7 @@ def _experiment(run: Sweeper, search_seeds: list[int]) -> Reproduction:
         for pattern in design.PATTERNS
         for delay in design.DELAYS
     }
-    tried = search(run, search_seeds, goals)
+    tried = searched(goals)
     chosen = {
         (name, *cell): best_for(tried[cell], goal)["fields"]
         for cell, wanted in goals.items()
@@ -148,7 +153,7 @@ def _evaluate(
             for delay in design.DELAYS
         }
         tables = {label: chosen[name, pattern, delay] for (name, delay), label in labels.items()}
-        results = run(f"chosen-{pattern}-{unit}", tables, pattern=pattern, cost_unit=unit)
+        results = run(f"best-{pattern}-{unit}", tables, pattern=pattern, cost_unit=unit)
         for name in names:
             parts = [_measures(results[labels[name, d]].sel(delay=d)) for d in design.DELAYS]
             by_pattern[name].append(_stack(parts, "delay", list(design.DELAYS)))

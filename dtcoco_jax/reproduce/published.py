@@ -15,7 +15,7 @@ import xarray as xr
 from ..results import SUMMARISED, sound_mean
 from .design import BASELINE, PATTERNS, Sweeper
 from .outcome import Published
-from .search import Goal, best_for, search
+from .search import Goal, best_for
 from .verdicts import judge_published
 
 HORIZON, DELAYS, DESCENT_STEPS = 1000, [1, 10], (2, 4, 8)
@@ -46,33 +46,29 @@ def published_points() -> pd.DataFrame:
     return points.rename(columns={"mean_cost_w": "cost", "mean_violation_kb": "violation"})
 
 
-def against_published(run: Sweeper, seeds: int, search_seeds: list[int]) -> Published:
+def against_published(run: Sweeper, searched: Any, seeds: int) -> Published:
     points = published_points()
     parts, verdicts = [], judge_published("published", _as_runs(points[points["slot"] == HORIZON]))
     for name, reading in READINGS.items():
         scenario = {"noise_figure_db": reading.noise_figure_db}
         own = partial(run, horizon=HORIZON, delay=DELAYS, settings=scenario, curve_points=50)
-        runs = _runs(_in_folder(own, name), reading, min(seeds, MOST_SEEDS), search_seeds)
+        folder, search = (
+            f"{name.replace(' ', '-')}-published",
+            partial(searched, horizon=HORIZON, **scenario),
+        )
+        runs = _runs(own, folder, search, reading, min(seeds, MOST_SEEDS))
         verdicts += judge_published(name, runs)
         parts.append(points.assign(reading=name, **_our_points(points, runs)))
     return Published(pd.concat(parts, ignore_index=True), verdicts, min(seeds, MOST_SEEDS))
 
 
-def _in_folder(run: Sweeper, name: str) -> Sweeper:
-    prefix = name.replace(" ", "-")
-    # The searches are not stored: writing them takes about as long as running them.
-    return lambda folder, *arguments, **keys: run(
-        f"{prefix}-{folder}" if folder == "published" else None, *arguments, **keys
-    )
-
-
 def _runs(
-    run: Sweeper, reading: Reading, seeds: int, search_seeds: list[int]
+    run: Sweeper, folder: str, search: Any, reading: Reading, seeds: int
 ) -> dict[str, xr.Dataset]:
     paper = reading.step_sizes()
     tables = {"dtc_oco": paper, "only_alpha": paper | {"eta": 0}, "only_eta": paper | {"alpha": 0}}
     tables |= {f"steps_{m}": paper | {"descent_steps": m} for m in DESCENT_STEPS}
-    runs = run("published", tables, seeds=seeds, regret=True)
+    runs = run(folder, tables, seeds=seeds, regret=True)
     level = sound_mean(runs["dtc_oco"], "mean_violation")
     goals = {
         (pattern, delay): {
@@ -81,7 +77,7 @@ def _runs(
         for pattern in PATTERNS
         for delay in DELAYS
     }
-    tried, cells = search(run, search_seeds, goals), []
+    tried, cells = search(goals), []
     for (pattern, delay), goal in goals.items():
         fields = best_for(tried[pattern, delay], goal[BASELINE])["fields"]
         (found,) = run(None, {"baseline": fields}, pattern=[pattern], seeds=seeds).values()

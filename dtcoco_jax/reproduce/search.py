@@ -1,15 +1,16 @@
-"""Step-size searches, in mW: one coarse grid, then finer grids around each goal's best."""
+"""Each method's step sizes, in mW, by the search that tuning uses."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
-import xarray as xr
 
-from ..results import SUMMARISED, preference, sound_mean, step_size_names
+from ..results import SUMMARISED, preference
+from ..spec import read_spec
+from ..tuning import explore
 from . import design
-from .design import BASELINE, DRIFT_PLUS_PENALTY, DTC_OCO, ONLY_DELAYED, ONLY_PREVIOUS, Sweeper
+from .design import BASELINE, DRIFT_PLUS_PENALTY, DTC_OCO, ONLY_DELAYED, ONLY_PREVIOUS
 
 Cell = tuple[str, int]
 """A pattern and a delay."""
@@ -18,9 +19,7 @@ Cell = tuple[str, int]
 class Family(NamedTuple):
     method: str
     fixed: dict[str, Any]
-    ranges: dict[str, tuple[float, float, int]]
-    """For each searched step size, a log range and its number of points."""
-    also_zero: str = ""
+    intervals: dict[str, list[float]]
 
 
 class Goal(NamedTuple):
@@ -31,13 +30,10 @@ class Goal(NamedTuple):
     limit: float
 
 
-_WEIGHT, _GAMMA = (2.0, 5e3, 14), (0.1, 6.0, 9)
-# Each grid fills batches of 128 runs, so that coarse and fine grids share their compilations.
+_WEIGHT, _GAMMA = [2, 5e3], [0.1, 6]
 FAMILIES = {
     "double": Family(
-        DTC_OCO,
-        {"name": "dtc_oco"},
-        {"alpha": (1, 1e3, 7), "eta": (3, 3e3, 7), "gamma": (0.25, 4, 5)},
+        DTC_OCO, {"name": "dtc_oco"}, {"alpha": [1, 1e3], "eta": [3, 3e3], "gamma": _GAMMA}
     ),
     "delayed": Family(
         ONLY_DELAYED, {"name": "dtc_oco", "eta": 0.0}, {"alpha": _WEIGHT, "gamma": _GAMMA}
@@ -46,16 +42,13 @@ FAMILIES = {
         ONLY_PREVIOUS, {"name": "dtc_oco", "alpha": 0.0}, {"eta": _WEIGHT, "gamma": _GAMMA}
     ),
     "drift": Family(
-        DRIFT_PLUS_PENALTY,
-        {"name": "drift_plus_penalty"},
-        {"V": (0.05, 50, 11), "alpha": (5, 5e4, 11)},
+        DRIFT_PLUS_PENALTY, {"name": "drift_plus_penalty"}, {"V": [0.05, 50], "alpha": [5, 5e4]}
     ),
 } | {
     f"saddle_{multiplier}": Family(
         BASELINE,
         {"name": "saddle_point", "multiplier": multiplier},
-        {"primal_step": (1e-5, 0.1, 12), "dual_step": (0.02, 50, 10), "damping": (1e-3, 10, 5)},
-        also_zero="damping",
+        {"primal_step": [1e-5, 0.1], "dual_step": [0.02, 50], "damping": [1e-4, 10]},
     )
     for multiplier in ("delayed", "latest")
 }
@@ -68,67 +61,35 @@ def best_for(tried: pd.DataFrame, goal: Goal) -> pd.Series:
 
 
 def search(
-    run: Sweeper, seeds: list[int], goals: Mapping[Cell, Mapping[str, Goal]]
+    spec: dict[str, Any], goals: Mapping[Cell, Mapping[str, Goal]], count_done: Any
 ) -> dict[Cell, pd.DataFrame]:
-    """For each cell, everything tried: family, method, fields, and the measures' means."""
-    methods = {
-        method for each in goals.values() for goal in each.values() for method in goal.methods
-    }
-    coarse = {name: f.fixed | _coarse(f) for name, f in FAMILIES.items() if f.method in methods}
-    groups = run("search", coarse, seeds=seeds, curve_points=0)
+    """For each cell, everything tried: family, method, fields, and the measures' means.
+
+    `spec` has the horizon, the seeds and the scenario.
+    """
     everything = {}
     for (pattern, delay), wanted in goals.items():
-        cell = {"pattern": pattern, "delay": delay}
-        tried = pd.concat([_rows(name, group.sel(cell)) for name, group in groups.items()])
-        for zoom in range(1, design.ZOOMS + 1):
-            grids = _finer_grids(tried, wanted, zoom)
-            tables = {label: FAMILIES[name].fixed | grid for label, (name, grid) in grids.items()}
-            # Not stored: writing these small grids takes about as long as running them.
-            finer = run(None, tables, seeds=seeds, curve_points=0, pattern=pattern, delay=[delay])
-            found = (_rows(grids[k][0], group.sel(delay=delay)) for k, group in finer.items())
-            tried = pd.concat([tried, *found])
-        everything[pattern, delay] = tried.reset_index(drop=True)
+        cell = spec | {"delay": delay, "scenario": spec["scenario"] | {"pattern": pattern}}
+        searches = dict.fromkeys(
+            (name, goal.measure, goal.limit)
+            for goal in wanted.values()
+            for name, family in FAMILIES.items()
+            if family.method in goal.methods
+        )
+        everything[pattern, delay] = pd.concat(
+            [_tried(cell, *each) for each in searches], ignore_index=True
+        )
+        count_done(1)
     return everything
 
 
-def _rounded(values: np.ndarray) -> list[float]:
-    return [float(f"{value:.3g}") for value in values]
-
-
-def _coarse(family: Family) -> dict[str, list[float]]:
-    return {
-        name: [0.0] * (name == family.also_zero) + _rounded(np.geomspace(*span))
-        for name, span in family.ranges.items()
-    }
-
-
-def _finer_grids(
-    tried: pd.DataFrame, goals: Mapping[str, Goal], zoom: int
-) -> dict[str, tuple[str, dict[str, Any]]]:
-    """By label, a family and a grid around its best for a goal. Goals may share a grid."""
-    grids: list[tuple[str, dict[str, Any]]] = []
-    for goal in goals.values():
-        for name, family in FAMILIES.items():
-            if family.method not in goal.methods:
-                continue
-            centre = best_for(tried[tried["family"] == name], goal)["fields"]
-            free = [step for step in family.ranges if centre[step] > 0]
-            offsets = np.linspace(-1, 1, 5 if len(free) == 3 else 11)
-            grid = {step: centre[step] for step in family.ranges}
-            for step in free:
-                low, high, count = family.ranges[step]
-                reach = (high / low) ** (1 / (count - 1) / 2 ** (zoom - 1))
-                grid[step] = _rounded(centre[step] * reach**offsets)
-            if (name, grid) not in grids:
-                grids.append((name, grid))
-    return {f"{name}_{index}": (name, grid) for index, (name, grid) in enumerate(grids)}
-
-
-def _rows(name: str, group: xr.Dataset) -> pd.DataFrame:
-    means = xr.Dataset({measure: sound_mean(group, measure) for measure in SUMMARISED})
-    table = means.to_dataframe().reset_index()
+def _tried(document: dict[str, Any], name: str, measure: str, limit: float) -> pd.DataFrame:
     family = FAMILIES[name]
-    fields = [family.fixed | steps for steps in table[step_size_names(group)].to_dict("records")]
+    options = {"violation_limit": limit, "budget": design.BUDGET, "widen": True, "iterations": 0}
+    tables = {"algorithm": {name: family.fixed | family.intervals}, "tune": options}
+    spec = read_spec(document | tables | {"regret": False})
+    table = explore(replace(spec, violation_measure=measure))
+    fields = [family.fixed | steps for steps in table[list(family.intervals)].to_dict("records")]
     return table[list(SUMMARISED)].assign(
         family=name, method=family.method, fields=pd.Series(fields)
     )

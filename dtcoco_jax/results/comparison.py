@@ -8,7 +8,17 @@ import xarray as xr
 
 from ..core import Status
 from ..errors import InputError, require_choice
-from .summary import Limit, best_rows, choose, groups, limit_of, mean_interval, setting_dims
+from .summary import (
+    CHOSEN,
+    Limit,
+    best_rows,
+    choose,
+    groups,
+    limit_of,
+    mean_interval,
+    setting_dims,
+    step_size_dims,
+)
 
 FEWEST_SEEDS = 3
 _ADDED = ("reference", "difference", "difference_interval", "verdict", "costs")
@@ -39,6 +49,13 @@ def compare(
         )
     count = len(seeds) // 2
     rows = {label: _rows(label, group, limit, count) for label, group in by_label.items()}
+    return paired(rows, reference, seeds[:count].tolist(), seeds[count:].tolist())
+
+
+def paired(
+    rows: dict[str, dict[Any, dict[str, Any]]], reference: str, choosing: Any, measuring: Any
+) -> pd.DataFrame:
+    """`rows` are by algorithm and setting, and each holds its `costs` on the measuring seeds."""
     for label, own in rows.items():
         for setting, row in own.items():
             other = rows[reference].get(setting, {"costs": np.nan, "meets_limit": True})
@@ -52,11 +69,35 @@ def compare(
     table = pd.DataFrame(
         own[setting] for setting in order for own in rows.values() if setting in own
     )
-    table.attrs = {
-        "choosing_seeds": seeds[:count].tolist(),
-        "measuring_seeds": seeds[count:].tolist(),
-    }
+    table.attrs = {"choosing_seeds": choosing, "measuring_seeds": measuring}
     return table.drop(columns="costs")
+
+
+def as_chosen(results: xr.DataTree, table: pd.DataFrame | None) -> xr.DataTree:
+    """The table's measuring seeds, with its step sizes marked, so that `choose` takes no others."""
+    if table is None:
+        return results
+    if not {"algorithm", "step_sizes"} <= set(getattr(table, "columns", ())):
+        raise InputError("choice must be a table from dtc.compare or dtc.best_step_sizes.")
+    marked = {}
+    for label, group in groups(results).items():
+        settings, steps = setting_dims(group), step_size_dims(group)
+        mark = np.zeros([group.sizes[name] for name in (*settings, *steps)], bool)
+        columns = {k: f"{k}_setting" if f"{k}_setting" in table else k for k in settings}
+        try:
+            for row in table[table["algorithm"] == label].to_dict("records"):
+                where = {name: row[column] for name, column in columns.items()} | row["step_sizes"]
+                if row["step_sizes"] or not steps:
+                    mark[tuple(group.indexes[k].get_loc(where[k]) for k in (*settings, *steps))] = (
+                        True
+                    )
+            group = group.sel(seed=table.attrs.get("measuring_seeds", slice(None)))
+        except KeyError as error:
+            raise InputError(
+                f"choice holds {error}, which {label!r} lacks. Give a table of these results."
+            ) from None
+        marked[label] = group.assign({CHOSEN: ((*settings, *steps), mark)})
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=results.attrs), **marked})
 
 
 def _rows(label: str, group: xr.Dataset, limit: Limit, count: int) -> dict[Any, dict[str, Any]]:

@@ -118,7 +118,7 @@ class Store:
         write_tree(skeleton, self._skeleton)
 
     def obstacles(self) -> dict[str, list[str]] | None:
-        """By label and case, why the saved runs were played by vmap, if they were."""
+        """By label, why the saved runs were played by vmap, if they were."""
         with suppress(InputError, KeyError):
             groups = read_tree(self._skeleton).children.items() if any(self.pieces()) else ()
             return {label: json.loads(each.attrs["layout"])["obstacles"] for label, each in groups}

@@ -11,6 +11,8 @@ from ..core import Status
 from ..errors import InputError, require_choice
 
 SUMMARISED = ("mean_cost", "worst_violation", "mean_violation")
+CHOSEN = "is chosen"
+"""A variable that marks step sizes which were chosen elsewhere. No setting can have this name."""
 COLUMNS = (
     "step_sizes",
     *(name + suffix for name in (*SUMMARISED, "hard_violation") for suffix in ("", "_interval")),
@@ -122,6 +124,9 @@ def choose(group: xr.Dataset, limit: Limit) -> Choice:
         _sound_mean(group, name, settings + steps).reshape(*shape, -1)
         for name in ("mean_cost", limit.measure)
     )
+    if CHOSEN in group:
+        marks = group[CHOSEN].transpose(*settings, *steps).values.reshape(*shape, -1)
+        cost = np.where(marks, cost, np.nan)
     sound = np.isfinite(cost) & ~np.isnan(violation)
     within = sound & (violation <= limit)
     best = preference(cost, violation, limit)[..., 0]
@@ -208,6 +213,10 @@ def best_rows(
         value = grid[at.values.ravel()]
         at_edge = ((value == grid.min()) & (value != 0)) | (value == grid.max())
         notes[f"{name} is at the edge of its range"] = found & at_edge & (grid.size > 2)
+    edges = [holds for note, holds in notes.items() if "edge" in note]
+    notes["dtcoco tune SPEC --widen --out DIR searches further"] = np.any(
+        [found & False, *edges], 0
+    )
     columns["meets_limit"] = meets_limit
     columns["note"] = [
         "; ".join(note for note, holds in notes.items() if holds[row]) for row in range(found.size)

@@ -131,6 +131,10 @@ def describe(name: str) -> Variable:
     if derivative := re.fullmatch(r"d_(mean_cost|worst_violation)_d_(.+)", name):
         of = KNOWN[derivative[1]]
         return Variable(f"derivative of {of.long_name} in {derivative[2]}", of.units)
+    if name.endswith("_curve") and not name.startswith("mean_"):
+        if name == "hard_violation_curve":
+            return Variable("hard violation so far", "{g} slot", _POINT)
+        return Variable(f"mean {name.removesuffix('_curve')} so far", "", _POINT)
     bound = re.fullmatch(r"(.+)_bound(_terms)?", name)
     return Variable(name.replace("_", " "), _MEASURED.get(bound[1], "") if bound else "")
 

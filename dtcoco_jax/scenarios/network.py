@@ -32,6 +32,7 @@ def network(
     pattern: str = "iid",
     arrivals: Any = None,
     arrival_mean: float | None = None,
+    first_slot: int = 1,
     cost_unit: str = "mW",
     bandwidth_mhz: float = 10.0,
     noise_density_dbm: float = -174.0,
@@ -56,7 +57,8 @@ def network(
 
         f_t(x) = Σ_jk (σ² / L_t^jk) (2^(y^jk / bandwidth) - 1) + Σ_k θ (ξ_t^k z^k / 1000)².
 
-    `arrivals`, of shape (slots, J), replaces the random d_t. `docs/spec.md` lists the settings.
+    `arrivals`, of shape (slots, J), replaces the random d_t, from its row `first_slot` on.
+    `docs/reference/spec.md` lists the settings.
     """
     require_choice("pattern", pattern, _PATTERNS)
     require_choice("cost_unit", cost_unit, PER_MILLIWATT)
@@ -70,12 +72,14 @@ def network(
     if arrivals is not None:
         if given_arrival != (None, None, None):
             raise InputError("arrivals replaces arrival_low, _high and _swing. Remove those.")
-        arrivals = _recorded(arrivals, horizon, J, arrival_mean)
+        arrivals = _recorded(arrivals, horizon, J, arrival_mean, first_slot - 1)
         J = arrivals.shape[1]
     elif arrival_mean is not None:
         raise InputError(
             "arrival_mean rescales a trace. Add arrivals, or set arrival_low and _high."
         )
+    elif first_slot != 1:
+        raise InputError("first_slot picks a row of a trace. Add arrivals, or remove it.")
     J = 10 if J is None else J
     links = J * K
 
@@ -154,14 +158,16 @@ def _law(
     return np.array([low, high - low, swing], float)
 
 
-def _recorded(arrivals: Any, horizon: int, J: int | None, mean: float | None) -> np.ndarray:
+def _recorded(
+    arrivals: Any, horizon: int, J: int | None, mean: float | None, skipped: int
+) -> np.ndarray:
     arrivals = np.asarray(arrivals, float)
     if arrivals.ndim != 2 or not np.all(np.isfinite(arrivals) & (arrivals >= 0)):
         raise InputError(
             "arrivals must be finite, non-negative numbers of shape (slots, J). For a trace with "
             'negative cells, set negatives = "zero".'
         )
-    slots, nodes = arrivals.shape
+    slots, nodes = arrivals[skipped:].shape
     if J not in (None, nodes):
         raise InputError(f"J = {J}, but the trace has {nodes} columns. Leave J out.")
     if slots < horizon:
@@ -178,4 +184,4 @@ def _recorded(arrivals: Any, horizon: int, J: int | None, mean: float | None) ->
                 "rescaled to arrival_mean. Leave it out with `columns`."
             )
         arrivals = arrivals * (mean / means)
-    return arrivals[:horizon]
+    return arrivals[skipped : skipped + horizon]

@@ -25,6 +25,7 @@ SCENARIOS = {
             "K": _SIZE,
             "pattern": Choice(("iid", "periodic")),
             "arrival_mean": POSITIVE,
+            "first_slot": Number(1, limits.HORIZON, whole=True),
             "cost_unit": Choice(("mW", "W")),
             "bandwidth_mhz": POSITIVE,
             "noise_density_dbm": REAL,

@@ -68,6 +68,10 @@ class TuneSpec:
     learn: tuple[str, ...] = ()
     learning_steps: int = 400
     knots: int = 8
+    widen: bool = False
+    budget: int = 2048
+    split_trace: bool | None = None
+    """None splits it where factors are learned."""
 
 
 @dataclass(frozen=True)
@@ -94,6 +98,8 @@ class Spec:
     verify: bool | None = None
     """None leaves it to the sweep: on for the user's own code, and off the CPU."""
     curve_points: int = 40
+    curves: tuple[str, ...] = ()
+    """Beside cost and violation: `hard_violation`, or the problem's own measures."""
     violation_limit: float = 0.1
     violation_measure: str = "worst_violation"
     backend: str = "auto"

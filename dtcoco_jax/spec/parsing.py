@@ -47,6 +47,9 @@ _OPTIONS: dict[str, Any] = {
     "trajectories": flag,
     "verify": flag,
     "curve_points": Number(0, limits.CURVE_POINTS, whole=True),
+    "curves": lambda given, key: tuple(
+        sorted({text(each, key) for each in (given if isinstance(given, list) else [given])})
+    ),
     "violation_limit": REAL,
     "violation_measure": Choice(("worst_violation", "hard_violation")),
     "backend": Choice(("auto", "fused", "vmap")),
@@ -81,6 +84,9 @@ _TUNE: dict[str, Any] = {
     ),
     "learning_steps": Number(0, 1_000_000, whole=True),
     "knots": Number(2, 64, whole=True),
+    "widen": flag,
+    "budget": Number(1, 10_000_000, whole=True),
+    "split_trace": flag,
 }
 
 
@@ -94,6 +100,8 @@ def read_spec(source: Source | Spec) -> Spec:
 def parse(document: dict[str, Any], folder: Path) -> Spec:
     _check_keys(document, _TOP_KEYS, "the spec")
     options = {key: _OPTIONS[key](document[key], key) for key in _OPTIONS if key in document}
+    if options.get("curves") and options.get("curve_points") == 0:
+        raise InputError("curves needs points to store. Raise curve_points, or remove curves.")
     scenario = _scenario(_table(document, "scenario"), folder)
 
     model = _delay_model(document, folder)

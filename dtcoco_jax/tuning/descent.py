@@ -1,4 +1,4 @@
-"""Projected descent from several starts, with optax."""
+"""Projected descent from the best points of a population, with optax."""
 
 from typing import Any
 
@@ -7,12 +7,11 @@ import numpy as np
 import optax
 
 from ..errors import InputError, explained
-from ..results import preference
+from .population import Population
 from .scores import Scores
-from .space import Space
 
-_FIRST_STEP, _LAST_STEP = 0.2, 0.012
-"""As shares of each interval in log space. The first is nearly the coarse grid's spacing."""
+_FIRST_STEP, _LAST_STEP = 0.05, 0.005
+"""As shares of each interval in log space."""
 _RESTORING = 1.5
 """The longest move back towards the limit, in steps."""
 
@@ -33,39 +32,20 @@ def check_optimizer(optimizer: Any) -> None:
         ) from error
 
 
-def ranking(scores: Scores, limit: float) -> np.ndarray:
-    """Best first: within the limit with its margin, within it, least over it, flagged."""
-    order = preference(scores.objective, scores.violation, limit)
-    safe = np.isfinite(scores.objective) & (scores.cautious <= limit)
-    return order[np.argsort(~safe[order], kind="stable")]
-
-
 class Descent:
-    """The search for one group of delays. `points` are the next ones to evaluate."""
+    """`points` are the next ones to evaluate. The population hears of them all."""
 
     def __init__(
-        self,
-        space: Space,
-        delays: np.ndarray,
-        limit: float,
-        iterations: int,
-        optimizer: Any,
+        self, population: Population, starts: int, iterations: int, optimizer: Any
     ) -> None:
-        self._space, self.delays, self._limit = space, delays, limit
-        self._steps = np.geomspace(_FIRST_STEP, _LAST_STEP, max(iterations, 1))
-        self._optimizer = optimizer
-        self._seen: list[tuple[np.ndarray, Scores]] = []
+        self._population, self._space, self._limit = population, population.space, population.limit
+        self._steps, self._optimizer = np.geomspace(_FIRST_STEP, _LAST_STEP, iterations), optimizer
+        self.points = population.leaders(starts)
+        self._state = jax.vmap(optimizer.init)(self.points)
         self.path: list[tuple[np.ndarray, Scores]] = []
 
-    def begin(self, points: np.ndarray, scores: Scores, starts: int) -> None:
-        scores = self._note(points, scores)
-        order = ranking(scores, self._limit)
-        _, first = np.unique(points[order], axis=0, return_index=True)
-        self.points = points[np.resize(order[np.sort(first)], starts)]
-        self._state = jax.vmap(self._optimizer.init)(self.points)
-
     def step(self, scores: Scores) -> None:
-        scores = self._note(self.points, scores)
+        scores = self._population.note(self.points, scores)
         step = self._steps[len(self.path)]
         self.path.append((self.points, scores))
         direction = self._direction(scores, step)
@@ -74,21 +54,9 @@ class Descent:
             np.where(lost, 0, -direction), self._state, self.points
         )
         # A start with no usable gradient heads for the best point that any has found.
-        retreat = (self.best()[0] - self.points) / 2
+        retreat = (self._population.best()[0] - self.points) / 2
         moves = np.where(lost | ~np.isfinite(moves), retreat, moves)
-        self.points = self._space.project(self.points + moves, self.delays.min())
-
-    def best(self) -> tuple[np.ndarray, Scores]:
-        """Of every point evaluated, the coarse ones included."""
-        points, scores = jax.tree.map(lambda *parts: np.concatenate(parts), *self._seen)
-        index = ranking(scores, self._limit)[0]
-        return points[index], Scores._make(part[index] for part in scores)
-
-    def _note(self, points: np.ndarray, scores: Scores) -> Scores:
-        allowed = self._space.allowed(points, self.delays.min())
-        scores = Scores._make(np.where(allowed, part.T, np.nan).T for part in scores)
-        self._seen.append((points, scores))
-        return scores
+        self.points = self._space.project(self.points + moves, self._population.delays.min())
 
     def _direction(self, scores: Scores, step: float) -> np.ndarray:
         """A step down the objective, bent so that it ends within the linearised limit.
@@ -103,8 +71,8 @@ class Descent:
                 normal = scores.cautious_gradient * widths * free
                 room = (self._limit - scores.cautious) / np.maximum(_length(normal), 1e-300)
                 move = widths * _within_limit(down, _unit(normal), room[:, None], step)
-                free &= ~((self.points <= self._space.lower) & (move < 0))
-                free &= ~((self.points >= self._space.upper) & (move > 0))
+                free &= ~((self.points <= self._space.least) & (move < 0))
+                free &= ~((self.points >= self._space.most) & (move > 0))
         return np.asarray(move)
 
 

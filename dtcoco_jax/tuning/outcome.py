@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core import require_forward_mode, staged
+from ..core import has_forward_mode
 from ..display import progress_bar
 from ..engine import (
     Executor,
@@ -24,14 +24,16 @@ from ..engine import (
 )
 from ..errors import InputError
 from ..files import writing_to
-from ..results import column_names, library_versions, mean_interval
+from ..results import column_names, library_versions, mean_interval, paired
 from ..spec import Source, Spec, read_spec
-from .descent import Descent, check_optimizer, default_optimizer
+from .descent import check_optimizer, default_optimizer
 from .factors import Factors
 from .learned import Learned, add_learned, learn
-from .scores import Goal, Objective, mean_cost
-from .search import search
+from .population import Population
+from .scores import Objective, mean_cost
+from .search import Search, round_sizes
 from .space import Space
+from .stretches import stretches_of
 from .tuned_specs import check_folder, tuned_specs, write_specs
 
 _PATH_COLUMNS = ("algorithm", "delay", "start", "iteration", "objective")
@@ -56,6 +58,10 @@ class Tuned:
     """With `learn`, by algorithm and delay: the `tables` of factors, and the descent's `path`."""
     robustness: pd.DataFrame = field(default_factory=pd.DataFrame)
     """With `learn`, the held-out measures at half and twice the delay and the horizon."""
+    comparison: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """A table like that of `compare`, of what the specs hold, on the held-out seeds."""
+    stretches: tuple[range, ...] = ()
+    """Where a trace was cut, the slots on which it was tuned, checked and measured."""
 
 
 def tune(
@@ -78,73 +84,87 @@ def tune(
         optimizer: an optax optimiser for the logarithms of the step sizes, and of any factors.
         progress: whether to show a progress bar.
     """
-    spec = read_spec(spec)
-    out = None if out is None else Path(out).expanduser()
-    _check(spec)
+    given, out = read_spec(spec), None if out is None else Path(out).expanduser()
+    _check(given)
     check_optimizer(optimizer or default_optimizer())
-    held_out = _held_out_seeds(spec)
-    plain = {"regret": (), "gradients": False, "trajectories": False}
-    study = build_study(replace(spec, seeds=(*spec.seeds, *held_out), curve_points=0, **plain))  # type: ignore[arg-type]
-    spec = replace(spec, delays=study.spec.delays)  # recorded ones are known only now
-    with study.precision():
-        require_forward_mode(staged(study.cases[0].example), "Tuning needs", "sweep a grid")
-    spaces = [Space(study, label, spec.tune.keep_theorems) for label in spec.algorithms]
-    rounds = sum(spec.tune.iterations + 1 for space in spaces if space.names)
-    if not rounds:
+    (spec, checking, reporting), held_out = stretches_of(given), _held_out_seeds(given)
+    study, known, is_split = _study(spec, held_out), len(spec.seeds), spec is not given
+    unseen = _study(reporting, held_out) if is_split else study
+    spec, reporting = (replace(each, delays=study.spec.delays) for each in (spec, reporting))
+    options, delays = study.spec.tune, spec.delays["delay"].values
+    spaces = [Space(study, k, options.keep_theorems, options.widen) for k in spec.algorithms]
+    if not (searched := [space for space in spaces if space.names]):
         raise InputError(
             "There is nothing to tune. Give a step size an interval, such as "
             "alpha = { log = [1, 1000], count = 16 }."
         )
-
-    for space in spaces if spec.tune.learn else ():
-        if space.names:
-            Factors(study, space.label, space.names)  # refuses now what it would refuse later
-            rounds += spec.tune.learning_steps * (
-                len(spec.delays["delay"].values) ** spec.tune.per_delay
-            )
+    for space in searched if options.learn else ():
+        Factors(study, space.label, space.names)  # refuses now what it would refuse later
+    rounds = len(round_sizes(options)) + options.iterations
+    rounds += bool(options.learn) * options.learning_steps * len(delays) ** options.per_delay
 
     rows, paths, chosen, learned = [], [], {}, dict[tuple[str, int], Learned]()
     with ExitStack() as stack:
         if out is not None:
-            stack.enter_context(writing_to(Path(out)))
-            check_folder(Path(out), spec)
-        executor = stack.enter_context(local_executor(study))
+            stack.enter_context(writing_to(out))
+            check_folder(out, reporting)
+        judge, executor = (stack.enter_context(local_executor(each)) for each in (unseen, study))
         if wants_verifying(study, executor.hardware):
             routes_of(study, executor)
-        count_done = stack.enter_context(progress_bar("Tuning", rounds + len(spaces), progress))
+        count_done = stack.enter_context(progress_bar("Tuning", rounds * len(searched), progress))
         for space in spaces:
-            descents = []
+            search = Search(study, executor, space, known, objective)
+            search.watch = lambda *_: count_done(1)
             if space.names:
-                how = (spec.tune, objective, optimizer or default_optimizer(), count_done)
-                descents = search(study, executor, space, np.array(spec.seeds), *how)
-            judged, chosen[space.label] = _judge(study, executor, spec, space, descents)
-            rows += judged
-            paths += _path_rows(spec, space, descents)
-            if spec.tune.learn and descents:
-                goal = Goal(objective, spec.violation_measure, study.cases[0].horizon)
-                found = learn(study, spec, space, descents, (goal, optimizer, count_done))
-                delays = spec.delays["delay"].values
+                search.run(optimizer or default_optimizer())
+            judged, chosen[space.label] = _judge(unseen, judge, known, search)
+            rows, paths = rows + judged, paths + _path_rows(spec, search)
+            if options.learn and space.names:
+                found = learn(study, spec, search, optimizer, count_done)
                 learned |= {(space.label, d): one for d, one in zip(delays, found, strict=True)}
-            count_done(1)
-        specs = tuned_specs(spec, chosen, held_out)
-        robustness = add_learned(study, spaces, learned, specs, rows)
+        specs = tuned_specs(reporting, chosen, held_out)
+        checks = tuned_specs(replace(checking, delays=spec.delays), chosen, spec.seeds)
+        robustness = add_learned(study, spaces, learned, specs, rows, checks if is_split else None)
+        table = pd.DataFrame(rows).drop(columns=["costs", "is_kept"])
         if out is not None:
-            write_specs(Path(out), spec, specs, pd.DataFrame(rows))
-    columns = [*_PATH_COLUMNS, spec.violation_measure]
+            write_specs(out, reporting, specs, table)
+    firsts = [
+        each.document["scenario"]["first_slot"] for each in (spec, checking, reporting) if is_split
+    ]
     return Tuned(
-        pd.DataFrame(rows),
-        pd.DataFrame(paths) if paths else pd.DataFrame(columns=columns),
+        table,
+        pd.DataFrame(paths)
+        if paths
+        else pd.DataFrame(columns=[*_PATH_COLUMNS, spec.violation_measure]),
         specs,
-        spec.tune.violation_limit,
+        options.violation_limit,
         list(spec.seeds),
         list(held_out),
         scenario_units(spec)[0],
-        spec.text,
+        given.text,
         library_versions(),
         spec.violation_measure,
         learned,
         pd.DataFrame(robustness),
+        _comparison(rows, spec.seeds, held_out),
+        tuple(range(first, first + study.cases[0].horizon) for first in firsts),
     )
+
+
+def _study(spec: Spec, held_out: tuple[int, ...]) -> Study:
+    plain: dict[str, Any] = {"regret": (), "gradients": False, "trajectories": False, "curves": ()}
+    study = build_study(replace(spec, seeds=(*spec.seeds, *held_out), curve_points=0, **plain))
+    if has_forward_mode(study.cases[0].staged(spec.seeds[0])):
+        return study
+    return replace(study, spec=replace(study.spec, tune=replace(spec.tune, iterations=0)))
+
+
+def _comparison(rows: list[dict[str, Any]], *seeds: Any) -> pd.DataFrame:
+    by_label: dict[str, dict[Any, Any]] = {}
+    for row in (row for row in rows if row["is_kept"]):
+        own = {key: value for key, value in row.items() if key not in ("setting", "is_kept")}
+        by_label.setdefault(row["algorithm"], {})[row["delay"]] = own
+    return paired(by_label, next(iter(by_label)), *map(list, seeds))
 
 
 def _check(spec: Spec) -> None:
@@ -168,22 +188,23 @@ def _held_out_seeds(spec: Spec) -> tuple[int, ...]:
 
 
 def _judge(
-    study: Study, executor: Executor, spec: Spec, space: Space, descents: list[Descent]
+    study: Study, executor: Executor, known: int, search: Search
 ) -> tuple[list[dict[str, Any]], dict[int, dict[str, float]]]:
     """The table's rows for one algorithm, and by delay the step sizes that were chosen."""
-    limit, known = spec.tune.violation_limit, len(spec.seeds)
-    seeds, unseen = np.arange(known, len(study.spec.seeds)), slice(known, None)
-    delays = study.grids[space.label].delays[0]
-    found = [descent.best() for descent in descents for _ in descent.delays]
-    points = [point for point, _ in found] or [np.empty(0)] * len(delays)
-    group_delays = [d.delays.min() for d in descents for _ in d.delays] or list(delays)
+    spec, space, unseen = study.spec, search.space, slice(known, None)
+    seeds, delays = np.arange(known, len(spec.seeds)), study.grids[space.label].delays[0]
+    populations = [each for each in search.populations for _ in each.delays]
     rows, chosen = [], {}
-    for i, named in enumerate(spec.delays["delay"].values):
-        chosen[named] = {k: float(v) for k, v in space.chosen(points[i], group_delays[i]).items()}
-        delay = delays[i : i + 1]
+    for i, (named, population) in enumerate(
+        zip(spec.delays["delay"].values, populations, strict=True)
+    ):
+        point, delay = population.best()[0] if space.names else np.empty(0), delays[i : i + 1]
+        chosen[named] = {
+            k: float(v) for k, v in space.chosen(point, population.delays.min()).items()
+        }
         candidates = {
             "rule": space.rule(delay, unseen),
-            "tuned": space.step_sizes(points[i], delay, unseen) | chosen[named],
+            "tuned": space.step_sizes(point, delay, unseen) | chosen[named],
         }
         for setting, step_sizes in candidates.items():
             if step_sizes is None:
@@ -195,33 +216,36 @@ def _judge(
                 row[name], row[f"{name}_interval"] = map(
                     float, mean_interval(results[name][0, 0], 0)
                 )
-            row["meets_limit"] = bool(row[spec.violation_measure] <= limit)
-            searched = found[i][1].violation if found else None
-            row["note"] = _note(row, searched, limit) if setting == "tuned" else ""
-            rows.append(row)
+            row["meets_limit"] = bool(row[spec.violation_measure] <= population.limit)
+            row["costs"], row["is_kept"] = results["mean_cost"][0, 0], setting == "tuned"
+            rows.append(row | {"note": _note(row, population) if setting == "tuned" else ""})
     return rows, chosen
 
 
-def _note(row: dict[str, Any], tuning_violation: float | None, limit: float) -> str:
-    if tuning_violation is None:
+def _note(row: dict[str, Any], population: Population) -> str:
+    if not population.space.names:
         return "Nothing was searched: the spec fixes these step sizes."
-    if np.isnan(tuning_violation):
+    point, scores = population.best()
+    if np.isnan(scores.violation):
         return "Every point tried was flagged or ruled out by keep_theorems. Change the intervals."
-    if tuning_violation > limit:
-        return "No step sizes tried meet the limit; these violate it least. Widen the intervals."
-    if np.isnan(row["mean_cost"]):
-        return "A run on the held-out seeds was flagged."
-    if not row["meets_limit"]:
-        return "These meet the limit on the tuning seeds but not on the held-out ones. Add seeds."
-    return ""
+    notes = population.space.remarks(point)
+    if scores.violation > population.limit:
+        notes.insert(0, "No step sizes tried meet the limit, and these violate it least")
+    elif np.isnan(row["mean_cost"]):
+        notes.insert(0, "a run on the held-out seeds was flagged")
+    elif not row["meets_limit"]:
+        notes.insert(0, "within the limit on the tuning seeds alone: add seeds")
+    if population.is_still_improving():
+        notes.append("still improving at the end: raise the budget")
+    return "; ".join(notes)
 
 
-def _path_rows(spec: Spec, space: Space, descents: list[Descent]) -> list[dict[str, Any]]:
+def _path_rows(spec: Spec, search: Search) -> list[dict[str, Any]]:
     named = spec.delays["delay"].values if spec.tune.per_delay else ["all"]
-    columns = column_names(space.names, (*_PATH_COLUMNS, spec.violation_measure)).values()
+    columns = column_names(search.space.names, (*_PATH_COLUMNS, spec.violation_measure)).values()
     return [
         {
-            "algorithm": space.label,
+            "algorithm": search.space.label,
             "delay": delay,
             "start": start,
             "iteration": iteration,
@@ -229,7 +253,7 @@ def _path_rows(spec: Spec, space: Space, descents: list[Descent]) -> list[dict[s
             spec.violation_measure: scores.violation[start],
             **dict(zip(columns, np.exp(point), strict=True)),
         }
-        for delay, descent in zip(named, descents, strict=False)
+        for delay, descent in zip(named, search.descents, strict=False)
         for iteration, (points, scores) in enumerate(descent.path)
         for start, point in enumerate(points)
     ]

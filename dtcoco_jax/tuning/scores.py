@@ -60,7 +60,11 @@ def sensitivities(results: Mapping[str, np.ndarray], goal: Goal, held_out: int) 
     measure; and those two with its plain violation.
     """
     seeds = results["mean_cost"].shape[-1]
-    margin = _STANDARD_ERRORS * np.sqrt((1 / seeds + 1 / held_out) / max(seeds - 1, 1))
+    margin = (
+        _STANDARD_ERRORS * np.sqrt((1 / seeds + 1 / held_out) / max(seeds - 1, 1))
+        if held_out
+        else 0.0
+    )
     with precision(float64=True):
         found = _values(goal, margin, {name: results[name] for name in _DIFFERENTIATED})
     return jax.tree.map(np.asarray, found)

@@ -1,6 +1,5 @@
 """The step sizes that a search may choose, as points in log space."""
 
-import itertools
 from typing import Any
 
 import numpy as np
@@ -9,15 +8,15 @@ from ..core import Setting
 from ..engine import Study, complete_step_sizes, field_defaults, split_values
 from ..errors import InputError
 
-_COARSE_POINTS = 127
-"""With the rule's point, one CPU batch for each seed."""
+_WIDEST = 1e6
+"""How many times a widened search may go beyond an end of an interval."""
 _ROUNDING = 1 + 1e-6
 """Keeps η ≥ γ²β² true after rounding to float32."""
 _DIFFERENCE = 1e-3
 
 
 class Space:
-    def __init__(self, study: Study, label: str, keep_theorems: bool) -> None:
+    def __init__(self, study: Study, label: str, keep_theorems: bool, widen: bool = False) -> None:
         self.label, self._algorithm = label, study.spec.algorithms[label]
         self._study = study
         self._kind = study.kinds[label]
@@ -26,18 +25,29 @@ class Space:
         self._fixed = {k: float(a.values[0]) for k, a in given.items() if len(a.values) == 1}
         ranges = {k: a.values for k, a in given.items() if len(a.values) > 1}
         for name, values in ranges.items():
+            if name in self._kind.option_names:
+                raise InputError(
+                    f"Tuning takes one value of {name}. Give each its own label and table."
+                )
+            if widen and min(values) == 0:  # the search can come as near to 0 as matters
+                ranges[name] = values = (*filter(None, values), max(values) / 10)
             if min(values) <= 0:
                 raise InputError(
                     f"algorithm.{label}.{name} is searched in log space, so its interval must lie "
                     "above 0. Raise its lower end, or fix it at one value."
                 )
         self.names = tuple(ranges)
-        self._ends = np.array([(min(v), max(v)) for v in ranges.values()], float).reshape(-1, 2)
-        self.lower, self.upper = np.log(self._ends).T
+        ends = np.array([(min(v), max(v)) for v in ranges.values()], float).reshape(-1, 2)
+        self._ends = ends * [1 / _WIDEST, _WIDEST] if widen else ends
+        self.lower, self.upper = np.log(ends).T
+        self.least, self.most = np.log(self._ends).T
+        """How far a point may go."""
         self._beta = None
         if keep_theorems and "eta" in given and "gamma" in self._kind.step_size_names:
             self._beta = float(study.surveys[0].betas.max())
-            self._largest_eta = max(given["eta"].values)
+            self._largest_eta = max(given["eta"].values) * (
+                _WIDEST if widen and "eta" in ranges else 1
+            )
 
     def chosen(self, point: Any, delay: Any) -> dict[str, Any]:
         """The searched and the fixed step sizes at a point, whose last axis runs over `names`."""
@@ -93,22 +103,29 @@ class Space:
         return np.broadcast_to(least * _ROUNDING <= self._largest_eta, points.shape[:-1])
 
     def project(self, points: np.ndarray, delay: int) -> np.ndarray:
-        points = np.clip(points, self.lower, self.upper)
+        points = np.clip(points, self.least, self.most)
         if self._beta is not None and "eta" in self.names:
             eta = self.chosen(points, delay)["eta"]
             index = self.names.index("eta")
-            points[..., index] = np.minimum(np.log(eta), self.upper[index])
+            points[..., index] = np.minimum(np.log(eta), self.most[index])
         return points
 
-    def coarse_points(self, delays: np.ndarray, seeds: slice) -> np.ndarray:
-        """A regular grid over the intervals, and last the point nearest to the rule's."""
-        count = max(2, int(_COARSE_POINTS ** (1 / len(self.names))))
-        axes = np.linspace(self.lower, self.upper, count).T
-        rule = self.rule(delays, seeds) or {}
-        middle = np.exp((self.lower + self.upper) / 2)
+    def nearest_to_rule(self, delays: np.ndarray, seeds: slice) -> np.ndarray:
+        rule, middle = self.rule(delays, seeds) or {}, np.exp((self.lower + self.upper) / 2)
         own = [np.mean(rule.get(k, default)) for k, default in zip(self.names, middle, strict=True)]
-        nearest = np.log(np.clip(own, *self._ends.T))
-        return self.project(np.array([*itertools.product(*axes), nearest]), delays.min())
+        return np.log(np.clip(own, np.exp(self.lower), np.exp(self.upper)))  # type: ignore[no-any-return]
+
+    def remarks(self, point: np.ndarray) -> list[str]:
+        """Where the point lies beyond its intervals, or was stopped by their ends."""
+        found = []
+        for name, at, *ends in zip(
+            self.names, point, self.lower, self.upper, self.least, self.most, strict=True
+        ):
+            if not ends[0] <= at <= ends[1]:
+                found.append(f"{name} left its interval")
+            elif np.isclose(at, ends[2:], 0, 1e-3).any():
+                found.append(f"{name} is at the end of its interval: set widen = true")
+        return found
 
     def _completed(
         self, chosen: dict[str, Any], delays: np.ndarray, seeds: slice

@@ -68,6 +68,7 @@ STEPS = {
     "root": lambda a, b, k: jnp.sqrt(jnp.abs(a)) ** 3,
     "whole power": lambda a, b, k: tame(a) ** (b > 0).sum().clip(0, 3),
     "sine": lambda a, b, k: jnp.sin(tame(a)) + jnp.arcsinh(b),
+    "lgamma": lambda a, b, k: a + lax.lgamma(3 + jnp.abs(tame(b))),
     "reverse": lambda a, b, k: a[::-1],
     "sort": lambda a, b, k: jnp.sort(a.reshape(1 + k % 2, -1), k % 2 - 1).ravel(),
     "argsort": lambda a, b, k: b[jnp.argsort(a, descending=k > 2)],

@@ -113,7 +113,7 @@ def test_zero_weights_are_the_single_regularisation_variants(name, anchor, weigh
 def closed_form_sweep(spec, out):
     """Stands in for the engine, whose compilations would take most of a minute.
 
-    In mW, the baseline costs least at primal_step = 0.01 / τ, and violates by its damping.
+    In mW, the baseline costs least at primal_step = 0.01 / τ, and violates by its damping less 1.
     """
     seeds = read_spec(spec).seeds
     scenario = {name: spec["scenario"][name] for name in ("pattern", "cost_unit")}
@@ -129,7 +129,7 @@ def closed_form_sweep(spec, out):
         cost, violation = 100 + zero, zero
         if table["name"] == "saddle_point":
             cost = cost + 10 + np.log(data.primal_step * scale * data.delay / 0.01) ** 2
-            violation = zero + data.damping * scale**2
+            violation = zero + data.damping * scale**2 - 1
         data["status"], data["mean_cost"] = zero.astype(int), cost * scale
         data["mean_violation"] = data["worst_violation"] = violation
         data["dynamic_benchmark_cost"] = 90 + 0 * data.seed
@@ -143,9 +143,19 @@ def closed_form_sweep(spec, out):
     return xr.DataTree.from_dict(groups)
 
 
+def closed_form_play(study, executor, label, sizes, at, differentiate):
+    cost, violation = 100 + 0 * next(iter(sizes.values())), 0 * next(iter(sizes.values()))
+    if label.startswith("saddle"):
+        (delay,), violation = study.spec.delays["delay"].values, sizes["damping"] - 1
+        cost = cost + 10 + np.log(sizes["primal_step"] * delay / 0.01) ** 2
+    results = dict.fromkeys(("mean_violation", "worst_violation", "hard_violation"), violation)
+    return results | {"mean_cost": cost, "violation": 64 * violation[..., None]}
+
+
 def test_the_experiment_finds_the_baselines_best_and_reports_it(tmp_path, monkeypatch):
     monkeypatch.setattr(experiment, "against_published", lambda *_: None)
     monkeypatch.setattr(experiment, "sweep", closed_form_sweep)
+    monkeypatch.setattr("dtcoco_jax.tuning.search.play_all", closed_form_play)
     monkeypatch.setattr(design, "DELAYS", (1, 20))
     monkeypatch.setattr(design, "PATTERNS", ("iid",))
     written = []
@@ -202,7 +212,8 @@ def test_the_fit_comes_near_the_published_values():
 
 
 @pytest.mark.slow
-def test_the_whole_command_sets_both_readings_beside_the_published_points(tmp_path):
+def test_the_whole_command_sets_both_readings_beside_the_published_points(tmp_path, monkeypatch):
+    monkeypatch.setattr(design, "BUDGET", 128)
     published = reproduce(tmp_path, seeds=2, horizon=40).published
     ends = published.points.query("slot == 1000 and series == 'dynamic_benchmark'")
     costs = ends.set_index(["reading", "pattern"])["our_cost"]

@@ -10,6 +10,7 @@ import dtcoco_jax as dtc
 from dtcoco_jax.engine import build_study
 from dtcoco_jax.spec.parsing import read_spec
 from dtcoco_jax.tuning.descent import Descent, default_optimizer
+from dtcoco_jax.tuning.population import Population
 from dtcoco_jax.tuning.scores import Scores
 from dtcoco_jax.tuning.space import Space
 
@@ -86,14 +87,15 @@ def test_the_command_says_when_nothing_meets_the_limit(dtcoco, tmp_path):
 
 def test_wild_gradients_never_lose_the_best_start():
     space = Space(build_study(read_spec(spec())), "dtc_oco", keep_theorems=False)
-    descent = Descent(space, np.array([2]), LIMIT, 4, default_optimizer())
+    population = Population(space, np.array([2]), LIMIT)
     points, zeros = np.log([[5.0, 5, 1], [50, 50, 1]]), np.zeros(2)
-    descent.begin(points, Scores(np.array([2.0, 1]), zeros, zeros, 0 * points, 0 * points), 2)
+    population.note(points, Scores(np.array([2.0, 1]), zeros, zeros, 0 * points, 0 * points))
+    descent = Descent(population, 2, 4, default_optimizer())
     for slope in (np.nan, np.inf, 1e300, -1e30):
         wild = np.full((2, 3), slope)
         descent.step(Scores(np.array([np.nan, 3.0]), zeros, zeros, wild, wild))
         assert np.all((space.lower <= descent.points) & (descent.points <= space.upper))
-    np.testing.assert_array_equal(descent.best()[0], points[1])
+    np.testing.assert_array_equal(population.best()[0], points[1])
 
 
 @pytest.mark.parametrize(
