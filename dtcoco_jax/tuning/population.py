@@ -49,11 +49,12 @@ class Population:
         else:
             # Parents start far apart, so that no one valley draws the whole search at once.
             apart = _LONGEST * (_SHORTEST / _LONGEST) ** progress
-            parents = self.leaders(_PARENTS, apart)[
-                (_PARENTS * random.random(count) ** 2).astype(int)
-            ]
+            leaders = self.leaders(_PARENTS, apart)
+            parents, others = leaders[(_PARENTS * random.random((2, count)) ** 2).astype(int)]
             lengths = np.exp(random.uniform(np.log(_SHORTEST), np.log(_LONGEST), (count, 1)))
             points = parents + lengths * random.normal(size=parents.shape)
+            # Half also move along the line through two leaders, which follows a slanting valley.
+            points[::2] += (random.normal(size=(count, 1)) * (parents - others))[::2]
         return space.project(points, self.delays.min())
 
     def note(self, points: np.ndarray, scores: Scores) -> Scores:
