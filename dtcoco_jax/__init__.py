@@ -12,6 +12,7 @@ if TYPE_CHECKING:
         COLDQ,
         DTCOCO,
         RECOO,
+        Bandit,
         DoublingDTCOCO,
         DriftPlusPenalty,
         Interleaved,
@@ -23,7 +24,18 @@ if TYPE_CHECKING:
         SinhaVaze,
     )
     from .bounds import growth_exponents
-    from .core import Algorithm, Ball, Problem, Simplex, Status, simulate
+    from .core import (
+        Algorithm,
+        Ball,
+        Problem,
+        Run,
+        Setting,
+        Simplex,
+        State,
+        Status,
+        proximal_step,
+        simulate,
+    )
     from .engine import replay, sweep
     from .errors import InputError, InputWarning, VerificationError
     from .hindsight import dynamic_benchmark, static_benchmark

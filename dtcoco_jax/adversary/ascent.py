@@ -72,7 +72,7 @@ def played(problem: Problem, algorithm: Algorithm, delay: int) -> tuple[jax.Arra
     delayed = jax.tree.map(lambda leaf: jnp.roll(leaf, delay, 0), problem.slots)
 
     def step(loop: Loop, inputs: Any) -> tuple[Loop, Any]:
-        return advance(problem, algorithm, Timing(delay, delay), loop, *inputs)
+        return advance(problem, algorithm, Timing(delay, delay), loop, *inputs)[:2]
 
     inputs = jnp.arange(problem.horizon, dtype=jnp.int32), (delayed, problem.slots)
     loop, (*series, _) = jax.lax.scan(step, begin(problem, algorithm, delay), inputs)

@@ -1,5 +1,6 @@
 """The built-in online algorithms, one to a file, and the paper's step-size rules."""
 
+from .bandit import Bandit
 from .clasp import CLASP
 from .coldq import COLDQ
 from .doubling import DoublingDTCOCO

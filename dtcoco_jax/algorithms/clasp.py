@@ -19,6 +19,15 @@ class State(NamedTuple):
     steps: jax.Array
 
 
+class _Step(float):
+    """A step size that can be called too, so that `step` works as it does on any algorithm."""
+
+    method: Any
+
+    def __call__(self, *given: Any, **named: Any) -> Any:
+        return self.method(*given, **named)
+
+
 class CLASP(Algorithm):
     """With s = t - τ and h = max over c of g^c, in step k:
 
@@ -29,6 +38,16 @@ class CLASP(Algorithm):
     step: Any = 1.0
 
     positive = ("step",)
+
+    def __getattribute__(self, name: str) -> Any:
+        value = super().__getattribute__(name)
+        if name == "step" and type(value) is float:
+            value = _Step(value)
+            value.method = self.take_step
+        return value
+
+    def _flatten(self) -> Any:
+        return (vars(self)["step"], *super()._flatten()[0][1:]), super()._flatten()[1]
 
     def init(self, problem: Problem) -> State:
         return State(

@@ -33,6 +33,9 @@ class Wrapper(Algorithm):
     def with_step_sizes(self, **changes: Any) -> Algorithm:
         return self._around(self.algorithm.with_step_sizes(**changes))
 
+    def _observe(self, *given: Any) -> Any:  # type: ignore[override]
+        return self.algorithm._observe(*given)
+
     def _keeps_to_domain(self) -> bool:
         return super()._keeps_to_domain() and self.algorithm._keeps_to_domain()
 

@@ -22,7 +22,7 @@ from ..core import (
     curve_slots,
     empty_tally,
     measures,
-    memo_for,
+    parcel_of,
     run_status,
     tally,
 )
@@ -42,6 +42,8 @@ class Inputs(NamedTuple):
     timing: Timing
     feasible: Any
     """(T,), the slots that some decision can serve; None without regret."""
+    key: Any = None
+    """The words of a bandit's random key."""
 
 
 @dataclass(frozen=True)
@@ -117,7 +119,10 @@ def start_run(form: Form, inputs: Inputs) -> RunState:
     sums, levels = empty_tally(problem)
 
     def first(algorithm: Algorithm, _: Any) -> Any:
-        return (begin(problem, algorithm, form.capacity), _differentiated(sums)), None
+        return (
+            begin(problem, algorithm, form.capacity, inputs.timing.arrivals is not None),
+            _differentiated(sums),
+        ), None
 
     (loop, _), tangents, _ = push_forward(first, inputs.algorithm, form.differentiate)
     trajectories = None
@@ -136,16 +141,19 @@ def play_slot(
     """`slots` and `how` are as for `advance`."""
     problem, from_ring = inputs.problem, inputs.timing.heard is None and not form.reads_ahead
     feasible = None if inputs.feasible is None else inputs.feasible[index]
+    key = None if inputs.key is None else jax.random.wrap_key_data(inputs.key, impl="threefry2x32")
 
     def play(algorithm: Algorithm, state: Any) -> Any:
         loop = before = state[0]
         if from_ring:
-            loop = loop._replace(arriving=memo_for(loop.line, inputs.timing, index))
-        loop, played = advance(problem, algorithm, inputs.timing, loop, index, slots, **how)
+            loop = loop._replace(
+                arriving=parcel_of(loop.line, inputs.timing, inputs.timing.source(index))
+            )
+        loop, played, own = advance(
+            problem, algorithm, inputs.timing, loop, index, slots, key=key, **how
+        )
         if from_ring:
             loop = loop._replace(arriving=before.arriving)
-        slot = slots[1] if slots else problem.slot(index)
-        own = {name: measure(played[0], slot) for name, measure in problem.measures.items()}
         sums = carry.sums._replace(**dict(zip(_DIFFERENTIATED, state[1], strict=True)))
         sums, levels = tally(sums, carry.levels, played, own, feasible)
         return (loop, _differentiated(sums)), (played, sums, levels)

@@ -49,7 +49,7 @@ class Program:
         inputs, axes = batch.one_run(), jax.tree.leaves(batch.axes)
         self.horizon, self._seconds = inputs.problem.horizon, 0.0
         self.blocks = blocks_of(self.horizon, form.curve_points)
-        slot = jax.eval_shape(lambda problem: problem.slot(0), inputs.problem)
+        slot = jax.eval_shape(lambda problem: problem._data(0), inputs.problem)
         self.stretch = stretch_of(slot, self.horizon)
         table = jax.tree.map(
             lambda s: jax.ShapeDtypeStruct((self.stretch, *s.shape), s.dtype), slot

@@ -32,7 +32,8 @@ def lipschitz(problem: Problem) -> Constant:
     """β, the largest spectral norm of the constraints' Jacobian. The work is bounded for any T."""
     if "beta" in problem.constants:
         return Constant(float(problem.constants["beta"]), "given")
-    return _lipschitz(_shared(problem), problem.horizon)
+    found = _lipschitz(_shared(problem), problem.horizon)
+    return found._replace(source="estimated") if problem.evolve else found  # at the first state
 
 
 def extent_of(problem: Problem) -> tuple[float, float]:

@@ -27,12 +27,33 @@ class Setting(NamedTuple):
     """Called, it gives the bound D on the loss gradient and the diameter R, which take work."""
 
 
+class State(NamedTuple):
+    """What an algorithm carries from step to step, unless it has its own `init`."""
+
+    decision: jax.Array
+    """x_t, of shape (n,)."""
+    queue: jax.Array
+    """The virtual queues or multipliers, of shape (C,). They start at 0."""
+
+
 @dataclass_transform(frozen_default=True)
 class Algorithm:
-    """Subclass this, declare fields as in a dataclass, and write `init` and `step`.
+    """Subclass this, declare fields as in a dataclass, and write `step`.
 
     Fields of type `str`, `bool`, `int` or a `Literal` of strings are options, fixed at compilation.
     The others are step sizes: they can be swept, vmapped and differentiated.
+
+    Example:
+        >>> class Descent(dtc.Algorithm):
+        ...     rate: float
+        ...
+        ...     def step(self, problem, state, slot, memo):
+        ...         then, gradient = memo
+        ...         decision = problem.project(state.decision - self.rate * gradient)
+        ...         return state._replace(decision=decision), True
+        >>> problem = dtc.scenarios.tracking(jax.random.key(0), 50)
+        >>> int(dtc.simulate(problem, Descent(0.1), delay=2).status)
+        0
     """
 
     step_size_names: ClassVar[tuple[str, ...]] = ()
@@ -51,8 +72,8 @@ class Algorithm:
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
 
     def init(self, problem: Problem) -> Any:
-        """The first state: a NamedTuple with at least `decision` (n,) and `queue` (C,)."""
-        raise InputError(f"{type(self).__name__} needs a method init(self, problem).")
+        """The first state. Override it to give a NamedTuple with more than a `State` holds."""
+        return State(problem.start, jnp.zeros(problem.constraint_count, problem.dtype))
 
     def remember(self, state: Any, gradient: jax.Array) -> Any:
         """The memo that `step` gets back, τ slots after `state.decision` met this loss gradient."""
@@ -131,6 +152,10 @@ class Algorithm:
         for condition, holds in self.conditions().items():
             if not is_traced(holds) and not np.all(holds):
                 raise InputError(f"{condition}; got {self._first_where(~np.asarray(holds))}.")
+
+    def _observe(self, problem: Problem, decision: jax.Array, slot: Any, key: Any) -> Any:
+        """The points that are played, their mean loss, and the gradient that is reported."""
+        return [decision], *jax.value_and_grad(problem.loss)(decision, slot)
 
     def _keeps_to_domain(self) -> bool:
         """Those of this package are tested to, which spares them the check in every slot."""

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, require_choice
 from ..tracing import is_traced
 
 
@@ -18,6 +18,8 @@ class Timing(NamedTuple):
     """The part of the delay line in use: at least every delay, and the same across a batch."""
     heard: Any = None
     """In place of `delay`, where delays vary: what `newest_heard` gives."""
+    arrivals: Any = None
+    """Where each piece of feedback is used: what `arrivals_of` gives."""
 
     def source(self, index: Any) -> Any:
         """The index of the slot whose feedback shapes this one. Negative while there is none."""
@@ -38,21 +40,34 @@ def newest_heard(delays: Any, max_delay: Any) -> Any:
     return np.maximum.accumulate(newest[:-1])
 
 
+def arrivals_of(delays: Any, max_delay: Any) -> Any:
+    """Two rows: the indices s in order of arrival, and where each t's arrivals begin there."""
+    xp: Any = jnp if is_traced(delays) else np
+    indices = xp.arange(len(delays) + 1, dtype=np.int32)
+    due = xp.append(xp.where((delays >= 1) & (delays <= max_delay), delays, np.inf), np.inf)
+    due = xp.minimum(due, len(indices)).astype(np.int32) + indices
+    order = xp.argsort(due, stable=True)
+    return xp.stack([order, xp.searchsorted(due[order], indices)]).astype(np.int32)
+
+
 def feedback_ages(heard: np.ndarray) -> tuple[float, float]:
     """The mean and the peak of t - s(t), over the slots that have feedback."""
     ages = (np.arange(len(heard)) - heard)[:-1][heard[:-1] >= 0]
     return (float(ages.mean()), float(ages.max())) if ages.size else (math.nan, math.nan)
 
 
-def timing_of(delays: list[Any], max_delay: int | None, horizon: int) -> tuple[Timing, Any]:
+def timing_of(
+    delays: list[Any], max_delay: int | None, horizon: int, use: str = "newest"
+) -> tuple[Timing, Any]:
     """Feedback waits for the longest of `delays`. Also gives whether traced ones are in range."""
+    require_choice("use", use, ("newest", "each"))
     delays = [each if is_traced(each) else np.asarray(each) for each in delays]
     known = [each for each in delays if not is_traced(each)]
     if max_delay is None and len(known) < len(delays):
         raise InputError("The delay is traced, so its limit is needed: add max_delay=.")
     limit = None if max_delay is None else check_delay(max_delay, math.inf, "max_delay")
     if any(jnp.ndim(each) for each in delays):
-        return _varying(delays, limit, horizon)
+        return _varying(delays, limit, horizon, use)
     longest = max((check_delay(each, horizon) for each in known), default=1)
     if limit is not None and longest > limit:
         raise InputError(f"The delay {longest} is above max_delay = {limit}. Raise that.")
@@ -62,7 +77,7 @@ def timing_of(delays: list[Any], max_delay: int | None, horizon: int) -> tuple[T
     return Timing(jnp.max(given).astype(jnp.int32), capacity), in_range
 
 
-def _varying(delays: list[Any], limit: int | None, horizon: int) -> tuple[Timing, Any]:
+def _varying(delays: list[Any], limit: int | None, horizon: int, use: str) -> tuple[Timing, Any]:
     xp: Any = jnp if is_traced(delays) else np
     delays = [xp.asarray(each) for each in delays]
     for each in delays:
@@ -82,7 +97,8 @@ def _varying(delays: list[Any], limit: int | None, horizon: int) -> tuple[Timing
         limit = int(arriving.max(initial=1))
     capacity = min(limit or 1, horizon)
     in_range = _are_whole(delays[0]) & _are_whole(delays[-1]) if xp is jnp else True
-    return Timing(1, capacity, jnp.asarray(newest_heard(longest, capacity))), in_range
+    arrivals = arrivals_of(longest, capacity) if use == "each" else None
+    return Timing(1, capacity, jnp.asarray(newest_heard(longest, capacity)), arrivals), in_range
 
 
 def _are_whole(delays: jax.Array) -> jax.Array:

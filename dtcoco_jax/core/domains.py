@@ -8,6 +8,7 @@ import numpy as np
 
 from ..errors import InputError, require_count
 from ..tracing import is_traced
+from .layouts import Layout, layout_of
 
 
 class Box(NamedTuple):
@@ -47,15 +48,23 @@ class Box(NamedTuple):
         """Convex functions without a unit, which with the enclosing box describe the set."""
         return point[:0]
 
+    def inner_ball(self) -> tuple[Any, Any]:
+        """The centre and the radius of the largest ball inside."""
+        return (self.lower + self.upper) / 2, (self.upper - self.lower).min() / 2
+
     def diameter(self) -> float:
         return float(np.linalg.norm(np.subtract(self.upper, self.lower, dtype=np.float64)))
 
 
 @jax.tree_util.register_pytree_node_class
 class Ball:
-    """The points within `radius` of `center`, of shape (n,)."""
+    """The points within `radius` of `center`, which has shape (n,) or is a tree of arrays."""
+
+    layout: Layout | None = None
 
     def __init__(self, center: Any, radius: Any) -> None:
+        if layout := layout_of(center):
+            self.layout, center = layout, layout.flatten(center, "center")
         self.center, self.radius = _floats(center, "center"), _size(radius, "radius")
         if self.center.ndim != 1 or not self.center.size:
             raise InputError(
@@ -99,6 +108,9 @@ class Ball:
 
     def excess(self, point: Any) -> Any:
         return (((point - self.center) / self.radius) ** 2).sum(keepdims=True) - 1
+
+    def inner_ball(self) -> tuple[Any, Any]:
+        return self.center, self.radius
 
     def diameter(self) -> float:
         return 2 * float(self.radius)
@@ -151,6 +163,10 @@ class Simplex:
 
     def excess(self, point: Any) -> Any:
         return (point.sum() / self.total - 1) * np.array([1.0, -1.0])
+
+    def inner_ball(self) -> tuple[Any, Any]:
+        """Within the plane of its points."""
+        return self.nearest_to_zero(), self.total * (self.n > 1) / max(self.n**2 - self.n, 1) ** 0.5
 
     def diameter(self) -> float:
         return float(self.total) * 2**0.5 * (self.n > 1)

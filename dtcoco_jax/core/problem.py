@@ -1,7 +1,8 @@
 """A sequence of convex losses and long-term constraints over a convex set."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,15 +22,24 @@ from .checks.arguments import (
     checked_slots,
 )
 from .checks.auditing import audit
+from .checks.contract import checked_evolution, checked_first_state
 from .domains import Ball, Box, Domain, Simplex
+from .layouts import Layout, layout_of
 
-Function = Callable[[jax.Array, Any], jax.Array]
+Function = Callable[..., Any]
 # Folders hold a hash of the leaves in this order, so new entries go last.
 _DATA = (
     *("loss", "constraint", "lower", "upper", "initial", "slots", "constants"),
-    *("domain", "measures"),
+    *("domain", "measures", "state", "evolve"),
 )
-_STATIC = ("horizon", "affine", "constraint_count", "groups", "constraint_groups")
+_STATIC = ("horizon", "affine", "constraint_count", "groups", "constraint_groups", "layout")
+
+
+class Stateful(NamedTuple):
+    """The slot of a problem with a state. An algorithm hands it to the loss like any other."""
+
+    data: Any
+    state: Any
 
 
 @jax.tree_util.register_pytree_node_class
@@ -39,7 +49,8 @@ class Problem:
     Args:
         loss: `loss(x, slot)` is f_t(x), a scalar.
         constraint: `constraint(x, slot)` is g_t(x), of shape (C,); or None for no constraint.
-        lower, upper: the box, of shape (n,). One of them may be a scalar.
+        lower, upper: the box, of shape (n,). One of them may be a scalar. With a tree of
+            arrays, such as a dict, your functions get x as that tree.
         slots: a pytree with time on the first axis, or a function of the slot's index
             0 … T - 1, so that a long run's input is never stored.
         domain: a `Ball` or a `Simplex`, in place of lower and upper.
@@ -51,7 +62,21 @@ class Problem:
         measures: by name, scalar functions of (x, slot). A sweep stores each one's mean over
             time, as `mean_NAME`.
         groups, constraint_groups: by name, the indices or the slice of each kind of coordinate
-            and of constraint, so that each kind can have its own step sizes.
+            and of constraint, so that each kind can have its own step sizes. By default a tree's
+            leaves are the groups.
+        state: any pytree, as it is before the first slot. The loss, the constraint and the
+            measures then take `(x, slot, state)`.
+        evolve: `evolve(x, slot, state)` is the next slot's state.
+
+    Example:
+        >>> aims = jax.random.uniform(jax.random.key(0), (100, 2))
+        >>> problem = dtc.Problem(
+        ...     loss=lambda x, aim: jnp.sum((x - aim) ** 2),
+        ...     constraint=lambda x, aim: jnp.stack([x.sum() - 0.5]),
+        ...     lower=0.0, upper=jnp.ones(2), slots=aims, affine=True,
+        ... )
+        >>> problem.horizon, problem.constraint_count
+        (100, 1)
     """
 
     @plain_numerics()
@@ -71,17 +96,35 @@ class Problem:
         measures: Mapping[str, Function] | None = None,
         groups: Mapping[str, Any] | None = None,
         constraint_groups: Mapping[str, Any] | None = None,
+        state: Any = None,
+        evolve: Function | None = None,
     ) -> None:
-        self.loss = Partial(loss)
-        self.constraint = Partial(_no_constraint if constraint is None else constraint)
+        if (state is None) != (evolve is None):
+            raise InputError("state and evolve go together. Give both, or neither.")
+        self.layout = layout = getattr(domain, "layout", None) or layout_of(lower, upper)
+        if layout:
+            named = {"lower": lower, "upper": upper, "initial": initial}
+            lower, upper, initial = (layout.flatten(tree, what) for what, tree in named.items())
+
+        def on_flat(function: Any) -> Partial:
+            plain = layout is None and evolve is None
+            return Partial(function if plain else partial(_adapted, function, layout, bool(evolve)))
+
+        self.loss = on_flat(loss)
+        self.constraint = Partial(_no_constraint) if constraint is None else on_flat(constraint)
         self.lower, self.upper, self.initial = checked_domain(domain, lower, upper, initial)
         self.domain = domain
         self.slots, self.horizon = checked_slots(slots, horizon)
         self.affine = bool(affine) or constraint is None
         self.constants = checked_constants(constants or {})
-        self.measures = checked_measures(measures or {})
+        self.measures = {k: on_flat(f) for k, f in checked_measures(measures or {}).items()}
+        self.state, self.evolve = checked_first_state(state), evolve and on_flat(evolve)
+        if evolve:
+            self.state = checked_evolution(self.evolve, *self._examples(), self.state)
         self.constraint_count = self._check_outputs(constraint is not None)
-        self.groups = checked_groups(groups or {}, len(self.lower), "groups")
+        self.groups = checked_groups(
+            groups or (layout.groups() if layout else {}), len(self.lower), "groups"
+        )
         self.constraint_groups = checked_groups(
             constraint_groups or {}, self.constraint_count, "constraint_groups"
         )
@@ -113,8 +156,18 @@ class Problem:
         """The initial point, as the algorithms use it."""
         return jnp.asarray(self.initial, self.dtype)
 
+    def unflatten(self, decision: Any) -> Any:
+        """A flat decision, or an array of them along its last axis, as the tree of the bounds."""
+        return self.layout.unflatten(decision) if self.layout else decision
+
     def slot(self, index: Any) -> Any:
-        """The data of one slot. The paper's slot t has index t - 1."""
+        """The data of one slot, with any state as it is at first. Slot t has index t - 1."""
+        return self._with_state(self._data(index), self.state)
+
+    def _with_state(self, data: Any, state: Any) -> Any:
+        return Stateful(data, state) if self.evolve else data
+
+    def _data(self, index: Any) -> Any:
         if callable(self.slots):
             return self.slots(jnp.asarray(index, jnp.int32))
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], self.slots)
@@ -180,6 +233,10 @@ class Problem:
         return problem
 
 
+def _adapted(function: Function, layout: Layout | None, stateful: bool, x: Any, slot: Any) -> Any:
+    return function(layout.unflatten(x) if layout else x, *(slot if stateful else [slot]))
+
+
 def _no_constraint(x: jax.Array, slot: Any) -> jax.Array:
     return jnp.zeros(0, x.dtype)
 
@@ -206,6 +263,7 @@ def staged(problem: Problem) -> Problem:
         loss=stage(problem.loss, *examples),
         constraint=stage(problem.constraint, *examples),
         measures={name: stage(each, *examples) for name, each in problem.measures.items()},
+        evolve=problem.evolve and stage(problem.evolve, *examples),
         slots=stage(slots, shapes_of(np.int32(0))) if callable(slots) else slots,
     )
 

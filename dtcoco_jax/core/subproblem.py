@@ -50,6 +50,33 @@ class _Iterate(NamedTuple):
     finished: jax.Array
 
 
+def proximal_step(
+    problem: Any, center: jax.Array, weight: Any, penalty: Callable[[jax.Array], jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    """The x in the problem's domain with the least `weight · |x - center|² + penalty(x)`.
+
+    It is the solver of DTC-OCO's subproblem P2, and has derivatives in all that it is given.
+
+    Args:
+        problem: the one that `step` is given.
+        center: of shape (n,). A term v·x is the same as moving it by -v / (2 weight).
+        weight: above 0; one number, or one for each coordinate.
+        penalty: a smooth convex function of x.
+
+    Returns:
+        That x, and whether the solver met its tolerance. `step` should return that flag.
+
+    Example:
+        >>> problem = dtc.scenarios.tracking(jax.random.key(0), 10)
+        >>> x, converged = dtc.proximal_step(problem, problem.start, 2.0, lambda x: x @ x)
+        >>> bool(converged)
+        True
+    """
+    center = jnp.asarray(center, problem.dtype)
+    weight = jnp.asarray(weight, center.dtype)
+    return solve_p2(weight, weight * center, penalty, problem.region, problem.project(center))
+
+
 def solve_p2(
     weight: jax.Array,
     pull: jax.Array,

@@ -4,7 +4,7 @@
 the same line.
 """
 
-from .dressing import dressed, entry_groups
+from .dressing import bandit_key, dressed, entry_groups
 from .empty_results import scenario_units
 from .executors import Executor, local_executor
 from .grid import complete_step_sizes, field_defaults, split_values

@@ -42,12 +42,13 @@ def run_size(study: Study, runs: Runs) -> RunSize:
     state, memo, slot = runs.sizes
     problem, item = study.cases[runs.case].example, np.dtype(study.spec.dtype).itemsize
     values = len(problem.lower) + problem.constraint_count
+    memo += slot * (study.feedback.use == "each")
     held = state + (form.capacity + 1) * memo + _WORKING_COPIES * values
     kept = (
         2 + len(form.curves)
     ) * form.curve_points + form.trajectories * problem.horizon * 2 * values
     drawn = 4 * item * slot * stretch_of([np.empty(slot, f"f{item}")], problem.horizon)
-    by_slot = (runs.feasible is not None) + 16 * bool(study.spec.delay_model)
+    by_slot = (runs.feasible is not None) + 32 * bool(study.spec.delay_model)
     return RunSize(
         values,
         problem.horizon,

@@ -1,11 +1,13 @@
-"""What a spec puts around an algorithm: weights, schedules and interleaving."""
+"""What a spec puts around an algorithm: weights, schedules, interleaving and a bandit."""
 
+from functools import cache
 from typing import Any
 
+import jax
 import numpy as np
 
-from ..algorithms import Interleaved, Knots, Power, Scheduled
-from ..core import Algorithm, Problem
+from ..algorithms import Bandit, Interleaved, Knots, Power, Scheduled
+from ..core import Algorithm, Problem, host_device
 from ..errors import InputError, require_choice
 from ..spec import AlgorithmSpec, flag
 
@@ -25,8 +27,42 @@ def dressed(algorithm: Algorithm, table: AlgorithmSpec, problem: Problem) -> Alg
     for name, given in table.schedule.items():
         schedule = Power(given["power"]) if "power" in given else Knots(**given)
         factors[name] = (*factors.get(name, ()), schedule)
-    algorithm = Scheduled(algorithm, **factors) if factors else algorithm
-    return Interleaved(algorithm) if is_interleaved(table, kind) else algorithm
+    if table.bandit_points and "radius" in factors:
+        raise InputError("A bandit's radius sets the domain, so it takes no schedule. Remove that.")
+    whole = Scheduled(algorithm, **factors) if factors else algorithm
+    whole = Interleaved(whole) if is_interleaved(table, kind) else whole
+    return (
+        Bandit(whole, vars(algorithm)["radius"], table.bandit_points)
+        if table.bandit_points
+        else whole
+    )
+
+
+@cache
+def with_radius(kind: type[Algorithm]) -> type[Algorithm]:
+    """The class with one more step size, so that a bandit's radius is swept like the others."""
+    if "radius" in kind.step_size_names + kind.option_names:
+        raise InputError(
+            f"{kind.__name__} has a radius, as the bandit does. Rename the algorithm's."
+        )
+    fields = {"__annotations__": {"radius": Any}, "radius": 1.0, "__module__": kind.__module__}
+    return type(kind.__name__, (kind,), fields)
+
+
+def bandit_key(algorithm: Algorithm, seeds: Any) -> Any:
+    """The words of fold_in(key(seed), 2³² - 1). No slot has that index, so no input shares it."""
+    if not isinstance(algorithm, Bandit):
+        return None
+    with jax.ensure_compile_time_eval(), jax.default_device(host_device()):
+        return np.asarray(_key_words(np.ravel(seeds).astype(np.uint32))).reshape(
+            *np.shape(seeds), 2
+        )
+
+
+@jax.vmap
+def _key_words(seed: jax.Array) -> jax.Array:
+    key = jax.random.key(seed, impl="threefry2x32")
+    return jax.random.key_data(jax.random.fold_in(key, np.uint32(2**32 - 1)))
 
 
 def entry_groups(

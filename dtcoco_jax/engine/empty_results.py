@@ -151,6 +151,8 @@ def _uncovered(study: Study, label: str) -> str:
             each.options.get("descent_steps") for each in study.grids[label].variants
         ),
         "interleaving": is_interleaved(table, study.kinds[label]),
+        "a state": any(case.example.evolve for case in study.cases),
+        "loss values alone": table.bandit_points,
         "weights": table.weights,
         "schedules": table.schedule,
     }

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core import Timing, newest_heard
+from ..core import Timing, arrivals_of, newest_heard
 from ..errors import InputError
 from ..spec import DelayModel
 from ..traces import LOST
@@ -16,6 +16,7 @@ _LOST_BY_DEFAULT = 1e-3
 class Feedback:
     def __init__(self, model: DelayModel | None, recorded: np.ndarray | None) -> None:
         self._model, self._recorded = model, recorded
+        self.use = model.use if model else "newest"
 
     def max_delay(self, mean: int, horizon: int) -> int:
         """Later feedback is lost, so this is all the room that a delay line needs."""
@@ -61,15 +62,12 @@ class Feedback:
         means = np.asarray(means, np.int32)
         if self._model is None:
             return Timing(means, means.max())
-        heard = np.array(
-            [
-                [
-                    newest_heard(self.delays(seed, int(mean), loss, horizon), horizon)
-                    for seed in seeds
-                ]
-                for mean, loss in zip(means, losses, strict=True)
-            ]
-        )
+        pairs = zip(means.tolist(), losses, strict=True)
+        delays = np.array([[self.delays(s, *pair, horizon) for s in seeds] for pair in pairs])
+        heard = np.apply_along_axis(newest_heard, -1, delays, horizon)
+        if self.use == "each":
+            ring = np.int32(delays.max(initial=1, where=delays <= horizon))
+            return Timing(means, ring, heard, np.apply_along_axis(arrivals_of, -1, delays, horizon))
         # Feedback that is overtaken is never read, so a short ring will do, and stays in the cache.
         ages = (np.arange(1, horizon + 1) - heard[..., 1:])[np.diff(heard) > 0]
         return Timing(means, np.int32(ages.max(initial=1)), heard)

@@ -17,7 +17,7 @@ from ..core import Algorithm, Problem, Setting, Timing, begin
 from ..errors import InputError, require_choice
 from ..spec import REAL, AlgorithmSpec, Axis, user_error
 from ..tracing import digest, is_proven, precision, stage
-from .dressing import dressed
+from .dressing import bandit_key, dressed
 
 UNREAD = "unread "
 
@@ -107,6 +107,7 @@ def make_grid(study: Any, label: str) -> Grid:
         filled.append({name: value + along("", 0.0) for name, value in found.items()})
         delays.append(np.broadcast_arrays(delay, losses)[0].ravel())
         first = {name: float(value.flat[0]) for name, value in filled[-1].items()}
+        first |= {"radius": float(filled[-1]["radius"].max())} if table.bandit_points else {}
         problem = case.staged(spec.seeds[0])
         tried.append(
             [
@@ -194,7 +195,7 @@ def _try_out(
         else lambda _: ""
     )
     try:
-        loop, slot = jax.eval_shape(lambda p, a: (begin(p, a, 1), p.slot(0)), problem, algorithm)
+        loop, slot = jax.eval_shape(lambda p, a: (begin(p, a, 1), p._data(0)), problem, algorithm)
         edition(())
     except Exception as error:
         raise user_error(f"Running [algorithm.{label}]", error, table.code) from error
@@ -207,7 +208,7 @@ def _edition(wide: bool, problem: Problem, algorithm: Algorithm, slopes: tuple[s
     form = Form(1, differentiate=slopes)
 
     def one_slot(index: jax.Array, problem: Problem, algorithm: Algorithm) -> Any:
-        inputs = Inputs(problem, algorithm, Timing(index, 1), None)
+        inputs = Inputs(problem, algorithm, Timing(index, 1), None, bandit_key(algorithm, 0))
         return jax.tree.leaves(play_slot(form, inputs, start_run(form, inputs)[0], index, None))
 
     with precision(float64=wide):

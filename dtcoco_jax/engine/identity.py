@@ -16,6 +16,7 @@ from ..files import processor_name
 from ..results import Claim, library_versions
 from ..spec import Axis, Spec, code_digests, narrowed
 from ..tracing import digest
+from .dressing import bandit_key
 from .executors import Executor
 from .grid import UNREAD
 from .plan import play_all
@@ -63,10 +64,13 @@ def _identity(spec: Spec, recordings: Recordings) -> dict[str, str]:
     parts |= {k: getattr(spec, k) for k in _LATER_OPTIONS if getattr(spec, k) != getattr(Spec, k)}
     if model := spec.delay_model:
         parts |= {f"delay_model.{key}": getattr(model, key) for key in ("name", "max_delay")}
+        parts |= {"delay_model.use": model.use} if model.use == "each" else {}
     for label, algorithm in spec.algorithms.items():
         values = algorithm.values | {k: getattr(algorithm, k) for k in ("name", "rule", "delta")}
         values |= {
-            k: getattr(algorithm, k) for k in ("weights", "schedule") if getattr(algorithm, k)
+            k: getattr(algorithm, k)
+            for k in ("weights", "schedule", "bandit_points")
+            if getattr(algorithm, k)
         }
         parts |= {f"algorithm.{label}.{key}": value for key, value in values.items()}
     shown = {key: _shown(value) for key, value in parts.items()}
@@ -101,7 +105,8 @@ def _edition(study: Study, runs: Runs) -> str:
     with study.precision():
         case = study.cases[runs.case]
         problem = replaced(case.example, horizon=min(case.horizon, 32))
-        return digest(simulate(problem, runs.algorithm(study, (0, 0, 0))[0]))
+        algorithm, _ = runs.algorithm(study, (0, 0, 0))
+        return digest(simulate(problem, algorithm, key=bandit_key(algorithm, 0)))
 
 
 def stored_disagreement(study: Study, executor: Executor, results: xr.DataTree) -> str | None:

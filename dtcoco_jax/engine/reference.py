@@ -10,6 +10,7 @@ import numpy as np
 from ..backends import Inputs, Span, finish_run, play_span, start_run
 from ..core import Problem, feedback_ages, host_device, replaced, timing_of
 from ..tracing import as_data, hoist, with_keys
+from .dressing import bandit_key
 from .runs import Runs
 from .study import Study
 
@@ -30,7 +31,9 @@ class Reference:
             delays = study.feedback.delays(
                 seed, int(runs.delays[-1]), runs.losses[-1], problem.horizon
             )
-            self._timing = jax.device_get(timing_of([delays], None, problem.horizon)[0])
+            self._timing = jax.device_get(
+                timing_of([delays], None, problem.horizon, study.feedback.use)[0]
+            )
             self._problem, self._bare = (
                 problem,
                 replace(runs.form, curve_points=0, trajectories=False),
@@ -65,7 +68,7 @@ class Reference:
         return {"algorithm": runs.label, "seed": runs.seeds[-1], "delay": runs.delays[-1]} | sizes
 
     def ages(self) -> dict[str, float]:
-        delay, _, heard = self._timing
+        delay, _, heard, _ = self._timing
         return dict(
             zip(
                 ("mean_age", "peak_age"),
@@ -82,7 +85,9 @@ class Reference:
     def _inputs(self, algorithm: Any, timing: Any, nudge: Any = 0.0) -> Inputs:
         problem = _nudged(self._problem, nudge)
         feasible = None if self._runs.feasible is None else jnp.ones(problem.horizon, bool)
-        return Inputs(problem, algorithm, timing, feasible)
+        return Inputs(
+            problem, algorithm, timing, feasible, bandit_key(algorithm, self._runs.seeds[-1])
+        )
 
     def _play(self, leaves: Any, algorithm: Any, timing: Any, span: Any, nudge: Any) -> Any:
         inputs, span = self._inputs(algorithm, timing, nudge), Span(*span)

@@ -11,7 +11,7 @@ from ..bounds import extent_of, lipschitz
 from ..core import Run, Setting, audit, simulate, staged
 from ..errors import InputError, require_choice
 from ..spec import Axis, Source, Spec, read_spec
-from .dressing import dressed
+from .dressing import bandit_key, dressed
 from .grid import complete_step_sizes, split_values
 from .recordings import read_recordings
 from .study import open_study
@@ -49,9 +49,11 @@ def replay(spec: Source | Spec, label: str, /, **where: Any) -> Run:
         chosen = {name: np.float64(at[name]) for name in given if name not in options}
         step_sizes = complete_step_sizes(label, table, kind, options, chosen, setting)
         algorithm = dressed(kind(**step_sizes, **options), table, problem)
-        return simulate(
-            problem, algorithm, study.feedback.delays(at["seed"], delay, loss, case.horizon)
+        delays, words = (
+            study.feedback.delays(at["seed"], delay, loss, case.horizon),
+            bandit_key(algorithm, at["seed"]),
         )
+        return simulate(problem, algorithm, delays, use=study.feedback.use, key=words)
 
 
 def _value(name: str, axis: Axis, where: Mapping[str, Any]) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..backends import Batch, Form, Inputs
 from ..core import Timing
-from .dressing import dressed
+from .dressing import bandit_key, dressed
 from .grid import Sizes
 from .study import Study
 
@@ -93,19 +93,22 @@ class Runs:
             structure, [s * own for own in (s and self.varies) or [0] * len(leaves)]
         )
         algorithm, of_algorithm = self.algorithm(study)
-        delay, ring, heard = study.feedback.timing(
+        delay, ring, *by_slot = study.feedback.timing(
             self.seeds, self.delays, self.losses, case.horizon
         )
         timing = Timing(
-            narrowed(delay, "d"), ring, None if heard is None else narrowed(heard, "ds")
+            narrowed(delay, "d"), ring, *jax.tree.map(lambda x: narrowed(x, "ds"), by_slot)
         )
+        key = bandit_key(algorithm, narrowed(self.seeds, "s"))
         feasible = None
         if self.feasible is not None:
             masks = [self.feasible.get(seed, True) for seed in self.seeds.tolist()]
             feasible = narrowed(np.stack([np.broadcast_to(m, case.horizon) for m in masks]), "s")
-        of_timing = Timing(d, "", None if heard is None else d + s)
-        axes = Inputs(of_problem, of_algorithm, of_timing, None if feasible is None else s)
-        return Batch(Inputs(problem, algorithm, timing, feasible), axes, self.shape)
+        of_timing = Timing(d, "", *jax.tree.map(lambda _: d + s, by_slot))
+        axes = Inputs(
+            of_problem, of_algorithm, of_timing, *jax.tree.map(lambda _: s, (feasible, key))
+        )
+        return Batch(Inputs(problem, algorithm, timing, feasible, key), axes, self.shape)
 
 
 def runs_of(

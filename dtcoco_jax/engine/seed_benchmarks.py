@@ -8,11 +8,13 @@ import numpy as np
 from ..bounds import instance_constants
 from ..core import Problem, curve_slots
 from ..errors import VerificationError
-from ..hindsight import Benchmark, solve_benchmarks
+from ..hindsight import WITH_A_STATE, Benchmark, solve_benchmarks
 from ..spec import Spec
 
 
 def solve_hindsight(problem: Problem, spec: Spec, verify: bool) -> dict[str, Any]:
+    if problem.evolve:
+        return {f"{kind}_regret_reason": WITH_A_STATE for kind in spec.regret}
     (solved, margin), horizon = solve_benchmarks(problem, spec.regret), problem.horizon
     slots, kept = curve_slots(horizon, spec.curve_points), dict[str, Any]()
     for kind, (benchmark, known) in solved.items():

@@ -17,6 +17,7 @@ from ..errors import InputError, require_choice
 from ..spec import ALGORITHMS, SCENARIOS, AlgorithmSpec, ScenarioSpec, Spec, run_user_code
 from ..tracing import precision
 from .cases import Case
+from .dressing import with_radius
 from .feedback import Feedback
 from .grid import Grid, make_grid
 from .recordings import Recordings, read_recordings
@@ -112,7 +113,7 @@ def load_algorithm(algorithm: AlgorithmSpec) -> type[Algorithm]:
     kind = _load(algorithm, ALGORITHMS)
     if not (isinstance(kind, type) and issubclass(kind, Algorithm)):
         raise InputError(f"{algorithm.name} must be a subclass of dtcoco_jax.Algorithm.")
-    return kind
+    return with_radius(kind) if algorithm.bandit_points else kind
 
 
 def _load(part: ScenarioSpec | AlgorithmSpec, built_in: dict[str, Any]) -> Any:

@@ -107,7 +107,7 @@ def _sizes(problem: Problem) -> tuple[Any, ...]:
 
 def _check_use(problem: Problem, spec: Spec) -> None:
     for key, need in (("regret", "The benchmarks need"), ("gradients", "Gradients need")):
-        if getattr(spec, key) and spec.scenario.code:
+        if getattr(spec, key) and spec.scenario.code and not (problem.evolve and key == "regret"):
             require_forward_mode(problem, need, f"set {key} = false")
     by_slot = any("dynamic" in kind for kind in spec.regret)
     if by_slot and (values := problem.horizon * len(problem.lower)) > limits.REGRET_VALUES:

@@ -7,4 +7,5 @@ from .benchmarks import (
     solve_benchmarks,
     static_benchmark,
 )
+from .evaluator import WITH_A_STATE
 from .softening import has_kinks

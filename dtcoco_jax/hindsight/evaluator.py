@@ -24,6 +24,7 @@ from ..tracing import (
 from .linear_algebra import Array, namespace
 from .softening import softened
 
+WITH_A_STATE = "the problem has a state, and other decisions would have met other states"
 MEMORY_LIMIT = 2**32
 _CACHED_FLOATS = 2**17
 _SMALLEST_FAST_BATCH, _LARGEST_BATCH = 128, 256
@@ -79,6 +80,8 @@ class Evaluator:
     def __init__(self, problem: Problem) -> None:
         if not isinstance(problem, Problem):
             raise InputError(f"A benchmark needs a Problem, not {type(problem).__name__}.")
+        if problem.evolve:
+            raise InputError(f"No benchmark applies: {WITH_A_STATE}. Compare costs instead.")
         if is_traced(problem):
             raise InputError("A benchmark cannot run under jit, vmap or grad. Call it outside.")
         self.horizon, self.own_rows = problem.horizon, problem.constraint_count

@@ -30,6 +30,9 @@ _TO_SEE = {
     "_curve": "Your measure's mean up to each slot.",
     "plot_against": "A flat line means that this axis matters little.",
     "plot_heat_map": "Darker is cheaper. A star on the edge means that the best may lie outside.",
+    "plot_tightness": "The nearer a point is to the diagonal, the tighter the bound.",
+    "plot_bound_growth": "Parallel lines mean that the bound has the right rate.",
+    "plot_term_shares": "The widest band is the term that sets the bound.",
     "plot_frontier": "Lower left is better. The best point is the lowest left of the limit.",
 }
 

@@ -127,9 +127,9 @@ def _add_hindsight(dataset: xr.Dataset, solved: dict[int, dict[str, Any]], kinds
         if name == "beta":
             values[:] = surveyed.values.ravel()
         for index, row in solved.items():
-            values[index] = str(row[name]) if is_text else row[name]
+            values[index] = str(row[name]) if is_text else row.get(name, values[index])
         stored = variables.stored_name(name, dataset)
         _assign(dataset, stored, surveyed.dims, values.astype(str) if is_text else values)
         if name in variables.CONSTANTS:
-            sources = [str(row[f"{name}_source"]) for row in solved.values()]
+            sources = [str(row[f"{name}_source"]) for row in solved.values() if name in row]
             dataset[stored].attrs["source"] = least_certain(sources or [surveyed.attrs["source"]])

@@ -45,6 +45,8 @@ class AlgorithmSpec:
     """By step size: a factor for each group, or a list with one for each entry."""
     schedule: dict[str, Any] = field(default_factory=dict)
     """By step size: `power`, or `slots` and `factors`."""
+    bandit_points: int = 0
+    """0 for an algorithm that is told the gradient. Otherwise `values` holds the radius too."""
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,7 @@ class DelayModel:
     name: str
     loss: Axis | None = None
     max_delay: int | None = None
+    use: str = "newest"
     file: Path | None = None
     slot_length: float = 1.0
     trace_options: dict[str, Any] = field(default_factory=dict)

@@ -23,11 +23,18 @@ def narrowed(spec: Spec, stored: str) -> Spec | None:
                 document[name] = _with_old_values(document[name], old.get(name, {}), keys)
         tables = document.get("algorithm") or {"dtc_oco": {}}
         document["algorithm"] = {
-            label: _with_old_values(tables[label], table, spec.algorithms[label].values)
+            label: _with_old_values(
+                tables[label], table, [*spec.algorithms[label].values, "bandit"]
+            )
             for label, table in (old.get("algorithm") or {"dtc_oco": {}}).items()
         }
         smaller = parse(document, spec.folder)
     except (KeyError, InputError, tomllib.TOMLDecodeError):
+        return None
+    if any(
+        each.bandit_points != spec.algorithms[k].bandit_points
+        for k, each in smaller.algorithms.items()
+    ):
         return None
     wider = _axes(spec)
     fits = all(set(axis.values) <= set(wider[key].values) for key, axis in _axes(smaller).items())

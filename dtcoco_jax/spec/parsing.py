@@ -57,6 +57,7 @@ _OPTIONS: dict[str, Any] = {
 _DELAY_MODEL: dict[str, Any] = {
     "name": Choice(("fixed", "uniform", "geometric", "recorded")),
     "loss": lambda given, key: axis(given, key, Number(0, 1)),
+    "use": Choice(("newest", "each")),
     "max_delay": Number(1, limits.DELAY, whole=True),
 }
 _RECORDED = ("file", "column", "slot_length", *DELAY_OPTIONS)
@@ -195,7 +196,7 @@ def _delay_model(document: dict[str, Any], folder: Path) -> DelayModel | None:
         }
     elif misplaced := [key for key in _RECORDED if key in table]:
         raise InputError(f'delay_model.{misplaced[0]} is for a file: add name = "recorded".')
-    if given == {"name": "fixed"}:
+    if given["name"] == "fixed" and given.keys() <= {"name", "use"}:
         return None
     if "constraint_delay" in document:
         raise InputError(
@@ -223,20 +224,31 @@ def _algorithm(label: str, table: dict[str, Any], folder: Path) -> AlgorithmSpec
         error = unknown("algorithm", label, ALGORITHMS)
         raise InputError(f'{error} To use it as a label, add a line such as name = "dtc_oco".')
     name, code, kinds = _target(table.pop("name", label), ALGORITHMS, "algorithm", folder)
-    factors = take_factors(table, where)
+    factors, (points, radius) = take_factors(table, where), _bandit(table, where)
     if code is None:
         kinds = kinds | {"interleave": flag}
         rule_keys = ("rule", "delta") if "eta" in kinds else ()
         _check_keys(table, ["name", *kinds, *rule_keys], f"[{where}]")
     rule = Choice(RULES)(table.pop("rule", RULES[0]), "rule")
     delta = Number(0, 1)(table.pop("delta", 0), f"{where}.delta")
-    values = _axes(table, kinds, where)
+    values = _axes(table, kinds, where) | radius
     if code is None and all(key in values and 0 in values[key].values for key in ("alpha", "eta")):
         raise InputError(
             f"[{where}] has a run with alpha = 0 and eta = 0, but they must not both be 0. "
             "Put the two variants under separate labels."
         )
-    return AlgorithmSpec(name, code, values, rule, delta, **factors)
+    return AlgorithmSpec(name, code, values, rule, delta, bandit_points=points, **factors)
+
+
+def _bandit(table: dict[str, Any], where: str) -> tuple[int, dict[str, Axis]]:
+    """Takes it out of `table`. A value or a range of that name is the user's own step size."""
+    if not isinstance(table.get("bandit"), dict) or "count" in table["bandit"]:
+        return 0, {}
+    _check_keys(given := table.pop("bandit"), ("radius", "points"), f"{where}.bandit")
+    if "radius" not in given:
+        raise InputError(f"{where}.bandit needs a radius, as in {{ radius = 0.1, points = 2 }}.")
+    points = Number(1, 2, whole=True)(given.get("points", 2), f"{where}.bandit.points")
+    return points, {"radius": axis(given["radius"], f"{where}.bandit.radius", POSITIVE)}
 
 
 def _target(

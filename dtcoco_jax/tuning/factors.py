@@ -23,7 +23,8 @@ class Factors:
         grouped = kind.per_coordinate + kind.per_constraint if "groups" in tune.learn else ()
         groups = {name: entry_groups(kind, name, problem) for name in names if name in grouped}
         self._groups = {name: each for name, each in groups.items() if len(each[1])}
-        self._scheduled = names if "schedule" in tune.learn else ()
+        steady = ("radius",) if self._table.bandit_points else ()
+        self._scheduled = [k for k in names if "schedule" in tune.learn and k not in steady]
         self._slots = np.unique(np.geomspace(1, problem.horizon, tune.knots).round().astype(int))
         if not self._groups and not self._scheduled:
             raise InputError(

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..backends import for_each
 from ..core import Problem, Status, replaced, simulate
-from ..engine import Study, dressed, runs_of
+from ..engine import Study, bandit_key, dressed, runs_of
 from .factors import Factors, Logs
 
 _MOST_STORED_BYTES = 300e6
@@ -25,6 +25,8 @@ class Differentiable:
     def __init__(self, study: Study, label: str, factors: Factors, seeds: np.ndarray) -> None:
         self._study, self._label, self._factors, self._seeds = study, label, factors, seeds
         self._capacity = runs_of(study, label, 0).form.capacity
+        keys = bandit_key(runs_of(study, label, 0).algorithm(study, (0, 0, 0))[0], seeds)
+        self._keys = None if keys is None else keys.T
         together = (
             [np.arange(len(seeds))] if study.surveys[0].varies else np.arange(len(seeds))[:, None]
         )
@@ -45,7 +47,9 @@ class Differentiable:
             where = (delay, study.grids[self._label].losses[0], study.cases[0].horizon)
             delays = np.stack([study.feedback.delays(s, *where) for s in self._seeds], -1)
         for places, functions, shared, own in self._batches:
-            by_seed = jax.tree.map(lambda leaf, at=places: leaf[..., at], (sizes, delays, weights))
+            by_seed = jax.tree.map(
+                lambda leaf, at=places: leaf[..., at], (sizes, delays, self._keys, weights)
+            )
             parts.append(
                 for_each(functions[order], (shared, logs, np.int32(delay)), (own, *by_seed))
             )
@@ -68,7 +72,7 @@ class Differentiable:
             return jax.tree.unflatten(structure, [b if a is None else a for a, b in pairs])  # type: ignore[no-any-return]
 
         def draw(own: list[Any]) -> Any:
-            return jax.vmap(whole(shared, own).slot)(jnp.arange(problem.horizon))
+            return jax.vmap(whole(shared, own)._data)(jnp.arange(problem.horizon))
 
         # Every step of the descent meets the same input, so it is drawn once if it fits.
         draw_all = jax.vmap(draw, -1, -1, axis_size=len(seeds))
@@ -78,10 +82,10 @@ class Differentiable:
         drawn = jax.jit(draw_all)(own) if size <= _MOST_STORED_BYTES else None
 
         def totals(logs: Logs, fixed: Any, each: Any) -> dict[str, jax.Array]:
-            (leaves, slots), sizes, delays, _ = each
+            (leaves, slots), sizes, delays, key, _ = each
             problem = whole(fixed[0], leaves)
             problem = problem if slots is None else replaced(problem, slots=slots)
-            return self._totals(problem, logs, sizes, fixed[2] if delays is None else delays)
+            return self._totals(problem, logs, sizes, fixed[2] if delays is None else delays, key)
 
         def slopes(fixed: Any, each: Any) -> Logs:
             values, pull_back = jax.vjp(partial(totals, fixed=fixed, each=each), fixed[1])
@@ -89,10 +93,19 @@ class Differentiable:
 
         return (lambda fixed, each: totals(fixed[1], fixed, each), slopes), shared, (own, drawn)
 
-    def _totals(self, problem: Problem, logs: Logs, sizes: Any, delay: Any) -> dict[str, jax.Array]:
+    def _totals(
+        self, problem: Problem, logs: Logs, sizes: Any, delay: Any, key: Any
+    ) -> dict[str, jax.Array]:
         kind, options = self._study.kinds[self._label], self._study.grids[self._label].options
         algorithm = dressed(kind(**sizes, **options), self._factors.table(logs), problem)
-        run = simulate(problem, algorithm, delay, max_delay=self._capacity)
+        run = simulate(
+            problem,
+            algorithm,
+            delay,
+            max_delay=self._capacity,
+            use=self._study.feedback.use,
+            key=key,
+        )
         totals = {
             "mean_cost": run.losses.mean(),
             "violation": run.constraints.sum(0),

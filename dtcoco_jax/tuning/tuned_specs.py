@@ -27,7 +27,10 @@ def tuned_specs(
             document["delay"] = [delay]
         document["violation_limit"] = spec.tune.violation_limit
         for label, by_delay in chosen.items():
-            document["algorithm"][label] |= by_delay[delay]
+            table = document["algorithm"][label]
+            table |= by_delay[delay]
+            if spec.algorithms[label].bandit_points:
+                table["bandit"] |= {"radius": table.pop("radius")}
         specs[delay] = _with_paths(document, spec, str)
     return specs
 

@@ -156,7 +156,7 @@ def test_page_works_offline_in_a_browser_wide_and_narrow(tmp_path):
         requests = []
         page.on("request", lambda request: requests.append(request.url))
         page.goto(path.as_uri())
-        assert page.title() == "Sweep report"
+        assert page.title() == "Sweep report: network"
         assert page.locator("script, b").count() == 0
         assert page.locator("td").first.inner_text().startswith("<b id=x>")
         widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")

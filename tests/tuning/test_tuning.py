@@ -1,5 +1,6 @@
 import tomllib
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -110,3 +111,68 @@ def test_wild_gradients_never_lose_the_best_start():
 def test_bad_input_names_its_cause(document, message):
     with pytest.raises(dtc.InputError, match=message):
         dtc.tune(document)
+
+
+class Rounded(dtc.Algorithm):
+    """Its cost is flat almost everywhere, and least near rate = 0.01."""
+
+    rate: float
+
+    def step(self, problem, state, slot, memo):
+        return state._replace(decision=problem.project(jnp.round(jnp.log10(self.rate))[None])), True
+
+
+def test_a_widened_search_leaves_its_interval_with_no_gradient_and_compares():
+    def make(key, horizon):
+        aims = -2 + 0.1 * jax.random.normal(key, (horizon,))
+        return dtc.Problem(lambda x, aim: (x[0] - aim) ** 2, None, -9, np.full(1, 9), aims)
+
+    tables = {
+        "fixed": {"name": Rounded, "rate": 1},
+        "searched": {"name": Rounded, "rate": [10, 100]},
+    }
+    document = {
+        "horizon": 20,
+        "seeds": 2,
+        "scenario": {"name": make},
+        "algorithm": tables,
+        "verify": False,
+    }
+    options = {"budget": 600, "iterations": 0, "held_out_seeds": 4}
+    narrow, wide = (
+        dtc.tune(document | {"tune": options | {"widen": w}}).comparison for w in (False, True)
+    )
+    assert (
+        narrow["verdict"].tolist() == ["reference", "costlier"] and wide["verdict"][1] == "cheaper"
+    )
+    assert (
+        round(np.log10(wide["step_sizes"][1]["rate"])) == -2
+        and "left its interval" in wide["note"][1]
+    )
+    assert wide["difference"][1] == pytest.approx(-4 * 19 / 20, rel=0.05)
+
+
+def test_a_search_says_when_it_was_still_improving():
+    space = Space(build_study(read_spec(spec())), "dtc_oco", keep_theorems=False)
+    for costs, improving in (([9, 8, 7, 6], True), ([9, 6, 7, 5.99], False)):
+        population, zeros = Population(space, np.array([2]), LIMIT), np.zeros((4, 3))
+        population.note(zeros, Scores(np.array(costs, float), *zeros.T[:2], zeros, zeros))
+        assert population.is_still_improving() == improving
+
+
+@pytest.mark.slow
+def test_what_is_learned_on_a_trace_must_win_on_a_later_stretch(tmp_path):
+    # A burst early in the first stretch rewards a schedule that the later ones punish.
+    rows = np.tile(np.r_[np.full(15, 60.0), np.full(85, 5.0)], 3)
+    rows[100:] = rows[100:][::-1]
+    np.savetxt(tmp_path / "trace.csv", np.c_[rows, rows], "%g", ",")
+    document = spec({"learn": "schedule", "learning_steps": 60, "budget": 384, "held_out_seeds": 4})
+    document |= {"delay": 2, "seeds": 4, "scenario": {"arrivals": tmp_path / "trace.csv", "K": 4}}
+    with pytest.warns(dtc.InputWarning, match="cut to 100"):
+        tuned = dtc.tune(document)
+    assert tuned.stretches == (range(1, 101), range(101, 201), range(201, 301))
+    assert "not kept" in tuned.table["note"].iloc[-1]
+    assert "schedule" not in tuned.specs[2]["algorithm"]["dtc_oco"]
+    assert tuned.specs[2]["scenario"]["first_slot"] == 201
+    again = dtc.sweep(tuned.specs[2])["dtc_oco"]["mean_cost"].mean()
+    assert again == pytest.approx(tuned.comparison["mean_cost"].item(), rel=1e-5)

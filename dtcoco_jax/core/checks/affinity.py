@@ -25,6 +25,11 @@ def check_affine(problem: Any) -> None:
     if not any(depends_on(lambda x: slope(x, 0), point)):
         return
 
+    if problem.evolve:
+        raise InputError(
+            f"affine=True, but the constraint is not affine in x for every state. {_FIX}"
+        )
+
     # The form is not affine, but the values may be: a square with a zero weight, say.
     shares = np.random.default_rng(0).integers(0, 2, (_CORNERS, *point.shape)).astype(point.dtype)
     shares[:3] = np.array([0.382, 0, 1])[:, None]

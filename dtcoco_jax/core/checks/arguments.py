@@ -54,7 +54,7 @@ def check_inside(domain: Any, initial: Any) -> None:
         )
 
 
-def checked_measures(measures: Any) -> dict[str, Partial]:
+def checked_measures(measures: Any) -> dict[str, Any]:
     if not isinstance(measures, Mapping) or not all(map(callable, measures.values())):
         raise InputError('measures must be a dict such as {"energy": lambda x, slot: x @ x}.')
     for name in measures:
@@ -62,7 +62,7 @@ def checked_measures(measures: Any) -> dict[str, Partial]:
             raise InputError(f"The measure {name!r} needs a name of letters, digits and _.")
         if name in ("cost", "violation", "backlog", "age") or name.endswith("_interval"):
             raise InputError(f"Results already hold mean_{name}. Rename your measure {name!r}.")
-    return {name: Partial(function) for name, function in measures.items()}
+    return dict(measures)
 
 
 def checked_groups(groups: Mapping[str, Any], size: int, what: str) -> Groups:

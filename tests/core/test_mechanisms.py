@@ -1,0 +1,234 @@
+"""A state, named decisions, every arrival and values only, against a plain float64 loop."""
+
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import xarray as xr
+
+import dtcoco_jax as dtc
+
+T, RANDOM = 40, np.random.default_rng(0)
+AIMS = RANDOM.uniform(size=(T, 3))
+DELAYS = np.where(RANDOM.random(T) < 0.1, np.inf, RANDOM.integers(1, 7, T))
+KEY, slow = jax.random.key(3), pytest.mark.slow
+
+
+def loss(x, aim, state):
+    return ((x - aim) ** 2).sum() + 0.5 * ((x - state["last"]) ** 2).sum()
+
+
+def constraint(x, aim, state):
+    return (x.sum() * (1 + 0.1 * state["queue"]) - 1)[None]
+
+
+def evolve(x, aim, state):
+    return {"last": x, "queue": 0.5 * state["queue"] + x[0]}
+
+
+def make(key, horizon):
+    """With a state, and with x as a tree."""
+
+    def on_tree(function):
+        return lambda x, *rest: function(jnp.append(x["W"], x["b"]), *rest)
+
+    aims = AIMS if key is None else jax.random.uniform(key, (horizon, 3), jnp.float32)
+    return dtc.Problem(
+        *map(on_tree, (loss, constraint)),
+        lower=0.0,
+        upper={"b": 1.0, "W": np.ones((1, 2))},
+        slots=aims,
+        affine=True,
+        state={"last": np.zeros(3), "queue": 0},
+        evolve=on_tree(evolve),
+        measures={"queue": lambda x, aim, state: state["queue"]},
+    )
+
+
+def plain_loop(use, points, alpha=2.0, eta=3.0, radius=0.1):
+    edge = radius * bool(points)
+    x, queue, price, state = np.full(3, edge), 0.0, 0.0, {"last": np.zeros(3), "queue": 0.0}
+    sent, rows = [], []
+    for t in range(T):
+        arrived = [s for s in range(t) if s + DELAYS[s] <= t]
+        for s in [s for s in arrived if s + DELAYS[s] == t] if use == "each" else arrived[-1:]:
+            old, gradient, then = sent[s]
+            push = gradient + price * (1 + 0.1 * then["queue"])
+            x = np.clip((alpha * old + eta * x - push / 2) / (alpha + eta), edge, 1 - edge)
+            (excess,) = constraint(x, AIMS[s], then)
+            queue = max(-excess, queue + excess)
+            price = queue + excess
+        played, gradient = [x], 2 * (x - AIMS[t]) + x - state["last"]
+        if points:
+            way = np.float64(jax.random.normal(jax.random.fold_in(KEY, t), (3,), np.float32))
+            way /= np.linalg.norm(way)
+            played = [x + radius * way, x - radius * way][:points]
+            values = [loss(each, AIMS[t], state) for each in played]
+            gradient = 3 / radius * (values[0] if points == 1 else -np.diff(values)[0] / 2) * way
+        means = [np.mean([f(each, AIMS[t], state) for each in played]) for f in (loss, constraint)]
+        rows.append([*x, *means])
+        sent.append((x, gradient, state))
+        state = evolve(np.mean(played, 0), AIMS[t], state)
+    return np.array(rows)
+
+
+def played(use, points, alpha=2.0):
+    algorithm = dtc.DTCOCO(alpha, 3.0)
+    algorithm = dtc.Bandit(algorithm, 0.1, points) if points else algorithm
+    return dtc.simulate(make(None, T), algorithm, DELAYS, use=use, key=KEY)
+
+
+@pytest.mark.parametrize(
+    ("use", "points"), [("newest", 0), ("each", 0), ("newest", 1), ("each", 2)]
+)
+def test_they_equal_a_plain_loop(use, points, float64):
+    run = played(use, points)
+    found = np.column_stack([run.decisions, run.losses, run.constraints])
+    np.testing.assert_allclose(
+        found, plain_loop(use, points), 1e-5 if points else 1e-11, 1e-6 * points
+    )
+
+
+@slow
+def test_derivatives_pass_through_them_all(float64):
+    up, down = (plain_loop("each", 2, 2 + change)[:, 3].sum() for change in (1e-5, -1e-5))
+    for mode in (jax.grad, jax.jacfwd):
+        slope = mode(lambda alpha: played("each", 2, alpha).losses.sum())(2.0)
+        assert slope == pytest.approx((up - down) / 2e-5, rel=1e-5)
+
+
+def test_equal_delays_give_the_fixed_delay_run():
+    problem, algorithm = make(None, T), dtc.DTCOCO(2.0, 3.0)
+    each = jax.jit(lambda d: dtc.simulate(problem, algorithm, d, max_delay=6, use="each"))(
+        np.full(T, 4)
+    )
+    np.testing.assert_allclose(
+        each.decisions, dtc.simulate(problem, algorithm, 4).decisions, 0, 1e-6
+    )
+
+
+def test_a_tree_names_the_groups_and_unflattens():
+    problem = make(None, T)
+    assert [(name, list(at)) for name, at in problem.groups] == [("W", [0, 1]), ("b", [2])]
+    tree = problem.unflatten(np.arange(6.0).reshape(2, 3))
+    assert tree["W"].tolist() == [[[0, 1]], [[3, 4]]] and tree["b"].tolist() == [2, 5]
+    ball = dtc.Ball({"b": 5.0, "W": [1, 2]}, 1.0)
+    problem = dtc.Problem(lambda x, _: x["b"] + x["W"].sum(), domain=ball, slots=AIMS)
+    assert problem.loss(jnp.asarray(ball.center), None) == 8 and ball.center.tolist() == [1, 2, 5]
+
+
+@pytest.mark.parametrize("domain", [dtc.Simplex(3, 2.0), dtc.Ball(np.ones(3), 0.5)])
+def test_a_bandit_plays_inside_the_domain_and_finds_its_edge(domain):
+    outside = lambda x, _: jnp.max(jnp.append(domain.excess(x), -x))  # noqa: E731
+    problem = dtc.Problem(
+        lambda x, _: x[0], lambda x, s: outside(x, s)[None] - 1, domain=domain, slots=np.zeros(300)
+    )
+    run = dtc.simulate(problem, dtc.Bandit(dtc.CLASP(0.3), 0.1, 2), key=KEY)
+    least = 0.1 * (2 / 3) ** 0.5 if isinstance(domain, dtc.Simplex) else 0.6
+    assert run.constraints.max() <= -1 + 1e-5 and run.decisions[:, 0].min() == pytest.approx(
+        least, abs=2e-3
+    )
+
+
+def test_the_two_point_estimate_is_unbiased_with_the_known_spread():
+    problem = dtc.Problem(lambda x, aim: ((x - aim) ** 2).sum(), None, -1, np.ones(3), AIMS)
+    bandit, x = dtc.Bandit(dtc.DTCOCO(1.0, 1.0), 0.3), jnp.zeros(3)
+    estimates = jax.vmap(lambda k: bandit._observe(problem, x, AIMS[0], k)[2])(
+        jax.random.split(KEY, 40_000)
+    )
+    np.testing.assert_allclose(estimates.mean(0), -2 * AIMS[0], atol=0.02)
+    assert (estimates**2).sum(1).mean() == pytest.approx(3 * 4 * AIMS[0] @ AIMS[0], rel=0.02)
+
+
+def test_a_new_algorithm_needs_only_a_step_and_can_use_ours():
+    class Proximal(dtc.Algorithm):
+        def step(self, problem, state, slot, memo):
+            x, converged = dtc.proximal_step(
+                problem, state.decision, 2.0, lambda x: problem.loss(x, slot)
+            )
+            return state._replace(decision=x), converged
+
+    problem = dtc.Problem(lambda x, aim: ((x - aim) ** 2).sum(), None, 0, np.ones(3), AIMS)
+    run = dtc.simulate(problem, Proximal())
+    np.testing.assert_allclose(
+        run.decisions[1:], (2 * run.decisions[:-1] + AIMS[:-1]) / 3, atol=1e-6
+    )
+    clasp = dtc.CLASP(step=0.25)
+    state, _ = clasp.step(problem, clasp.init(problem), AIMS[0], ())
+    assert clasp.step == 0.25 and np.allclose(state.decision, AIMS[0] / 2)
+
+
+def spec_of(**keys):
+    bandit = {"alpha": [1, 2], "eta": 3, "bandit": {"radius": [0.05, 0.1], "points": 2}}
+    spec = {"horizon": T, "seeds": 4, "delay": [2, 4], "scenario": {"name": make}}
+    spec |= {"delay_model": {"name": "geometric", "use": "each"}, "algorithm": {"dtc_oco": bandit}}
+    return spec | keys
+
+
+@slow
+@pytest.mark.parametrize("backend", ["fused", "vmap"])
+def test_a_sweep_of_all_four_equals_replay_and_extends(backend, tmp_path):
+    spec = spec_of(backend=backend, gradients=True, curves=["queue", "hard_violation"])
+    results = dtc.sweep(spec, tmp_path)
+    where = {"seed": 2, "delay": 4, "alpha": 2, "radius": 0.05}
+    run, plain = results["dtc_oco"].dataset.sel(where), dtc.replay(spec, "dtc_oco", **where)
+    np.testing.assert_allclose(run["mean_cost"], plain.losses.mean(), 1e-4)
+    np.testing.assert_allclose(
+        run["hard_violation_curve"], np.cumsum(plain.constraints.clip(0)), 1e-3, 1e-5
+    )
+    assert (
+        run["queue_curve"][-1] == pytest.approx(run["mean_queue"].item())
+        and run["d_mean_cost_d_radius"] != 0
+    )
+    assert np.isnan(run["static_regret"]) and "has a state" in run["dynamic_regret_reason"].item()
+    assert not run["violation_bound_applies"] and "every slot" in results.attrs["verified"]
+    spec["algorithm"]["dtc_oco"]["bandit"]["radius"].append(0.2)
+    wider = dtc.sweep(spec, tmp_path, extend=True)["dtc_oco"]["mean_cost"]
+    xr.testing.assert_equal(wider.sel(radius=[0.05, 0.1]), results["dtc_oco"]["mean_cost"])
+
+
+@slow
+def test_all_four_can_be_tuned_and_learned():
+    options = {"budget": 256, "iterations": 2, "learn": ["groups", "schedule"], "learning_steps": 3}
+    tuned = dtc.tune(spec_of(delay=3, tune=options | {"held_out_seeds": 3}))
+    again = dtc.sweep(tuned.specs[3])["dtc_oco"]["mean_cost"].mean()
+    assert again == pytest.approx(tuned.comparison["mean_cost"].item(), rel=1e-4)
+
+
+@slow
+@pytest.mark.parametrize("name", ["battery", "values_only", "screening"])
+def test_a_ready_spec_runs_and_reports(name, dtcoco, tmp_path):
+    folder = Path(__file__).parents[2] / "sweeps"
+    text = (folder / f"{name}.toml").read_text().replace(f'"{name}.py', f'"{folder / name}.py')
+    (tmp_path / "spec.toml").write_text(text.replace("000\nseeds", "00\nseeds"))
+    done = dtcoco("sweep", "spec.toml")
+    assert done.returncode == 0 and "Verified" in done.stdout, done.stderr
+
+
+@pytest.mark.parametrize(
+    ("attempt", "advice"),
+    [
+        (lambda: dtc.Problem(loss, None, 0, np.ones(3), AIMS, state=1.0), "go together"),
+        (
+            lambda: dtc.Problem(loss, None, 0, np.ones(3), AIMS, state=1.0, evolve=lambda x, *_: x),
+            "agree",
+        ),
+        (
+            lambda: dtc.Problem(loss, None, {"a": 0}, {"b": np.ones(3)}, AIMS),
+            "tree with the shapes",
+        ),
+        (lambda: dtc.static_benchmark(make(None, T)), "has a state"),
+        (lambda: dtc.simulate(make(None, T), dtc.Bandit(dtc.CLASP(), 0.1)), "key="),
+        (lambda: dtc.simulate(make(None, T), dtc.Bandit(dtc.CLASP(), 0.5), key=KEY), "below 0.5"),
+        (lambda: dtc.simulate(make(None, T), dtc.CLASP(), use="all"), "each"),
+        (
+            lambda: dtc.sweep(spec_of(algorithm={"clasp": {"bandit": {"radius": [0.1, 9]}}})),
+            "below 0.5",
+        ),
+    ],
+)
+def test_a_mistake_is_named(attempt, advice):
+    with pytest.raises(dtc.InputError, match=advice):
+        attempt()
