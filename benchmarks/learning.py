@@ -84,7 +84,7 @@ def rival(sampler, spec, three, seconds):
     return factors.spelt(unravel(best)), len(study.trials)
 
 
-def compare(name, spec, measured_on=None, targets=("", "", "")):
+def compare(name, spec, targets=("", "", "")):
     plain_seconds, _ = timed(lambda: dtc.tune(spec | {"tune": spec["tune"] | {"learn": []}}))
     seconds, tuned = timed(lambda: dtc.tune(spec))
     ((_, document),) = tuned.specs.items()
@@ -94,7 +94,7 @@ def compare(name, spec, measured_on=None, targets=("", "", "")):
         found, tried[sampler] = rival(sampler, spec, three, seconds - plain_seconds)
         tables[sampler] = three | found
     tables = {label: table | {"name": "dtc_oco"} for label, table in tables.items()}
-    results = dtc.sweep(document | (measured_on or {}) | {"algorithm": tables})
+    results = dtc.sweep(document | {"algorithm": tables})
     limited = tuned.violation_measure
     cost, violation = (
         {k: float(results[k][m].mean(skipna=False)) for k in tables} for m in ("mean_cost", limited)
@@ -120,17 +120,16 @@ def real_trace():
     if not file.exists():
         return [row(f"A real trace: skipped, without {file.name}", None, "")]
     volume = dtc.read_trace(file)
-    half = len(volume) // 2
-    # Scaled by the first half alone, to a load that the network can carry on average.
-    volume = volume * (30 / volume[:half].mean(0))
+    # Scaled by the first stretch alone, to a load that the network can carry on average.
+    volume = volume * (30 / volume[: len(volume) // 3].mean(0))
     with tempfile.TemporaryDirectory() as folder:
-        halves = []
-        for number, part in enumerate((volume[:half], volume[half : 2 * half])):
-            path = Path(folder) / f"half{number}.csv"
-            np.savetxt(path, part, "%.4f", ",")
-            halves.append({"scenario": {"arrivals": path}})
-        spec = BASE | halves[0] | {"horizon": half, "seeds": 8, "delay": 5}
-        return compare("Tweets, second half", spec, halves[1])
+        np.savetxt(path := Path(folder) / "trace.csv", volume, "%.4f", ",")
+        spec = {key: value for key, value in BASE.items() if key != "horizon"}
+        tuned = dtc.tune(spec | {"scenario": {"arrivals": path}, "seeds": 8, "delay": 5})
+    *_, plain, learned = tuned.table.itertuples()
+    work = f"Tweets, third stretch: learned against three numbers. {learned.note}"
+    work += f" Violations {learned.worst_violation:.2f} and {plain.worst_violation:.2f}"
+    return [row(work, learned.mean_cost, "mW", plain.mean_cost)]
 
 
 def measure():

@@ -1,71 +1,31 @@
-"""On real 5G round trips, stepping with the newest feedback against waiting for the longest delay.
+"""On real 5G round trips: the newest feedback, every arrival, and waiting for the longest delay.
 
-Run on its own, it also draws docs/recorded_delays.png.
+Each is tuned on 8 seeds of the network and measured on 8 others.
 """
 
 import numpy as np
-import pandas as pd
-import xarray as xr
-from matplotlib.figure import Figure
-from timing import DATA, ROOT, row
+from timing import DATA, row
 
 import dtcoco_jax as dtc
 
-FILE, COLUMN, SLOT_MS = DATA / "5g_round_trips.txt", "delay(ms)", (10, 5, 2, 1)
-GRID = {
-    "alpha": {"log": [0.3, 1000], "count": 10},
-    "eta": {"log": [3, 10_000], "count": 14},
-    "gamma": {"log": [0.3, 10], "count": 12},
-}
+FILE, COLUMN, SLOT_MS = DATA / "5g_round_trips.txt", "delay(ms)", (10, 2)
+SPEC = {"seeds": 8, "tune": {"widen": True, "iterations": 0, "held_out_seeds": 8, "budget": 1024}}
+SPEC["algorithm"] = {"dtc_oco": {"alpha": [0.3, 1e3], "eta": [3, 1e4], "gamma": [0.3, 10]}}
 
 
-def compared(slot_ms):
+def compared(pattern, slot_ms):
     trips = dtc.read_trace(FILE, columns=[COLUMN], gaps="skip")[:, 0]
-    spec = {"horizon": len(trips), "seeds": 16, "regret": False, "curve_points": 0}
-    spec |= {"scenario": {"pattern": ["iid", "periodic"]}, "algorithm": {"dtc_oco": GRID}}
+    spec = SPEC | {"horizon": len(trips), "scenario": {"pattern": pattern}}
     model = {"name": "recorded", "file": FILE, "column": COLUMN, "slot_length": slot_ms}
     longest = int(np.ceil(trips.max() / slot_ms))
-    newest, waiting = (
-        dtc.sweep(spec | own) for own in ({"delay_model": model}, {"delay": longest})
-    )
-    age = float(newest["dtc_oco"]["mean_age"].mean())
-    groups = {"wait": waiting, "newest": newest}
-    groups = {k: v["dtc_oco"].to_dataset().assign_coords(delay=0) for k, v in groups.items()}
-    table = dtc.compare(xr.DataTree.from_dict(groups | {"/": xr.Dataset(attrs=newest.attrs)}))
-    return table.assign(slot_ms=slot_ms, longest=longest, age=age)
-
-
-def rows_of(table):
-    return [
-        row(
-            f"5G, {new.pattern}, {new.slot_ms} ms slots (mean age {new.age:.1f}, longest "
-            f"{new.longest}): newest against waiting; {new.verdict} {new.note} {old.note}",
-            new.mean_cost,
-            "mW",
-            old.mean_cost,
-        )
-        for old, new in zip(table[::2].itertuples(), table[1::2].itertuples(), strict=True)
-    ]
+    ways = {use: {"delay_model": model | {"use": use}} for use in ("newest", "each")}
+    for name, own in (ways | {f"waiting {longest} slots": {"delay": longest}}).items():
+        best = dtc.tune(spec | own).comparison.iloc[0]
+        work = f"5G, {pattern}, {slot_ms} ms slots, {name} (violation {best.worst_violation:.2f})"
+        yield row(f"{work}, ± {best.mean_cost_interval / 1e3:.1f}", best.mean_cost / 1e3, "W")
 
 
 def measure():
     if not FILE.exists():
         return [row(f"Recorded delays: skipped, without {FILE.name}", None, "")]
-    return rows_of(pd.concat(map(compared, SLOT_MS)))
-
-
-if __name__ == "__main__":
-    table, figure = pd.concat(map(compared, SLOT_MS)), Figure((7, 2.8), layout="constrained")
-    print(*rows_of(table), sep="\n")
-    for ax, (pattern, own) in zip(figure.subplots(1, 2), table.groupby("pattern"), strict=True):
-        for label, words in (("wait", "wait for the longest delay"), ("newest", "newest feedback")):
-            each = own[own["algorithm"] == label]
-            x, cost = np.arange(len(each)), each["mean_cost"] / 1000
-            drawn = ax.errorbar(x, cost, each["mean_cost_interval"] / 1000, marker="o", label=words)
-            over = ~each["meets_limit"].to_numpy(bool)
-            ax.plot(x[over], cost[over], "o", mfc="white", color=drawn[0].get_color(), zorder=3)
-        ticks = [f"{ms} ms\n{n}" for ms, n in zip(each["slot_ms"], each["longest"], strict=True)]
-        ax.set_xticks(x, ticks)
-        ax.set(title=pattern, xlabel="Slot length; longest delay in slots", ylabel="Mean cost (W)")
-    ax.legend(frameon=False)
-    figure.savefig(ROOT / "docs" / "recorded_delays.png", dpi=110)
+    return (r for pattern in ("iid", "periodic") for ms in SLOT_MS for r in compared(pattern, ms))

@@ -56,10 +56,9 @@ def speed(name):
 
 
 def published_claim():
-    """At their default step sizes and a delay of 1."""
-    results = dtc.sweep(
-        SPEC | {"seeds": 32, "horizon": [1000, 5000], "algorithm": {"coldq": {}, "recoo": {}}}
-    )
+    """At the step sizes of COLDQ's authors, and a delay of 1."""
+    tables = {"coldq": {}, "recoo": {"alpha": 0.5}}
+    results = dtc.sweep(SPEC | {"seeds": 32, "horizon": [1000, 5000], "algorithm": tables})
     coldq, recoo = (results[name].to_dataset().mean("seed", skipna=False) for name in results)
     return [
         row(f"COLDQ's {name} at T = {T}, against RECOO's", ours, "", theirs)

@@ -104,7 +104,8 @@ class Bandit(Wrapper):
                 raise InputError("Under a Bandit, init cannot ask for the loss: none is known yet.")
             return estimate @ x  # type: ignore[no-any-return]
 
-        (center, room), domain = problem.region.inner_ball(), problem.domain
+        center, room = problem.region.inner_ball()
+        domain: Any = problem.domain
         share = jnp.where(self.radius < room, 1 - self.radius / room, np.nan)  # NaN flags the run
         corners = {
             k: center + share * (getattr(problem, k) - center)

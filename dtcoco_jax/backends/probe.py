@@ -78,7 +78,7 @@ def try_a_launch() -> None:
     launch(np.int32(2))
     sums, counts = threaded.fetched(launch(np.int32(3)), shape)
     if not (
-        np.array_equal(sums, start + 5 * by_seed[:, None, None] * weights) and all(counts.flat == 2)
+        np.array_equal(sums, start + 5 * by_seed[:, None, None] * weights) and (counts == 2).all()
     ):
         sys.exit("it gave wrong numbers")
     print(_PASSED)

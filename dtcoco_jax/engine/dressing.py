@@ -60,7 +60,7 @@ def bandit_key(algorithm: Algorithm, seeds: Any) -> Any:
 
 
 @jax.vmap
-def _key_words(seed: jax.Array) -> jax.Array:
+def _key_words(seed: Any) -> jax.Array:
     key = jax.random.key(seed, impl="threefry2x32")
     return jax.random.key_data(jax.random.fold_in(key, np.uint32(2**32 - 1)))
 

@@ -113,7 +113,7 @@ def load_algorithm(algorithm: AlgorithmSpec) -> type[Algorithm]:
     kind = _load(algorithm, ALGORITHMS)
     if not (isinstance(kind, type) and issubclass(kind, Algorithm)):
         raise InputError(f"{algorithm.name} must be a subclass of dtcoco_jax.Algorithm.")
-    return with_radius(kind) if algorithm.bandit_points else kind
+    return with_radius(kind) if algorithm.bandit_points else kind  # type: ignore[arg-type]
 
 
 def _load(part: ScenarioSpec | AlgorithmSpec, built_in: dict[str, Any]) -> Any:

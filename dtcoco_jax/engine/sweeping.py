@@ -71,7 +71,7 @@ def sweep(
 
         is_new = earlier is None and not (store and any(store.pieces()))
         begun = head_start(study, executor, needs) if is_new and scheduler is None else []
-        routes = routes_of(study, executor, kept=store and store.obstacles())
+        routes = routes_of(study, executor, kept=store.obstacles() if store else None)
 
         skeleton = make_skeleton(study, routes, executor, earlier)
         assembly = Assembly(skeleton)

@@ -89,7 +89,7 @@ class _Group:
 
     def add(self, piece: Piece) -> None:
         self.status[piece.index] = piece.values["status"]
-        sound = piece.values["status"] == Status.SOUND
+        sound: Any = piece.values["status"] == Status.SOUND
         sound = slice(None) if sound.all() else sound
         for name, kept in self.values.items():
             # A measure of the user's may belong to some scenario settings alone.

@@ -83,7 +83,7 @@ def add_learned(
             for each in found
         ]
         row["is_kept"] = not checks or _wins(
-            *_measure_variants(study.spec, checks[delay], tables, horizon, ["as tuned"])[-2:],
+            _measure_variants(study.spec, checks[delay], tables, horizon, ["as tuned"]),
             study.spec.violation_measure,
         )
         own["tuned"]["is_kept"] = not row["is_kept"]
@@ -98,7 +98,8 @@ def add_learned(
     return robustness
 
 
-def _wins(plain: dict[str, Any], learned: dict[str, Any], limited: str) -> bool:
+def _wins(rows: list[dict[str, Any]], limited: str) -> bool:
+    *_, plain, learned = rows
     no_worse = learned["meets_limit"] or learned[limited] <= plain[limited]
     return bool(no_worse and learned["mean_cost"] < plain["mean_cost"])
 

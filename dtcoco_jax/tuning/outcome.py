@@ -103,7 +103,7 @@ def tune(
     rounds = len(round_sizes(options)) + options.iterations
     rounds += bool(options.learn) * options.learning_steps * len(delays) ** options.per_delay
 
-    rows, paths, chosen, learned = [], [], {}, dict[tuple[str, int], Learned]()
+    rows, paths, chosen, learned = list[Any](), list[Any](), {}, dict[tuple[str, int], Learned]()
     with ExitStack() as stack:
         if out is not None:
             stack.enter_context(writing_to(out))

@@ -43,8 +43,10 @@ class Search:
         sizes = round_sizes(options)
         for done, count in enumerate(sizes):
             points = [each.propose(count, done / len(sizes), seeds) for each in self.populations]
-            for each, *tried in zip(self.populations, points, self._play(points, ()), strict=True):
-                each.note(*tried)
+            for each, at, scores in zip(
+                self.populations, points, self._play(points, ()), strict=True
+            ):
+                each.note(at, scores)
         if not options.iterations:
             return
         self.descents = [

@@ -59,7 +59,9 @@ def test_it_names_what_is_over_the_limit_on_an_edge_or_flagged(tmp_path):
     sheet, latex = export_comparison(results, tmp_path)
     with sheet.open() as file:
         assert list(csv.DictReader(file))[1]["algorithm"] == "'=cheat_&"
-    assert r"=cheat\_\hspace{0pt}\&" in latex.read_text() and latex.read_text().count(r"\\") == 9
+    assert (
+        r"=cheat\_\hspace{0pt}\&" in latex.read_text() and latex.read_text().count(" & ") == 3 * 9
+    )
     page = write_report(results, tmp_path, figure_files=False).read_text()
     assert page.index("Comparison") < page.index("Best step sizes")
 

@@ -10,6 +10,7 @@ import tomli_w
 import dtcoco_jax as dtc
 from dtcoco_jax.engine import build_study
 from dtcoco_jax.spec.parsing import read_spec
+from dtcoco_jax.tuning import outcome
 from dtcoco_jax.tuning.descent import Descent, default_optimizer
 from dtcoco_jax.tuning.population import Population
 from dtcoco_jax.tuning.scores import Scores
@@ -161,12 +162,12 @@ def test_a_search_says_when_it_was_still_improving():
 
 
 @pytest.mark.slow
-def test_what_is_learned_on_a_trace_must_win_on_a_later_stretch(tmp_path):
-    # A burst early in the first stretch rewards a schedule that the later ones punish.
-    rows = np.tile(np.r_[np.full(15, 60.0), np.full(85, 5.0)], 3)
-    rows[100:] = rows[100:][::-1]
+def test_what_is_learned_on_a_trace_must_win_on_a_later_stretch(tmp_path, monkeypatch):
+    harmful = {"schedule": {"gamma": {"slots": [1], "factors": [30]}}}
+    monkeypatch.setattr(outcome, "learn", lambda *_: [outcome.Learned(harmful, [], True)])
+    rows = np.random.default_rng(0).uniform(5, 40, 300)
     np.savetxt(tmp_path / "trace.csv", np.c_[rows, rows], "%g", ",")
-    document = spec({"learn": "schedule", "learning_steps": 60, "budget": 384, "held_out_seeds": 4})
+    document = spec({"learn": "schedule", "iterations": 0, "budget": 384, "held_out_seeds": 4})
     document |= {"delay": 2, "seeds": 4, "scenario": {"arrivals": tmp_path / "trace.csv", "K": 4}}
     with pytest.warns(dtc.InputWarning, match="cut to 100"):
         tuned = dtc.tune(document)

@@ -46,7 +46,7 @@ def checked_first_state(state: Any) -> Any:
     leaves, structure = jax.tree.flatten(state)
     if any(np.asarray(x).dtype.kind not in "biuf" for x in leaves if not isinstance(x, jax.Array)):
         raise InputError("state must hold numbers and arrays, such as {'charge': 0.0}.")
-    return structure.unflatten(map(jnp.asarray, leaves))
+    return jax.tree.unflatten(structure, map(jnp.asarray, leaves))
 
 
 def checked_evolution(evolve: Any, point: Any, slot: Any, state: Any) -> Any:
