@@ -12,7 +12,7 @@ import numpy as np
 from jax.extend import core
 
 from ...errors import InputError
-from ...tracing import CALLS, bind, digest, equations, is_traced, precision, programs
+from ...tracing import CALLS, bind, digest, equations, is_traced, precision, programs, with_keys
 
 INT32_LIMIT = 2**31
 _TRACINGS = 3
@@ -99,8 +99,9 @@ def refuse_silent_faults(problem: Any) -> None:
 
 
 def _parts(problem: Any) -> dict[str, Any]:
+    functions = problem.functions | ({"evolve": problem.evolve} if problem.evolve else {})
     return {"slots": problem.slots} | dict(
-        sorted(problem.functions.items(), key=lambda item: (item[0] != "loss", item[0]))
+        sorted(functions.items(), key=lambda item: (item[0] != "loss", item[0]))
     )
 
 
@@ -134,7 +135,9 @@ def _affected(fault: str, problem: Any, indices: jax.Array) -> jax.Array:
     def changes(function: Any, *arguments: Any) -> jax.Array:
         if not callable(function):
             return jnp.asarray(False)
-        inputs = (function.func.jaxpr, function.args[0], jax.tree.leaves(arguments))
+        jaxpr = function.func.jaxpr
+        captured = with_keys(function.args[0], [each.aval for each in jaxpr.constvars])
+        inputs = (jaxpr, captured, jax.tree.leaves(arguments))
         pairs = zip(_evaluate(fault, 0, *inputs), _evaluate(fault, 1, *inputs), strict=True)
         differs = [jnp.any(_differs(plain, disturbed)) for plain, disturbed in pairs]
         return jnp.any(jnp.asarray(differs, bool))
