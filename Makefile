@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: demo test test-slow lint notebooks bench
+.PHONY: demo test test-slow lint notebooks docs bench
 
 demo: .venv/installed
 	$(BIN)/dtcoco sweep sweeps/quickstart.toml --out results/quickstart
@@ -19,6 +19,9 @@ lint: .venv/installed-dev
 
 notebooks: .venv/installed-dev
 	$(BIN)/pytest -n 2 -W default --nbmake notebooks
+
+docs: .venv/installed-dev
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 bench: .venv/installed-dev
 	$(BIN)/python benchmarks/run.py $(ONLY)

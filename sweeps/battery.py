@@ -16,7 +16,7 @@ def make(key, horizon, capacity=10.0, switching=0.2):
         return slot["price"] * bought**2 + switching * (x["power"] - state["last"]) ** 2
 
     def constraint(x, slot, state):
-        # What the battery cannot give or take. On average it must be nothing.
+        # Above 0, what the battery cannot give or take. The spec limits its total.
         return jnp.stack([-state["charge"] - x["power"], state["charge"] + x["power"] - capacity])
 
     def evolve(x, slot, state):

@@ -79,6 +79,28 @@ def worst_case(
     (1) on a set of diameter `R` (1) in `dimension` (1) coordinates. `constrained` adds one
     constraint, as violation needs, and `path_length` limits the dynamic benchmark's path.
     `progress(done, steps)` is called after each step.
+
+    Args:
+        measure: the one to make large.
+        horizon: T.
+        delay: τ.
+        alpha: DTC-OCO's α.
+        eta: its η. For a regret, a given η limits β.
+        gamma: its γ.
+        starts: how many inputs climb together.
+        steps: how long each climbs.
+        seed: of the starts.
+        progress: is called with the steps done and their total.
+        term: the term that must be over half of the bound.
+        algorithm: any algorithm, in place of DTC-OCO.
+        D: the largest size of a gradient; by default 1.
+        R: the diameter; by default 1.
+        dimension: of a ball. From 3 on, a simplex is searched too.
+        constrained: adds one affine constraint, with β ≤ 1 and a margin of at least R / 100.
+        path_length: a budget for the dynamic benchmark's path.
+
+    Returns:
+        The input as a `problem`, with its `algorithm`, `value`, `bound`, `terms` and `ratio`.
     """
     require_choice("measure", measure, MEASURES)
     counts = {"horizon": horizon, "starts": starts, "steps": steps, "seed": seed}

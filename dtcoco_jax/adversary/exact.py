@@ -49,7 +49,20 @@ class ExactWorstCase:
 def exact_worst_case(
     horizon: int, delay: int, alpha: float, eta: float, D: float = 1.0, R: float = 1.0
 ) -> ExactWorstCase:
-    """The largest static regret that these step sizes can have, beside Theorem 5's bound."""
+    """The largest static regret that these step sizes can have, beside Theorem 5's bound.
+
+    Args:
+        horizon: T, at most 32.
+        delay: τ.
+        alpha: DTC-OCO's α.
+        eta: its η.
+        D: the largest size of a gradient.
+        R: the diameter of the domain.
+
+    Returns:
+        Its `value`, `bound` and `ratio`; and an input that attains it, as `gradients`, `decisions`
+        and `comparator`.
+    """
     check_exact(horizon, delay, D, R)
     delay = check_delay(delay, horizon)
     for name, size in (("alpha", alpha), ("eta", eta)):

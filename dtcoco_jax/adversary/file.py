@@ -25,7 +25,12 @@ _MOST_BYTES = 2**28
 
 
 def save_worst_case(case: WorstCase, path: str | os.PathLike[str]) -> None:
-    """An algorithm that is not a plain built-in one is saved by its name alone."""
+    """An algorithm that is not a plain built-in one is saved by its name alone.
+
+    Args:
+        case: what `worst_case` gives.
+        path: the netCDF file to write.
+    """
     slots = {name: np.asarray(values) for name, values in case.problem.slots.items()}
     variables: dict[str, Any] = {k: (("time", "variable")[: v.ndim], v) for k, v in slots.items()}
     if case.family is None:
@@ -63,6 +68,13 @@ def load_worst_case(path: str | os.PathLike[str], algorithm: Any = None) -> Wors
     """The case as it was saved. `simulate(case.problem, case.algorithm, case.delay)` replays it.
 
     An algorithm that the file could not hold is `algorithm`.
+
+    Args:
+        path: a file that `save_worst_case` wrote.
+        algorithm: your own or a wrapped algorithm again, since a file holds no code.
+
+    Returns:
+        The case, as `worst_case` gives it.
     """
     path = Path(path).expanduser()
     if not path.is_file():

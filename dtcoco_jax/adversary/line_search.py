@@ -30,7 +30,7 @@ _RATES = LineInput(
     prices=0.05, log_price=0.05, levels=0.01, ripples=0.005, log_ripple=0.05, log_size=0.05
 )
 _SHARES = {"warm_up": 0.45, "queue_offset": 0.35}
-"""These two can never be half of their bounds; `docs/bounds.md` says why."""
+"""These two can never be half of their bounds; `docs/reference/bounds.md` says why."""
 _MOST = 0.51
 
 

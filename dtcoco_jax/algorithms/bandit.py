@@ -28,7 +28,7 @@ class Bandit(Wrapper):
         radius: δ, above 0 and below the radius of the largest ball inside the domain.
         points: 1 or 2. Two give far less noise.
 
-    Example:
+    Examples:
         >>> problem = dtc.scenarios.tracking(jax.random.key(0), 100)
         >>> bandit = dtc.Bandit(dtc.DTCOCO(10.0, 5.0), radius=0.05, points=2)
         >>> int(dtc.simulate(problem, bandit, delay=3, key=jax.random.key(1)).status)

@@ -33,6 +33,9 @@ class CLASP(Algorithm):
 
     y   = Π(x_{t-1} - [h_s(x_{t-1})]₊ ∇h_s(x_{t-1}) / |∇h_s(x_{t-1})|²)
     x_t = Π(y - step ∇f_s(y) / √k)
+
+    Args:
+        step: the length of the first gradient step.
     """
 
     step: Any = 1.0

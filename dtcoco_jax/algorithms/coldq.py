@@ -17,6 +17,11 @@ class COLDQ(Algorithm):
         x_t = argmin  ∇f_s(x_s)·x + alpha √k |x - x_{t-1}|² + Q·[g_s(x)]₊
 
     By default `decay` is 1 / T and `floor` is T / 2.
+
+    Args:
+        alpha: scales the weight on staying near the last decision.
+        decay: the share of each queue that is forgotten in a step.
+        floor: the least value of a queue.
     """
 
     alpha: Any = 1.0

@@ -25,6 +25,14 @@ class DoublingDTCOCO(DTCOCO):
 
     Each epoch starts with empty queues, as the theorems need, and from the current decision.
     `restart = False` keeps the queues too.
+
+    Args:
+        alpha: α, the weight on staying near the decision that was heard about.
+        eta: η, the weight on staying near the last decision.
+        gamma: γ, the scale of the constraints.
+        solver: "auto", "exact" or "projected_gradient".
+        descent_steps: M, or 0 for none.
+        restart: whether each epoch empties the queues.
     """
 
     restart: bool = True

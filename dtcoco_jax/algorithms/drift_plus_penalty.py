@@ -21,6 +21,10 @@ class DriftPlusPenalty(Algorithm):
         Q_t = max(0, Q_{t-1} + g_s(x_s) + ∇g_s(x_s)(x_t - x_s))
 
     At τ = 1 this is the published rule.
+
+    Args:
+        V: the weight of the loss against the queues.
+        alpha: the weight on staying near the last decision.
     """
 
     V: Any

@@ -30,6 +30,18 @@ class DTCOCO(Algorithm):
     `solver` is "exact" (affine g only), "projected_gradient", or "auto" for the exact step
     wherever it applies. α and η may have an entry for each coordinate, and γ for each constraint.
     With `descent_steps` = M, x̂ = Π(x̂ - ∇f_s(x̂) / 2α), taken M times from x_s, replaces x_s.
+
+    Args:
+        alpha: α, the weight on staying near the decision that was heard about.
+        eta: η, the weight on staying near the last decision.
+        gamma: γ, the scale of the constraints.
+        solver: "auto", "exact" or "projected_gradient".
+        descent_steps: M, or 0 for none.
+
+    Examples:
+        >>> problem = dtc.scenarios.network(jax.random.key(0), 100, J=2, K=3)
+        >>> dtc.simulate(problem, dtc.DTCOCO(alpha=10.0, eta=20.0), delay=5).decisions.shape
+        (100, 9)
     """
 
     alpha: Any

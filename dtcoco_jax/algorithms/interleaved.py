@@ -9,7 +9,11 @@ from .wrapper import Wrapper
 
 
 class Interleaved(Wrapper):
-    """Slot t's step starts from the state of slot s = t - τ, in place of slot t - 1's."""
+    """Slot t's step starts from the state of slot s = t - τ, in place of slot t - 1's.
+
+    Args:
+        algorithm: the one of which τ copies take turns.
+    """
 
     def remember(self, state: Any, gradient: jax.Array) -> Any:
         return state, self.algorithm.remember(state, gradient)

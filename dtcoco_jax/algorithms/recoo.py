@@ -17,6 +17,10 @@ class RECOO(Algorithm):
 
     Q   = max(Q + c [g_s(x_s)]₊, √k)
     x_t = argmin  ∇f_s(x_s)·x + alpha √k |x - x_{t-1}|² + c Q·[g_s(x)]₊
+
+    Args:
+        alpha: scales the weight on staying near the last decision. COLDQ's authors use 0.5.
+        epsilon: added to the power at which the price of violation grows.
     """
 
     alpha: Any = 1.0

@@ -27,6 +27,12 @@ class SaddlePoint(Algorithm):
         λ_t = max(0, λ_{t-1} + d (g_s(x_s) - damping · d · λ_s))
 
     `multiplier = "latest"` puts λ_{t-1} in place of λ_s.
+
+    Args:
+        primal_step: p.
+        damping: trades lasting violation for a lower cost.
+        dual_step: d.
+        multiplier: "delayed" or "latest".
     """
 
     primal_step: Any

@@ -15,14 +15,29 @@ from .wrapper import Wrapper
 
 
 def Power(exponent: Any) -> Partial:
-    """The schedule t^exponent, which needs no horizon."""
+    """The schedule t^exponent, which needs no horizon.
+
+    Args:
+        exponent: any number.
+
+    Returns:
+        A factor for `Scheduled`.
+    """
     if not is_traced(exponent):
         require_number("A schedule's power", exponent)
     return Partial(_power, exponent if is_traced(exponent) else float(exponent))
 
 
 def Knots(slots: Sequence[float], factors: Any) -> Partial:
-    """The schedule through these points: straight on log axes between them, and level outside."""
+    """The schedule through these points: straight on log axes between them, and level outside.
+
+    Args:
+        slots: rising, from 1 or more.
+        factors: one above 0 for each slot.
+
+    Returns:
+        A factor for `Scheduled`.
+    """
     at = np.asarray(slots, float)
     factors = factors if is_traced(factors) else np.asarray(factors, float)
     if at.ndim != 1 or not at.size or jnp.shape(factors)[-1:] != at.shape:
@@ -50,6 +65,15 @@ class Scheduled(Wrapper):
 
     A factor is a JAX function of the slot t, from 1; or an array of constant weights; or a tuple
     of those. A step uses its own slot's factors throughout.
+
+    Args:
+        algorithm: any plain algorithm, with its step sizes.
+        **factors: by the name of a step size.
+
+    Examples:
+        >>> growing = dtc.Scheduled(dtc.DTCOCO(1.0, 2.0), alpha=dtc.Power(0.5))
+        >>> float(growing.in_slot(16).algorithm.alpha)
+        4.0
     """
 
     factors: Any

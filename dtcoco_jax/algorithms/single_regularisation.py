@@ -14,6 +14,15 @@ class SingleRegularisation(DTCOCO):
 
     The paper does not say what weight that term has. With `weight = "own"` it keeps α or η;
     with `"sum"` it takes α + η, so that the step is as long as DTC-OCO's.
+
+    Args:
+        alpha: α, the weight on staying near the decision that was heard about.
+        eta: η, the weight on staying near the last decision.
+        gamma: γ, the scale of the constraints.
+        solver: "auto", "exact" or "projected_gradient".
+        descent_steps: M, or 0 for none.
+        anchor: "delayed" or "previous".
+        weight: "own" or "sum".
     """
 
     anchor: str = "delayed"

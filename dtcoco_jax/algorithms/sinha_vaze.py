@@ -26,6 +26,11 @@ class SinhaVaze(Algorithm):
     Q   = Q + scale [h_s(x_s)]₊
     v_k = scale (∇f_s(x_s) + rate exp(rate Q) ∇h_s(x_s))
     x_t = Π(x_{t-1} - diameter v_k / √(2 Σ |v_i|²))
+
+    Args:
+        scale: multiplies the loss and the constraints.
+        rate: how fast the price grows with the queue.
+        diameter: the domain's, which sets the length of a step.
     """
 
     scale: Any

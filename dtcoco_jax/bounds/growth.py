@@ -25,6 +25,12 @@ def growth_exponents(results: xr.DataTree) -> pd.DataFrame:
     `low` and `high` span its 95% interval over seeds. `predicted` is the bound's exponent under
     the group's step-size rule, and `note` explains every NaN. The violation is max_c VO^c(T).
     Left out are groups that sweep a step size, and axes that would need over 1,000 rows a measure.
+
+    Args:
+        results: what `sweep` or `load` gives.
+
+    Returns:
+        A pandas table.
     """
     rows = []
     for label, node in results.children.items():

@@ -18,11 +18,15 @@ class Setting(NamedTuple):
     """What a sweep knows when it fills in the step sizes that a spec leaves out."""
 
     horizon: int
+    """T."""
     delay: Any
+    """τ, or the mean where delays vary. It is an array that broadcasts over the sweep."""
     beta: Any
     """The constraints' Lipschitz constant."""
     rule: str = "unknown-delay"
+    """The spec's step-size rule."""
     delta: Any = 0.0
+    """That rule's δ."""
     extent: Any = None
     """Called, it gives the bound D on the loss gradient and the diameter R, which take work."""
 
@@ -43,7 +47,7 @@ class Algorithm:
     Fields of type `str`, `bool`, `int` or a `Literal` of strings are options, fixed at compilation.
     The others are step sizes: they can be swept, vmapped and differentiated.
 
-    Example:
+    Examples:
         >>> class Descent(dtc.Algorithm):
         ...     rate: float
         ...

@@ -58,7 +58,12 @@ class Box(NamedTuple):
 
 @jax.tree_util.register_pytree_node_class
 class Ball:
-    """The points within `radius` of `center`, which has shape (n,) or is a tree of arrays."""
+    """The points within `radius` of `center`, which has shape (n,) or is a tree of arrays.
+
+    Args:
+        center: the middle.
+        radius: above 0.
+    """
 
     layout: Layout | None = None
 
@@ -127,7 +132,12 @@ class Ball:
 
 @jax.tree_util.register_pytree_node_class
 class Simplex:
-    """The points with `n` entries that are not negative and add up to `total`."""
+    """The points with `n` entries that are not negative and add up to `total`.
+
+    Args:
+        n: the number of entries.
+        total: their sum, above 0.
+    """
 
     def __init__(self, n: int, total: Any = 1.0) -> None:
         require_count("A simplex's n", n, 1)

@@ -68,7 +68,7 @@ class Problem:
             measures then take `(x, slot, state)`.
         evolve: `evolve(x, slot, state)` is the next slot's state.
 
-    Example:
+    Examples:
         >>> aims = jax.random.uniform(jax.random.key(0), (100, 2))
         >>> problem = dtc.Problem(
         ...     loss=lambda x, aim: jnp.sum((x - aim) ** 2),

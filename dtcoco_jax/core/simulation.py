@@ -81,7 +81,7 @@ def simulate(
     Returns:
         The decisions, losses, constraints and queues of every slot, and a status.
 
-    Example:
+    Examples:
         >>> problem = dtc.scenarios.tracking(jax.random.key(0), 100)
         >>> run = dtc.simulate(problem, dtc.DTCOCO(alpha=10.0, eta=5.0), delay=3)
         >>> int(run.status), run.losses.shape

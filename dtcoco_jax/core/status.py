@@ -4,6 +4,8 @@ from enum import IntEnum
 
 
 class Status(IntEnum):
+    """Whether a run's numbers can be trusted. A sweep stores NaN for any run that is not sound."""
+
     SOUND = 0
     NON_FINITE = 1
     """A loss, gradient, constraint or decision became infinite or NaN."""

@@ -66,7 +66,7 @@ def proximal_step(
     Returns:
         That x, and whether the solver met its tolerance. `step` should return that flag.
 
-    Example:
+    Examples:
         >>> problem = dtc.scenarios.tracking(jax.random.key(0), 10)
         >>> x, converged = dtc.proximal_step(problem, problem.start, 2.0, lambda x: x @ x)
         >>> bool(converged)

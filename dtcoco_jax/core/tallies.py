@@ -70,7 +70,7 @@ def tally(
 def measures(sums: Sums, levels: Levels, horizon: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     """Those of a finished run that flag it if they are not finite, and the others.
 
-    `docs/results.md` defines them.
+    `docs/reference/results.md` defines them.
     """
     vital = {
         "mean_cost": sums.cost / horizon,

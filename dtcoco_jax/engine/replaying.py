@@ -21,6 +21,19 @@ def replay(spec: Source | Spec, label: str, /, **where: Any) -> Run:
     """What `simulate` returns for one run of a sweep, on a freshly built scenario.
 
     `where` gives a value for each dimension that has several, as in `seed=3, delay=10`.
+
+    Args:
+        spec: as for `sweep`.
+        label: the algorithm's.
+        **where: the run's coordinates.
+
+    Returns:
+        A `Run`.
+
+    Examples:
+        >>> spec = {"horizon": 200, "seeds": 4, "regret": False, "scenario": {"name": "tracking"}}
+        >>> dtc.replay(spec, "dtc_oco", seed=3).losses.shape
+        (200,)
     """
     study = open_study(*read_recordings(read_spec(spec)))
     require_choice("algorithm label", label, study.kinds)

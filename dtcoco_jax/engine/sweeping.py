@@ -45,6 +45,15 @@ def sweep(
         progress: whether to show a progress bar.
         extend: lets the spec add seeds, values or algorithms to the sweep that `out` holds.
         threads: how many cores to use on each machine; by default all that the process may.
+
+    Returns:
+        An `xarray.DataTree`. Each list or range in the spec is a dimension.
+
+    Examples:
+        >>> spec = {"horizon": 200, "seeds": 4, "regret": False, "scenario": {"name": "tracking"}}
+        >>> spec["algorithm"] = {"dtc_oco": {"alpha": [1, 10]}, "clasp": {"step": [0.1, 1]}}
+        >>> dtc.sweep(spec)["dtc_oco"]["mean_cost"].dims
+        ('seed', 'alpha')
     """
     if extend and out is None:
         raise InputError("extend=True adds to a folder. Give it as out=.")

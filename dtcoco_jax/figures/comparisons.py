@@ -42,7 +42,26 @@ def plot_curves(
     violation_limit: float | None = None,
     choice: Any = None,
 ) -> None:
-    """A curve over the slots with its 95% band, at each series' best step sizes."""
+    """A curve over the slots with its 95% band, at each series' best step sizes.
+
+    Args:
+        results: what `sweep` or `load` gives.
+        ax: the Matplotlib axes to draw on.
+        measure: any stored curve, such as "violation_curve" or "static_regret_curve".
+        algorithm: a label, or several; by default all.
+        where: fixes coordinates, as in `{"delay": 10}`. A setting that is left out gives a line for
+            each value, up to eight.
+        violation_limit: in place of the sweep's own limit.
+        choice: a table from `compare` or `best_step_sizes`. The figure then uses its step sizes and
+            its measuring seeds.
+
+    Examples:
+        >>> spec = {"horizon": 200, "seeds": 4, "regret": False, "scenario": {"name": "tracking"}}
+        >>> spec["algorithm"] = {"dtc_oco": {"alpha": [1, 10]}, "clasp": {"step": [0.1, 1]}}
+        >>> from matplotlib.figure import Figure
+        >>> results, ax = dtc.sweep(spec), Figure().add_subplot()
+        >>> dtc.figures.plot_curves(results, ax, choice=dtc.compare(results))
+    """
     selection = select(as_chosen(results, choice), algorithm, where)
     limit = limit_of(results, violation_limit)
     legend: Legend = []
@@ -103,7 +122,20 @@ def plot_against(
     violation_limit: float | None = None,
     choice: Any = None,
 ) -> None:
-    """A measure along a setting or a step size, with the remaining step sizes at their best."""
+    """A measure along a setting or a step size, with the remaining step sizes at their best.
+
+    Args:
+        results: what `sweep` or `load` gives.
+        ax: the Matplotlib axes to draw on.
+        axis: a swept setting or step size.
+        measure: any with one value for each run. A hollow marker is over the limit.
+        algorithm: a label, or several; by default all.
+        where: fixes coordinates, as in `{"delay": 10}`. A setting that is left out gives a line for
+            each value, up to eight.
+        violation_limit: in place of the sweep's own limit.
+        choice: a table from `compare` or `best_step_sizes`. The figure then uses its step sizes and
+            its measuring seeds.
+    """
     selection = select(as_chosen(results, choice), algorithm, where, keep=axis)
     limit = limit_of(results, violation_limit)
     data = [with_axis(one.data, axis) for one in selection.series]
@@ -162,6 +194,16 @@ def plot_frontier(
     """The step sizes that no others beat in both mean cost and the violation that is limited.
 
     Where far costs would flatten the part around the limit, the cost axis shows that part alone.
+
+    Args:
+        results: what `sweep` or `load` gives.
+        ax: the Matplotlib axes to draw on.
+        algorithm: a label, or several; by default all.
+        where: fixes coordinates, as in `{"delay": 10}`. A setting that is left out gives a line for
+            each value, up to eight.
+        violation_limit: in place of the sweep's own limit.
+        choice: a table from `compare` or `best_step_sizes`. The figure then uses its step sizes and
+            its measuring seeds.
     """
     selection = select(as_chosen(results, choice), algorithm, where)
     limit = limit_of(results, violation_limit)

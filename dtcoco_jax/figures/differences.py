@@ -11,7 +11,13 @@ from .style import COLOURS, DASHES, Legend, axis_name, finish, key, look, plain_
 
 
 def plot_comparison(table: Any, ax: Axes, *, where: Where = None) -> None:
-    """Each algorithm's cost minus the reference's, along the delay. `where` fixes the rest."""
+    """Each algorithm's cost minus the reference's, along the delay. `where` fixes the rest.
+
+    Args:
+        table: what `compare` gives, or a tuning's `comparison`.
+        ax: the Matplotlib axes to draw on.
+        where: one value of each setting other than the delay.
+    """
     for name, value in (where or {}).items():
         table = table[table[name] == value]
     if table.empty or table.duplicated(["algorithm", "delay"]).any():

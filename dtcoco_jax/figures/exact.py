@@ -12,7 +12,14 @@ _MARKS = {"least worst case": ("*", 9), "the paper's rule": ("o", 5)}
 
 
 def plot_exact_map(table: Any, ax: Axes, *, delay: int, quantity: str = "ratio") -> None:
-    """`table` is the content of exact.csv, and `quantity` is "ratio" or "value"."""
+    """`table` is the content of exact.csv, and `quantity` is "ratio" or "value".
+
+    Args:
+        table: a pandas table.
+        ax: the Matplotlib axes to draw on.
+        delay: one of the table's.
+        quantity: what the colours show.
+    """
     own = table[table["delay"] == delay]
     grid = own.pivot(index="eta", columns="alpha", values=quantity)
     values = grid.to_numpy(float)

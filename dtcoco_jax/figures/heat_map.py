@@ -32,7 +32,23 @@ def plot_heat_map(
     violation_limit: float | None = None,
     choice: Any = None,
 ) -> None:
-    """One cell for each pair of swept values. Further step sizes are held at their best."""
+    """One cell for each pair of swept values. Further step sizes are held at their best.
+
+    Args:
+        results: what `sweep` or `load` gives.
+        ax: the Matplotlib axes to draw on.
+        measure: any with one value for each run. Cells that are over the limit, flagged or missing
+            are hatched, and with `gradients = true` arrows point downhill. An arrowhead on the
+            colour bar means that the highest values share its top colour.
+        algorithm: a label; by default the first that has what is drawn.
+        x: the step size along the bottom.
+        y: the one up the side.
+        where: fixes coordinates. A setting that is left out takes its first value, which the title
+            names.
+        violation_limit: in place of the sweep's own limit.
+        choice: a table from `compare` or `best_step_sizes`. The figure then uses its step sizes and
+            its measuring seeds.
+    """
     if algorithm is None:
         by_label = groups(results)
         algorithm = max(by_label, key=lambda label: len(step_size_dims(by_label[label])) > 1)

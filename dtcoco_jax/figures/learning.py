@@ -15,7 +15,14 @@ _SETTINGS = ("tuned", "rule", "learned")
 def plot_learned_schedule(
     tuned: Any, ax: Axes, *, algorithm: str | None = None, delay: int | None = None
 ) -> None:
-    """Each step size's factor over the slots."""
+    """Each step size's factor over the slots.
+
+    Args:
+        tuned: what `tune` gives.
+        ax: the Matplotlib axes to draw on.
+        algorithm: a label; by default the first that has what is drawn.
+        delay: one of the tuned delays; by default the first.
+    """
     chosen, legend = _chosen(tuned, algorithm, delay), []
     for index, (name, knots) in enumerate(tuned.learned[chosen].tables.get("schedule", {}).items()):
         if "slots" in knots:
@@ -29,7 +36,14 @@ def plot_learned_schedule(
 def plot_learned_weights(
     tuned: Any, ax: Axes, *, algorithm: str | None = None, delay: int | None = None
 ) -> None:
-    """Each step size's factor for each group, or for each entry."""
+    """Each step size's factor for each group, or for each entry.
+
+    Args:
+        tuned: what `tune` gives.
+        ax: the Matplotlib axes to draw on.
+        algorithm: a label; by default the first that has what is drawn.
+        delay: one of the tuned delays; by default the first.
+    """
     chosen, places = _chosen(tuned, algorithm, delay), dict[Any, int]()
     legend: Legend = []
     for index, (name, given) in enumerate(tuned.learned[chosen].tables.get("weights", {}).items()):
@@ -52,7 +66,15 @@ def plot_robustness(
     algorithm: str | None = None,
     delay: int | None = None,
 ) -> None:
-    """A held-out measure as tuned, and at half and twice the delay and the horizon."""
+    """A held-out measure as tuned, and at half and twice the delay and the horizon.
+
+    Args:
+        tuned: what `tune` gives.
+        ax: the Matplotlib axes to draw on.
+        measure: "mean_cost", or the measure of violation.
+        algorithm: a label; by default the first that has what is drawn.
+        delay: one of the tuned delays; by default the first.
+    """
     label, delay = chosen = _chosen(tuned, algorithm, delay)
     table = tuned.robustness
     table = table[(table["algorithm"] == label) & (table["delay"] == delay)]

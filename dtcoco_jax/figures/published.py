@@ -10,7 +10,14 @@ _LABELS = {"cost": "Mean cost up to t (W)", "violation": "Mean summed violation 
 
 
 def plot_published(points: Any, ax: Axes, measure: str = "cost", title: str = "") -> None:
-    """`points` are rows of a reproduction's `published.points`, for one reading and pattern."""
+    """`points` are rows of a reproduction's `published.points`, for one reading and pattern.
+
+    Args:
+        points: a pandas table.
+        ax: the Matplotlib axes to draw on.
+        measure: "cost" or "violation".
+        title: of the axes.
+    """
     legend: Legend = []
     for index, ((series, delay), rows) in enumerate(
         points.groupby(["series", "delay"], sort=False)

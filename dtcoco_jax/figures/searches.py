@@ -28,7 +28,12 @@ _MOST_STARTS = 32
 
 
 def plot_worst_case_ratios(cases: Sequence[Any], ax: Axes) -> None:
-    """The ratio that each search reached, against its delay."""
+    """The ratio that each search reached, against its delay.
+
+    Args:
+        cases: a list of what `worst_case` gives.
+        ax: the Matplotlib axes to draw on.
+    """
     sweep_axis(ax, np.unique([case.delay for case in cases]))
     legend: Legend = []
     kinds = dict.fromkeys((case.measure, case.problem.horizon) for case in cases)
@@ -44,7 +49,12 @@ def plot_worst_case_ratios(cases: Sequence[Any], ax: Axes) -> None:
 
 
 def plot_worst_case_search(cases: Sequence[Any], ax: Axes) -> None:
-    """The best of any start, up to each step of the ascent."""
+    """The best of any start, up to each step of the ascent.
+
+    Args:
+        cases: a list of what `worst_case` gives.
+        ax: the Matplotlib axes to draw on.
+    """
     legend: Legend = []
     for index, case in enumerate(cases):
         best = np.asarray(case.history, float)
@@ -57,7 +67,12 @@ def plot_worst_case_search(cases: Sequence[Any], ax: Axes) -> None:
 
 
 def plot_worst_case_terms(cases: Sequence[Any], ax: Axes) -> None:
-    """Each term's share of the bound on the instances found."""
+    """Each term's share of the bound on the instances found.
+
+    Args:
+        cases: a list of what `worst_case` gives.
+        ax: the Matplotlib axes to draw on.
+    """
     bars = [{name: float(term) for name, term in case.terms.items()} for case in cases]
     legend = draw_shares(ax, bars, [_case_name(case, cases) for case in cases])
     finish(ax, _shared_measure(cases), "", "Share of the bound", legend)
@@ -74,7 +89,13 @@ def _case_name(case: Any, cases: Sequence[Any]) -> str:
 
 
 def plot_tuned_against_rule(tuned: Any, ax: Axes, *, algorithm: str | None = None) -> None:
-    """Held-out cost against the delay, with the rule's step sizes and with the tuned ones."""
+    """Held-out cost against the delay, with the rule's step sizes and with the tuned ones.
+
+    Args:
+        tuned: what `tune` gives.
+        ax: the Matplotlib axes to draw on.
+        algorithm: a label; by default the first that has what is drawn.
+    """
     table = _of_algorithm(tuned.table, algorithm).sort_values("delay")
     sweep_axis(ax, np.unique(table["delay"]))
     legend: Legend = []
@@ -101,7 +122,14 @@ def plot_tuned_against_rule(tuned: Any, ax: Axes, *, algorithm: str | None = Non
 def plot_tuning_paths(
     tuned: Any, ax: Axes, quantity: str = "objective", *, algorithm: str | None = None
 ) -> None:
-    """The objective, `worst_violation` or a step size over the iterations, for each start."""
+    """The objective, `worst_violation` or a step size over the iterations, for each start.
+
+    Args:
+        tuned: what `tune` gives.
+        ax: the Matplotlib axes to draw on.
+        quantity: a column of `tuned.paths`.
+        algorithm: a label; by default the first that has what is drawn.
+    """
     paths = _of_algorithm(tuned.paths, algorithm)
     require_choice("quantity", quantity, path_quantities(paths))
     delays = list(dict.fromkeys(paths["delay"]))

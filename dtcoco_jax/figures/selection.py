@@ -157,6 +157,6 @@ def measure_label(series: Sequence[xr.Dataset], measure: str) -> str:
 
 def _spelt(measure: str) -> str:
     name = measure.replace("long_term", "long-term").removesuffix("_curve").replace("_", " ")
-    if measure.endswith("_curve"):
-        name = f"{name if name.endswith(('regret', 'hard violation')) else f'mean {name}'} up to t"
+    if measure.endswith("_curve") and not name.endswith("regret"):
+        name = f"{name if name == 'hard violation' else f'mean {name}'} up to t"
     return name.capitalize()

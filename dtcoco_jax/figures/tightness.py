@@ -52,7 +52,14 @@ def _label(results: xr.DataTree, algorithm: str | None) -> str:
 def plot_tightness(
     results: xr.DataTree, ax: Axes, *, algorithm: str | None = None, where: Where = None
 ) -> None:
-    """Each run's measured value against each of its bounds, on log axes."""
+    """Each run's measured value against each of its bounds, on log axes.
+
+    Args:
+        results: what `sweep` or `load` gives.
+        ax: the Matplotlib axes to draw on.
+        algorithm: a label. Of swept step sizes, it shows those with the largest measured / bound.
+        where: fixes coordinates. Values of 0 or less, which log axes cannot show, are counted.
+    """
     label = _label(results, algorithm)
     title = join([label, symbols(select(results, label, where, most=1).where)])
     data = narrow(label, groups(results)[label], where or {})
@@ -110,7 +117,17 @@ def plot_bound_growth(
     algorithm: str | None = None,
     where: Where = None,
 ) -> None:
-    """A bound and what it limits, as means over seeds along a swept axis."""
+    """A bound and what it limits, as means over seeds along a swept axis.
+
+    Args:
+        results: what `sweep` or `load` gives.
+        ax: the Matplotlib axes to draw on.
+        bound: "static_regret", "dynamic_regret", "violation", "lemma6" or "queue".
+        axis: a swept setting.
+        algorithm: a label; by default the first that has what is drawn.
+        where: fixes coordinates. A setting that is left out takes its first value, which the title
+            names.
+    """
     label = _label(results, algorithm)
     selection = select(results, label, where, keep=axis)
     require_choice("bound", bound, stored_bounds(groups(results)[label]))
@@ -166,7 +183,17 @@ def plot_term_shares(
     algorithm: str | None = None,
     where: Where = None,
 ) -> None:
-    """Each term's share of `bound` along `axis`, or with no `bound`, of each theorem."""
+    """Each term's share of `bound` along `axis`, or with no `bound`, of each theorem.
+
+    Args:
+        results: what `sweep` or `load` gives.
+        ax: the Matplotlib axes to draw on.
+        bound: as for `plot_bound_growth`.
+        axis: a swept setting.
+        algorithm: a label; by default the first that has what is drawn.
+        where: fixes coordinates. A setting that is left out takes its first value, which the title
+            names.
+    """
     data, title = select_one(results, _label(results, algorithm), where, axis if bound else "")
     if bound is None:
         theorems = stored_bounds(data, THEOREMS)

@@ -1,4 +1,4 @@
-"""The best decisions in hindsight, each with a certificate. `docs/hindsight.md` is the manual."""
+"""The best decisions in hindsight, each with a certificate."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -47,6 +47,19 @@ def dynamic_benchmark(problem: Problem, long_term: bool = False) -> Benchmark:
     """For each slot, the minimum of f_t(x) subject to g_t(x) ≤ 0.
 
     With `long_term`, the paper's P1: the minimum of Σ f_t(x_t) subject to Σ g_t(x_t) ≤ 0.
+
+    Args:
+        problem: one without a state.
+        long_term: whether the constraints need hold only in sum.
+
+    Returns:
+        A `Benchmark` of NumPy float64 arrays: `decisions`, `losses`, `constraints`, `gap`,
+        `feasible` and `certified`. Where `feasible` is false, the numbers are NaN.
+
+    Examples:
+        >>> problem = dtc.scenarios.tracking(jax.random.key(0), 50)
+        >>> dtc.dynamic_benchmark(problem).decisions.shape
+        (50, 2)
     """
     with _in_float64(problem) as evaluator:
         return (_coupled if long_term else _dynamic)(evaluator)[0]
@@ -56,6 +69,19 @@ def static_benchmark(problem: Problem, long_term: bool = False) -> Benchmark:
     """The minimum of Σ f_t(x) over the x with g_t(x) ≤ 0 in every slot.
 
     With `long_term`, over the x with Σ g_t(x) ≤ 0.
+
+    Args:
+        problem: one without a state.
+        long_term: whether the constraints need hold only in sum.
+
+    Returns:
+        A `Benchmark` of NumPy float64 arrays: `decisions`, `losses`, `constraints`, `gap`,
+        `feasible` and `certified`. Where `feasible` is false, the numbers are NaN.
+
+    Examples:
+        >>> problem = dtc.scenarios.tracking(jax.random.key(0), 50)
+        >>> bool(dtc.static_benchmark(problem, long_term=True).feasible)
+        True
     """
     with _in_float64(problem) as evaluator:
         return _static(evaluator, long_term)[0]

@@ -59,7 +59,7 @@ def comparison_tabular(table: pd.DataFrame, settings: list[str], limited: str, u
     against = _text(table["reference"].iloc[0])
     footnotes.insert(0, rf"Differences are from {against}, paired by seed. $\pm$: 95\% interval.")
     columns = r"@{\extracolsep{\fill}}p{0.3\columnwidth}rrr@{}"
-    head = r"{\footnotesize\setlength{\tabcolsep}{2pt}"
+    head = r"{\footnotesize\setlength{\tabcolsep}{2pt}\renewcommand{\arraystretch}{1.15}"
     head += rf"\begin{{tabular*}}{{{_WIDTH}}}{{{columns}}}"
     foot = [r"\hline", across(r"\scriptsize " + " ".join(footnotes)), r"\end{tabular*}}", ""]
     return "\n".join([head, *lines, *foot])

@@ -21,9 +21,9 @@ Axes = dict[str, list[Any]]
 
 _TO_SEE = {
     "cost_curve": "A line that levels off has settled, and lower is cheaper.",
+    "hard_violation_curve": "A line that levels off has stopped violating.",
     "violation_curve": "A line that ends at or below 0 has met the constraints in sum.",
     "regret_curve": "Sublinear regret bends down. Below 0, the run beat the benchmark.",
-    "hard_violation_curve": "A line that levels off has stopped violating.",
     "hard_violation": "The excess summed over slots, with no credit for slack. Lower is better.",
     "squared_violation": "The same with each excess squared, so that large ones count more.",
     "mean_age": "How old the feedback in use is, on average.",

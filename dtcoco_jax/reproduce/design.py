@@ -10,8 +10,8 @@ from ..scenarios import PER_MILLIWATT
 PATTERNS = ("iid", "periodic")
 DELAYS = (1, 5, 10, 20)
 CURVE_POINTS = 100
-SEARCH_SEEDS = 2
-BUDGET = 1024
+SEARCH_SEEDS = 4
+BUDGET = 768
 """The settings that each search tries."""
 
 NEAR = 0.25

@@ -38,7 +38,7 @@ def reproduce(
         )
     out = Path(out).expanduser()
     patterns, delays = list(design.PATTERNS), list(design.DELAYS)
-    sweeps = 3 + len(patterns) * (len(delays) + len(PER_MILLIWATT))
+    sweeps = 4 + len(patterns) * (len(delays) + len(PER_MILLIWATT))
     sweeps += len(READINGS) * (1 + 2 * len(patterns) * len(DELAYS))
     with progress_bar("Sweeps", sweeps, progress) as count_done:
 
@@ -80,7 +80,12 @@ def _experiment(run: Sweeper, searched: Any, search_seeds: list[int]) -> Reprodu
     by_rule = run("benchmark", {"dtc_oco": {"name": "dtc_oco"}}, regret=True)["dtc_oco"]
     least = run("least-cost", {"dtc_oco": {"name": "dtc_oco"}}, regret=["long_term_dynamic"])
     paper = _with_the_papers_step_sizes(run, by_rule)
-    targets = sound_mean(paper[DTC_OCO], "mean_violation")
+    # Violation differs much from seed to seed, so the level to match is that on the search's own.
+    table = design.as_in_the_paper(float(by_rule["alpha"]), float(by_rule["eta"]))[DTC_OCO]
+    (level,) = run(
+        None, {"level": table}, cost_unit=list(PER_MILLIWATT), seeds=search_seeds
+    ).values()
+    targets = sound_mean(level, "mean_violation")
     goals = {
         (pattern, delay): _goals(targets.sel(pattern=pattern, delay=delay))
         for pattern in design.PATTERNS

@@ -37,6 +37,22 @@ def compare(
     The first half of the seeds chooses each algorithm's step sizes, as `best_step_sizes` does, and
     the rest measure them. `difference` is its mean cost minus that of `reference`, by default the
     first algorithm, paired by seed. An `_interval` is a 95% half-width.
+
+    Args:
+        results: what `sweep` or `load` gives.
+        reference: the label that the others are measured against.
+        violation_limit: in place of the sweep's own limit.
+        violation_measure: "worst_violation" or "hard_violation", in place of the sweep's.
+
+    Returns:
+        A pandas table with a `verdict` and a `note` for each row. Its `attrs` name both sets of
+        seeds.
+
+    Examples:
+        >>> spec = {"horizon": 200, "seeds": 4, "regret": False, "scenario": {"name": "tracking"}}
+        >>> spec["algorithm"] = {"dtc_oco": {"alpha": [1, 10]}, "clasp": {"step": [0.1, 1]}}
+        >>> dtc.compare(dtc.sweep(spec)).attrs["measuring_seeds"]
+        [2, 3]
     """
     by_label, limit = groups(results), limit_of(results, violation_limit, violation_measure)
     reference = next(iter(by_label)) if reference is None else reference

@@ -222,7 +222,14 @@ class Store:
 
 
 def load(path: str | os.PathLike[str]) -> xr.DataTree:
-    """Open a sweep's folder, finished or not, or a `results.nc` file. No code is run."""
+    """Open a sweep's folder, finished or not, or a `results.nc` file. No code is run.
+
+    Args:
+        path: the folder or the file.
+
+    Returns:
+        The results, as `sweep` gives them.
+    """
     path = Path(path).expanduser()
     if not path.exists():
         raise InputError(f"{path} does not exist. Give the --out folder of a sweep.")

@@ -147,6 +147,20 @@ def best_step_sizes(
     mean `violation_measure` is at most the limit; by default both are the sweep's. Where none is
     within it, the row holds the least violating ones and `meets_limit` is False. An `_interval` is
     a 95% half-width over seeds. A step size that a rule sets differently for each seed is NaN.
+
+    Args:
+        results: what `sweep` or `load` gives.
+        violation_limit: in place of the sweep's own limit.
+        violation_measure: "worst_violation" or "hard_violation", in place of the sweep's.
+
+    Returns:
+        A pandas table. Its column `step_sizes` holds a dict for each row.
+
+    Examples:
+        >>> spec = {"horizon": 200, "seeds": 4, "regret": False, "scenario": {"name": "tracking"}}
+        >>> spec["algorithm"] = {"dtc_oco": {"alpha": [1, 10]}, "clasp": {"step": [0.1, 1]}}
+        >>> dtc.best_step_sizes(dtc.sweep(spec))["algorithm"].tolist()
+        ['dtc_oco', 'clasp']
     """
     limit = limit_of(results, violation_limit, violation_measure)
     table = pd.concat(

@@ -28,6 +28,17 @@ def fixed_constraints(
 
     Each seed draws A, whose rows are positive and of length 1. The target a_t changes sign about
     t^δ times by slot t. With the default budget it lies beyond every constraint while positive.
+
+    Args:
+        key: a JAX random key. Seed s of a sweep is `jax.random.key(s)`.
+        horizon: the number of slots, T.
+        dimension: n.
+        constraints: the number of rows of A.
+        delta: δ.
+        budget: of each constraint.
+
+    Returns:
+        A `Problem`. A longer horizon begins with a shorter one's slots.
     """
     require_count("dimension", dimension, 1)
     require_count("constraints", constraints, 1)

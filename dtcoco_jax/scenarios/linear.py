@@ -28,6 +28,17 @@ def linear(
 
     Each entry of c_t is (±1 - bias) / √n with a fair sign, so a positive bias pushes x towards the
     constraint. b_t is uniform within `jitter` of `budget`.
+
+    Args:
+        key: a JAX random key. Seed s of a sweep is `jax.random.key(s)`.
+        horizon: the number of slots, T.
+        dimension: n.
+        bias: of each entry of the loss.
+        budget: the mean of b_t.
+        jitter: how far b_t strays.
+
+    Returns:
+        A `Problem`. A longer horizon begins with a shorter one's slots.
     """
     require_count("dimension", dimension, 1)
     require_number("bias", bias)

@@ -58,7 +58,38 @@ def network(
         f_t(x) = Σ_jk (σ² / L_t^jk) (2^(y^jk / bandwidth) - 1) + Σ_k θ (ξ_t^k z^k / 1000)².
 
     `arrivals`, of shape (slots, J), replaces the random d_t, from its row `first_slot` on.
-    `docs/reference/spec.md` lists the settings.
+
+    Args:
+        key: a JAX random key. Seed s of a sweep is `jax.random.key(s)`.
+        horizon: the number of slots, T.
+        J: the scheduling nodes: 10, or a trace's columns.
+        K: the servers.
+        pattern: "iid" or "periodic". It sets the defaults of the last nine arguments.
+        arrivals: a recorded trace.
+        arrival_mean: rescales each column of the whole trace to this mean.
+        first_slot: the trace's first row to play, from 1.
+        cost_unit: "mW" or "W".
+        bandwidth_mhz: of a link.
+        noise_density_dbm: for each Hz.
+        noise_figure_db: of a receiver.
+        theta: θ, in W / GHz².
+        link_rate_low: each link's limit is drawn once, from this to the next.
+        link_rate_high: in MB/s.
+        server_rate_low: likewise for each server.
+        server_rate_high: in MB/s.
+        period: of the swings, in slots.
+        arrival_low: the least d, in kB.
+        arrival_high: the largest d, in kB.
+        arrival_swing: the size of a sine that is added to d, in kB.
+        gain_db_low: the least L, in dB.
+        gain_db_high: the largest L, in dB.
+        gain_db_swing: the size of a sine that is added to L, in dB.
+        cycles_low: the least ξ, in cycles a byte.
+        cycles_high: the largest ξ, in cycles a byte.
+        cycles_swing: the size of a sine that is added to ξ, in cycles a byte.
+
+    Returns:
+        A `Problem`. A longer horizon begins with a shorter one's slots.
     """
     require_choice("pattern", pattern, _PATTERNS)
     require_choice("cost_unit", cost_unit, PER_MILLIWATT)

@@ -35,6 +35,24 @@ def regression(
 
     Each slot draws H (features), A (slopes) and b (budgets) uniformly. y is H's row sums plus
     normal noise of standard deviation `noise`.
+
+    Args:
+        key: a JAX random key. Seed s of a sweep is `jax.random.key(s)`.
+        horizon: the number of slots, T.
+        dimension: n.
+        samples: the rows of H.
+        constraints: the rows of A.
+        upper: of the box.
+        noise: in y.
+        feature_low: the least entry of H.
+        feature_high: the largest entry of H.
+        slope_low: the least entry of A.
+        slope_high: the largest entry of A.
+        budget_low: the least entry of b.
+        budget_high: the largest entry of b.
+
+    Returns:
+        A `Problem`. A longer horizon begins with a shorter one's slots.
     """
     counts = {"dimension": dimension, "samples": samples, "constraints": constraints}
     for name, count in counts.items():

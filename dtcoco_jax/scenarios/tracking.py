@@ -30,6 +30,17 @@ def tracking(
     constraint always binds; the others jump about t^δ times by slot t. The weight s_t > 0 jumps
     about t^(2κ - ν) times, by about t^(ν - κ). It does not move the optimum, so δ is free of ν
     and κ. With ν = 0 and κ > 0, Δ_g grows as log T.
+
+    Args:
+        key: a JAX random key. Seed s of a sweep is `jax.random.key(s)`.
+        horizon: the number of slots, T.
+        dimension: n.
+        delta: δ.
+        nu: ν, from max(0, 2κ - 1) to κ.
+        kappa: κ.
+
+    Returns:
+        A `Problem`. A longer horizon begins with a shorter one's slots.
     """
     require_count("dimension", dimension, 2)
     for name, value in {"delta": delta, "nu": nu, "kappa": kappa}.items():

@@ -256,7 +256,7 @@ def _target(
 ) -> tuple[str, UserCode | None, dict[str, Any]]:
     if callable(name):
         target, name = name, object_name(name)
-        module = getattr(target, "__module__", "").split(".")
+        module = str(getattr(target, "__module__", "")).split(".")
         home = f"{module[1]}:{name[1:-1]}" if module[0] == "dtcoco_jax" and module[1:] else ""
         ours = [key for key, each in built_in.items() if each.target == home]
         if not ours or hasattr(target, "func"):

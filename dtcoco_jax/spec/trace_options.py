@@ -1,4 +1,4 @@
-"""The keys of a spec's [scenario] table that say how to read a trace. See `docs/traces.md`."""
+"""The keys of a spec's [scenario] table that say how to read a trace."""
 
 import re
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""Read recorded arrivals from a delimited text file. `docs/traces.md` is the manual."""
+"""Read recorded arrivals from a delimited text file."""
 
 import warnings
 from collections.abc import Mapping
@@ -54,6 +54,26 @@ def read_trace(
 
     Each row is a slot. With `bin`, each row is a request: rows are counted, or their `columns`
     summed. A fault or an ambiguity raises `InputError`, unless a keyword settles it.
+
+    Args:
+        path: a text table, such as a CSV file.
+        columns: the names to keep; by default all but the time and the index.
+        time_column: the column of times, where it cannot be detected.
+        bin: a length of time such as "1s", for a log with a row for each request.
+        blanks: what to do with an empty cell.
+        negatives: what to do with a negative cell.
+        gaps: what to do with missing slots.
+        repeats: what to do with rows of the same time.
+        reversals: "sort", for rows that are out of order.
+        header: "first_row" or "none".
+        delimiter: between the cells.
+        decimal: "." or ",".
+        date_order: "dmy", "mdy" or "ymd".
+        time_unit: of times that are plain numbers.
+        encoding: such as "cp1251".
+
+    Returns:
+        The array. The page on trace files lists each keyword's choices.
     """
     values, notes = read_trace_with_notes(path, locals())
     for note in notes:

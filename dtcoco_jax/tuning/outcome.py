@@ -83,6 +83,16 @@ def tune(
             (delay, seed).
         optimizer: an optax optimiser for the logarithms of the step sizes, and of any factors.
         progress: whether to show a progress bar.
+
+    Returns:
+        A `Tuned`. Its `comparison` sets the algorithms side by side on held-out seeds, its `table`
+        sets each beside its rule, and its `specs` repeat those figures.
+
+    Examples:
+        >>> spec = {"horizon": 200, "seeds": 4, "regret": False, "scenario": {"name": "tracking"}}
+        >>> spec |= {"algorithm": {"dtc_oco": {"alpha": [1, 100]}}, "tune": {"budget": 256}}
+        >>> dtc.tune(spec).table["setting"].tolist()
+        ['rule', 'tuned']
     """
     given, out = read_spec(spec), None if out is None else Path(out).expanduser()
     _check(given)

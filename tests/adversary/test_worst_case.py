@@ -73,6 +73,7 @@ def test_step_sizes_are_those_given_or_the_known_delay_rules():
     )
 
 
+@pytest.mark.slow
 def test_a_seed_repeats_its_search_and_progress_is_reported():
     calls = []
     again = worst_case(

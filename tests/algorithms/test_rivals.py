@@ -59,6 +59,7 @@ def test_each_slot_matches_cvxpy(name, shape, curved):
         np.testing.assert_allclose(run.queues[s + delay], queue, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_subproblem_that_is_not_solved_flags_its_run(monkeypatch):
     monkeypatch.setattr(kinks, "_MAX_ITERATIONS", 1)
     problem = dtc.scenarios.regression(jax.random.key(0), 50)
@@ -96,6 +97,7 @@ def test_descent_steps_follow_a_plain_loop(float64):
 
 
 @pytest.mark.parametrize("algorithm", [dtc.DTCOCO(2, 3), dtc.RECOO(), dtc.CLASP()], ids=repr)
+@pytest.mark.slow
 def test_interleaving_is_independent_copies_at_delay_1(algorithm, float64):
     whole = loops.Quadratic.random(4, False).problem()
     run = dtc.simulate(whole, dtc.Interleaved(algorithm), 3)
@@ -121,6 +123,7 @@ CONTRACT = [
     "shape", ["box", *(pytest.param(s, marks=pytest.mark.slow) for s in ("ball", "simplex"))]
 )
 @pytest.mark.parametrize("algorithm", CONTRACT, ids=lambda each: type(each).__name__)
+@pytest.mark.slow
 def test_jit_vmap_and_gradients_under_varying_delays(algorithm, shape, float64):
     problem = on_domain(loops.Quadratic.random(1, False, horizon=14), shape)
     delays = np.random.default_rng(0).integers(1, 4, 14)
@@ -160,6 +163,7 @@ def test_a_sweep_of_them_equals_the_plain_runs():
     assert float(results["sinha_vaze"]["diameter"]) == pytest.approx(250**0.5)
 
 
+@pytest.mark.slow
 def test_regression_draws_what_it_says():
     slots = jax.vmap(dtc.scenarios.regression(jax.random.key(0), 5000).slot)(jnp.arange(5000))
     noise = slots["y"] - slots["H"].sum(2)

@@ -116,6 +116,7 @@ def test_beta_of_a_long_horizon_is_sampled_and_marked():
 
 
 @pytest.mark.parametrize("name", scenarios.__all__)
+@pytest.mark.slow
 def test_built_in_scenarios_against_every_corner(name):
     settings = {"J": 2, "K": 2} if name == "network" else {}
     problem = getattr(scenarios, name)(jax.random.key(1), 60, **settings)

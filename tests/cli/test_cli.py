@@ -41,6 +41,7 @@ def test_sweep_report_and_export(dtcoco, tmp_path):
     assert len(table) == 16 and table["mean_cost"].sum() == pytest.approx(float(stored.sum()))
 
 
+@pytest.mark.slow
 def test_init_gives_a_spec_and_a_dry_run_writes_nothing(dtcoco, tmp_path):
     assert dtcoco("init").returncode == 0
     assert dtcoco("init").returncode == 2

@@ -132,6 +132,7 @@ def test_a_bandit_plays_inside_the_domain_and_finds_its_edge(domain):
     )
 
 
+@pytest.mark.slow
 def test_the_two_point_estimate_is_unbiased_with_the_known_spread():
     problem = dtc.Problem(lambda x, aim: ((x - aim) ** 2).sum(), None, -1, np.ones(3), AIMS)
     bandit, x = dtc.Bandit(dtc.DTCOCO(1.0, 1.0), 0.3), jnp.zeros(3)
@@ -142,6 +143,7 @@ def test_the_two_point_estimate_is_unbiased_with_the_known_spread():
     assert (estimates**2).sum(1).mean() == pytest.approx(3 * 4 * AIMS[0] @ AIMS[0], rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_new_algorithm_needs_only_a_step_and_can_use_ours():
     class Proximal(dtc.Algorithm):
         def step(self, problem, state, slot, memo):

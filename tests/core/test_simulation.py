@@ -140,6 +140,7 @@ def test_an_infinite_gradient_is_not_hidden_by_the_box():
     assert dtc.simulate(problem, dtc.DTCOCO(1, 1)).status == dtc.Status.NON_FINITE
 
 
+@pytest.mark.slow
 def test_traced_values_out_of_range_are_flagged():
     problem = Quadratic.random(0, False).problem()
     status = jax.vmap(

@@ -105,6 +105,7 @@ def test_a_finished_folder_is_known_on_another_processor(
     assert (tmp_path / "results/spec/results.nc").read_bytes() == stored
 
 
+@pytest.mark.slow
 def test_a_repeated_call_compiles_and_checks_nothing_but_notices_a_change(monkeypatch):
     from dtcoco_jax.engine import programs
 

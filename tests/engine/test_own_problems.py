@@ -87,6 +87,7 @@ def make(key, horizon, slope=1.0):
 
 
 @pytest.mark.parametrize("drawn", ["0", "jax.random.uniform(key)"])
+@pytest.mark.slow
 def test_data_that_only_a_custom_derivative_holds_is_not_shared(drawn, tmp_path):
     body = CUSTOM_SLOPE.format(drawn=drawn)
     assert_replays(
@@ -156,6 +157,7 @@ def test_integers_that_the_scenario_itself_cut_short_are_refused(tmp_path):
         dtc.sweep(written(tmp_path, body))
 
 
+@pytest.mark.slow
 def test_a_number_from_a_file_is_part_of_a_folders_identity(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     spec = spec_for("weight_from_a_file")
@@ -179,6 +181,7 @@ def test_a_later_seeds_file_is_part_of_it_too(tmp_path):
         dtc.sweep(spec, tmp_path / "out")
 
 
+@pytest.mark.slow
 def test_a_package_beside_the_file_imports_and_its_changes_are_noticed(tmp_path):
     (tmp_path / "kit").mkdir()
     (tmp_path / "kit" / "__init__.py").write_text("from .numbers import weight")

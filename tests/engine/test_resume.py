@@ -61,6 +61,7 @@ def test_twenty_kills_lose_nothing(tmp_path, environment):
     assert left == {"results.nc", "sweep.json"}
 
 
+@pytest.mark.slow
 def test_only_damaged_pieces_are_computed_again(tmp_path, monkeypatch, tasks):
     fill_the_disk(SPEC, tmp_path, monkeypatch, lambda path: "results.nc" in path.name)
     truncated, flipped, *_ = pieces(tmp_path)

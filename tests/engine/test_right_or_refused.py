@@ -69,6 +69,7 @@ def test_each_entry_of_a_mapped_loop_has_its_own_count():
     np.testing.assert_allclose(best.decisions[60], [1, 2], 1e-4)
 
 
+@pytest.mark.slow
 def test_what_the_fused_loop_cannot_do_goes_to_vmap_with_the_reason():
     applied = {"applied": lambda x, s: (x - 0.3).at[1].apply(jax.nn.relu)[1]}
     written = {"written": lambda x, s: jax.nn.relu(x[1] - 0.3)}

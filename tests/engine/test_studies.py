@@ -23,6 +23,7 @@ def cell():
 
 
 @pytest.mark.parametrize(("backend", "alphas"), [("auto", 20), ("auto", 2), ("vmap", 2)])
+@pytest.mark.slow
 def test_varying_delays_give_the_plain_run_and_its_ages(backend, alphas):
     spec = SMALL | {"delay": [2, 9], "backend": backend, "dtype": "float64"}
     spec["delay_model"] = {"name": "geometric", "loss": [0, 0.7], "max_delay": 15}
@@ -48,6 +49,7 @@ def test_random_delays_have_their_mean_and_their_loss(name):
     np.testing.assert_array_equal(feedback.delays(0, 10, 0, 500), kept[:500])
 
 
+@pytest.mark.slow
 def test_recorded_equal_delays_give_the_fixed_run_but_no_bound(tmp_path):
     file = tmp_path / "rtt.csv"
     file.write_text("size,rtt\n" + "7,11\n9,15\n" * 20)

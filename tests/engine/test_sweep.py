@@ -58,6 +58,7 @@ def test_every_way_of_batching_gives_the_measures_of_a_lone_run(seeds, alphas, b
         )
 
 
+@pytest.mark.slow
 def test_a_seeds_input_depends_on_the_seed_alone():
     spec = SMALL | grid(alpha=10) | {"trajectories": True}
     many = dtc.sweep(spec | {"seeds": [9, 5, 2**32 - 1], "horizon": [30, 50]})["dtc_oco"]
@@ -69,6 +70,7 @@ def test_a_seeds_input_depends_on_the_seed_alone():
     assert one["decisions"].dims == ("time", "variable")
 
 
+@pytest.mark.slow
 def test_one_compilation_serves_all_delays_step_sizes_seeds_and_settings(kernel_compilations):
     spec = {"horizon": 23, "seeds": 3, "delay": [1, 2, 9], "regret": False}
     spec["scenario"] = {"J": 2, "K": 2, "pattern": ["iid", "periodic"], "theta": [60, 120]}
@@ -128,6 +130,7 @@ def test_a_flagged_run_is_never_best_and_disturbs_no_other(backend):
     assert "1e+30" not in dtc.best_step_sizes(mixed, np.inf).to_string()
 
 
+@pytest.mark.slow
 def test_the_file_describes_itself(tmp_path):
     spec = SMALL | {
         "algorithm": {"ours": {"name": "dtc_oco"}, "<b>theirs": {"name": "saddle_point"}}

@@ -134,6 +134,7 @@ def test_margin_is_a_tight_lower_bound(shift):
     assert exact - 1e-6 * abs(exact) <= found <= exact
 
 
+@pytest.mark.slow
 def test_linear_losses_over_balls_small_and_empty():
     costs = draws(7)[0]
     centres = np.random.default_rng(8).uniform(-0.3, 0.3, (T, N))
@@ -197,6 +198,7 @@ def loose(x, _):
     return jnp.sum(x**2) - 1e9 * np.arange(1, C + 1)
 
 
+@pytest.mark.slow
 def test_a_loss_that_overflows_in_the_middle_of_the_box():
     problem = Problem(lambda x, s: jnp.sum(jnp.cosh(x - s)), loose, -ONES, 2000, draws(10)[0] ** 2)
     assert_matches(dynamic_benchmark(problem), np.full(T, float(N)))

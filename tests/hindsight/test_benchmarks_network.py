@@ -66,6 +66,7 @@ def all_benchmarks(problem):
     return solved["dynamic"][0], solved["static"][0], margin
 
 
+@pytest.mark.slow
 def test_seeds_horizons_and_threads_share_one_compilation():
     all_benchmarks(network(jax.random.key(1), 20))
     problems = [network(jax.random.key(seed), horizon) for seed, horizon in ((2, 7), (3, 200))]

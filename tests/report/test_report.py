@@ -89,6 +89,7 @@ def test_file_names_are_safe_and_distinct():
     assert stems == ["a-b", "a-b-2", "figure", "x" * 80]
 
 
+@pytest.mark.slow
 def test_reports_load_neither_jax_nor_pyplot():
     code = "import sys, dtcoco_jax.report.page; print(*sys.modules)"
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
@@ -143,6 +144,7 @@ def test_worst_case_report_gives_ratio_and_shares(tmp_path):
     assert len(pictures(page)) == 1 and "does not cover" in page and "Terms" not in page
 
 
+@pytest.mark.slow
 def test_page_works_offline_in_a_browser_wide_and_narrow(tmp_path):
     chromium = shutil.which("chromium") or shutil.which("chromium-browser")
     if chromium is None:

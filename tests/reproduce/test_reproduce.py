@@ -93,6 +93,7 @@ def mean_cost(algorithm, unit="mW"):
     return float(dtc.simulate(problem, algorithm, delay=3).losses.mean())
 
 
+@pytest.mark.slow
 def test_the_baselines_step_sizes_carry_over_to_watts():
     fields = {"primal_step": 0.01, "dual_step": 0.5, "damping": 0.3}
     in_watts = dtc.SaddlePoint(**design.baseline_in_unit(fields, "W"))
@@ -104,6 +105,7 @@ def test_the_baselines_step_sizes_carry_over_to_watts():
     ("name", "anchor", "weight"),
     [(ONLY_DELAYED, "delayed", "own"), (ONLY_PREVIOUS, "previous", "sum")],
 )
+@pytest.mark.slow
 def test_zero_weights_are_the_single_regularisation_variants(name, anchor, weight):
     table = design.as_in_the_paper(9.0, 5.0)[design.variant(name, weight)]
     expected = mean_cost(dtc.SingleRegularisation(9.0, 5.0, anchor=anchor, weight=weight))
@@ -152,6 +154,7 @@ def closed_form_play(study, executor, label, sizes, at, differentiate):
     return results | {"mean_cost": cost, "violation": 64 * violation[..., None]}
 
 
+@pytest.mark.slow
 def test_the_experiment_finds_the_baselines_best_and_reports_it(tmp_path, monkeypatch):
     monkeypatch.setattr(experiment, "against_published", lambda *_: None)
     monkeypatch.setattr(experiment, "sweep", closed_form_sweep)
@@ -162,7 +165,7 @@ def test_the_experiment_finds_the_baselines_best_and_reports_it(tmp_path, monkey
     monkeypatch.setattr(page, "write_document", lambda _, parts, *a, **k: written.extend(parts))
     result = reproduce(tmp_path, seeds=3, horizon=64)
 
-    assert result.search_seeds == [3, 4]
+    assert result.search_seeds == [3, 4, 5, 6]
     least = result.compared["DTC-OCO"]["long_term_dynamic_benchmark_cost"]
     np.testing.assert_allclose(least.mean("seed"), [70, 0.07])
     for delay in (1, 20):
@@ -200,6 +203,7 @@ def test_sizes_too_small_to_judge_are_refused(tmp_path, size):
         reproduce(tmp_path, **size)
 
 
+@pytest.mark.slow
 def test_the_fit_comes_near_the_published_values():
     spec = tomllib.loads((Path(__file__).parents[2] / "sweeps/published_fit.toml").read_text())
     means = dtc.sweep(spec | {"regret": False})["dtc_oco"].to_dataset().mean("seed")

@@ -11,6 +11,7 @@ from dtcoco_jax.tracing import threefry_hash
 KEY = jax.random.key
 
 
+@pytest.mark.slow
 def test_the_reference_table_is_met_within_sampling_error():
     """The table comes from a float64 NumPy loop with 32 seeds of its own."""
     cost = [[57_370, 58_840, 60_610, 63_520], [149_330, 129_000, 130_550, 144_580]]
@@ -74,6 +75,7 @@ def test_the_hash_is_threefry():
     )
 
 
+@pytest.mark.slow
 def test_the_exact_step_and_projected_gradient_agree():
     spec = {"horizon": 2000, "seeds": 4, "delay": [1, 10], "regret": False}
     algorithms = {"dtc_oco": {}, "iterative": {"name": "dtc_oco", "solver": "projected_gradient"}}

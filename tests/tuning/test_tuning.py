@@ -53,6 +53,7 @@ def test_tuning_matches_a_grid_and_its_specs_repeat_its_figures(tmp_path):
         dtc.tune(spec(gamma=1), tmp_path)
 
 
+@pytest.mark.slow
 def test_one_setting_for_all_delays_that_keeps_the_theorems():
     tuned = dtc.tune(spec({"per_delay": False, "keep_theorems": True}))
     first, second = (row["step_sizes"] for row in tuned_rows(tuned))

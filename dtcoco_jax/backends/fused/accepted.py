@@ -54,6 +54,7 @@ _LISTED = {
     "scan": "jaxpr length reverse unroll num_consts num_carry ft_in ft_out",
     "jit": "jaxpr name inline keep_unused donated_invars compiler_options_kvs ctx_mesh "
     "in_shardings out_shardings in_layouts out_layouts",
+    "call_hi_primitive": "_prim",
     "closed_call": "call_jaxpr",
     "custom_jvp_call": "call_jaxpr jvp_jaxpr_fun num_consts symbolic_zeros",
     "custom_vjp_call": "call_jaxpr fwd_jaxpr_thunk bwd out_trees num_consts symbolic_zeros",

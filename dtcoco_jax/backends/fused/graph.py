@@ -153,6 +153,11 @@ class Graph:
             after = [flag or new.varies or test.outputs[0].varies for flag, new in pairs]
             if after == carried:
                 operation.params = {"test": test, "body": body, "split": split, "start": start}
+                # What the loop never reads then need not be made at all.
+                nothing = self._constant(jax.ShapeDtypeStruct((), np.int32), 0)
+                read = [*test.used()[:split], *body.used()[: start - split], *[True] * len(carried)]
+                pairs = zip(operation.inputs, read, strict=True)
+                operation.inputs = [value if flag else nothing for value, flag in pairs]
                 return carried
             carried = after
 
@@ -190,6 +195,11 @@ class Graph:
                 elif _is_spread(operation, place):
                     repeated.add(operand)
         self.operations = needed[::-1]
+
+    def used(self) -> list[bool]:
+        """For each input."""
+        read = {*self.outputs, *(value for each in self.operations for value in each.inputs)}
+        return [value in read for value in self.inputs]
 
     def reads(self, operation: Operation, skip: int = 0) -> dict[Value, bool]:
         """What its loop loads; and for each, whether only from the place that is being written."""

@@ -30,8 +30,7 @@ class Routine:
     ) -> None:
         self.code = code
         graph = Graph(traced, [True] * carried + [each is not False for each in layouts], {})
-        read = {*graph.outputs, *(value for each in graph.operations for value in each.inputs)}
-        self.used = [value in read for value in graph.inputs[carried:]]
+        self.used = graph.used()[carried:]
         """For each of `layouts`. The others may be given as None."""
         self.groups = sorted(
             {n for n, used in zip(layouts, self.used, strict=True) if used and type(n) is int}

@@ -72,4 +72,10 @@ def _scan(equation: Any, *operands: Any) -> list[jax.Array]:
     return [*carry, *stacks]
 
 
-REWRITES = {"cond": _cond, "while": _batched_while, "scan": _scan}
+def _expand(equation: Any, *operands: Any) -> Any:
+    """JAX lowers a high-level operation, such as `searchsorted`, by this same call."""
+    operation = equation.params["_prim"]
+    return jax.tree.leaves(operation.expand(*jax.tree.unflatten(operation.in_tree, operands)))
+
+
+REWRITES = {"cond": _cond, "while": _batched_while, "scan": _scan, "call_hi_primitive": _expand}
