@@ -11,7 +11,7 @@ PATTERNS = ("iid", "periodic")
 DELAYS = (1, 5, 10, 20)
 CURVE_POINTS = 100
 SEARCH_SEEDS = 4
-BUDGET = 768
+BUDGET = 2048
 """The settings that each search tries."""
 
 NEAR = 0.25

@@ -85,7 +85,7 @@ def search(
 
 def _tried(document: dict[str, Any], name: str, measure: str, limit: float) -> pd.DataFrame:
     family = FAMILIES[name]
-    options = {"violation_limit": limit, "budget": design.BUDGET, "widen": True, "iterations": 0}
+    options = {"violation_limit": limit, "budget": design.BUDGET, "iterations": 0}
     tables = {"algorithm": {name: family.fixed | family.intervals}, "tune": options}
     spec = read_spec(document | tables | {"regret": False})
     table = explore(replace(spec, violation_measure=measure))

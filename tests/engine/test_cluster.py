@@ -128,3 +128,15 @@ def test_a_helper_module_and_a_cached_function_travel(cluster, tmp_path, monkeyp
         dtc.InputError, match=r"worker at tcp.* has jax .* this process has 0\.0\.1"
     ):
         dtc.sweep(spec, scheduler=cluster[0])
+
+
+def test_a_bandit_with_a_state_and_every_arrival_travels(cluster):
+    spec = {
+        "horizon": 50,
+        "seeds": 2,
+        "delay": 3,
+        "delay_model": {"name": "uniform", "use": "each"},
+    }
+    spec["scenario"] = {"name": f"{Path(__file__).parents[2] / 'sweeps/battery.py'}:make"}
+    spec["algorithm"] = {"dtc_oco": {"eta": 50, "bandit": {"radius": [0.1, 0.2]}}}
+    xr.testing.assert_equal(dtc.sweep(spec, scheduler=cluster[0]), dtc.sweep(spec))

@@ -42,6 +42,13 @@ def spec_of(label="dtc_oco", **keys):
     )
 
 
+ALL_FOUR = spec_of(
+    scenario={"name": f"{Path(__file__).parents[2] / 'sweeps/battery.py'}:make"},
+    delay_model={"name": "geometric", "use": "each"},
+    algorithm={"dtc_oco": {"alpha": [2, 5, 9], "eta": 50, "bandit": {"radius": 0.2}}},
+)
+
+
 @pytest.mark.parametrize(
     "spec",
     [
@@ -51,8 +58,9 @@ def spec_of(label="dtc_oco", **keys):
         pytest.param(spec_of("coldq", scenario={"name": "regression"}), marks=slow),
         pytest.param(spec_of(delay_model={"name": "geometric"}, trajectories=True), marks=slow),
         pytest.param(spec_of(scenario={"name": waves}), marks=slow),
+        pytest.param(ALL_FOUR, marks=slow),
     ],
-    ids=["tracking", "network", "curved", "COLDQ", "geometric", "sin and pow"],
+    ids=["tracking", "network", "curved", "COLDQ", "geometric", "sin and pow", "a bandit's state"],
 )
 def test_the_kernel_equals_plain_simulate(spec, gpu):
     results = dtc.sweep(spec | {"backend": "fused"})

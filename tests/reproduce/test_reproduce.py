@@ -161,6 +161,7 @@ def test_the_experiment_finds_the_baselines_best_and_reports_it(tmp_path, monkey
     monkeypatch.setattr("dtcoco_jax.tuning.search.play_all", closed_form_play)
     monkeypatch.setattr(design, "DELAYS", (1, 20))
     monkeypatch.setattr(design, "PATTERNS", ("iid",))
+    monkeypatch.setattr(design, "BUDGET", 768)
     written = []
     monkeypatch.setattr(page, "write_document", lambda _, parts, *a, **k: written.extend(parts))
     result = reproduce(tmp_path, seeds=3, horizon=64)
