@@ -7,13 +7,17 @@ import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import jax
 import numpy as np
+import ordinary_code
 import peers
 from peer_numba import numba_block
 from scaling import player
 from timing import ROOT, network_spec, race, row, sweep_command, timed
 
 import dtcoco_jax as dtc
+from dtcoco_jax.engine import build_study
+from dtcoco_jax.spec import read_spec
 
 HORIZON = 2000
 DELAYS = [1, 5, 10, 20]
@@ -149,5 +153,26 @@ def whole_command():
     return [row(work, speeds[0], UNIT, speeds[1], target="≥ 0.8")]
 
 
+def on_a_gpu():
+    """Both paths and the plain way, with enough runs to fill the device."""
+    spec = network_spec(8, [ordinary_code.DELAY], 4096, 1, ordinary_code.HORIZON)
+    case, alphas = build_study(read_spec(spec)).cases[0], np.geomspace(25, 400, 4096)
+    problems = jax.tree.map(lambda *each: np.stack(each), *map(case.staged, range(8)))
+    slots = jax.vmap(lambda problem: jax.vmap(problem.slot)(np.arange(spec["horizon"])))(problems)
+    plain = jax.jit(jax.vmap(ordinary_code.by_hand, (None, 0, 0)))
+    contenders = {path: player(spec | {"backend": path}) for path in ("fused", "vmap")}
+    found, seconds = race(
+        contenders | {"plain": lambda: np.asarray(plain(alphas, problems, slots)[0])}
+    )
+    check_equal(found["plain"].ravel() / spec["horizon"], costs_of(dtc.sweep(spec)))
+    speeds = {name: found["fused"] / each for name, each in seconds.items()}
+    return [
+        row(f"32,768 runs, {path}, against jit(vmap(scan))", speeds[path], UNIT, speeds["plain"])
+        for path in contenders
+    ]
+
+
 def measure():
+    if jax.default_backend() != "cpu":
+        return on_a_gpu() + own_problems()
     return shared_input() + own_input() + own_problems() + whole_command()

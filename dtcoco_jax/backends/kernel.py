@@ -56,8 +56,9 @@ class Form:
     differentiate: tuple[str, ...] = ()
     curves: tuple[str, ...] = ()
     reads_ahead: bool = True
-    """Whether a slot hands the next one its memo, as in `simulate`. XLA would otherwise copy the
-    whole ring in every slot. The fused loop does better to read a fixed delay's from the ring."""
+    """Whether a slot hands the next one its memo, as in `simulate`. On a CPU, XLA would otherwise
+    copy the whole ring in every slot. The others do better to read a fixed delay's from the ring.
+    """
 
 
 class Span(NamedTuple):

@@ -13,7 +13,17 @@ from typing import Any, Literal, NamedTuple
 import jax
 import numpy as np
 
-from ..backends import Batch, Form, Mapped, Program, Unsupported, fused_target, note, start
+from ..backends import (
+    Batch,
+    Form,
+    Mapped,
+    Program,
+    Unsupported,
+    fused_target,
+    note,
+    on_accelerator,
+    start,
+)
 from ..errors import InputError, VerificationError, explained
 from ..tracing import Memory, digest
 from .batching import RunSize, batch_shape, halved, is_out_of_memory, padded
@@ -124,7 +134,7 @@ def program_for(runs: Runs, batch: Batch, fused: bool) -> Program:
 
 
 def form_for(runs: Runs, fused: bool) -> Form:
-    return replace(runs.form, reads_ahead=not fused)
+    return replace(runs.form, reads_ahead=not (fused or on_accelerator()))
 
 
 def _key(runs: Runs, batch: Batch, fused: bool) -> Any:

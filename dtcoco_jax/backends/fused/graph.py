@@ -156,8 +156,9 @@ class Graph:
                 # What the loop never reads then need not be made at all.
                 nothing = self._constant(jax.ShapeDtypeStruct((), np.int32), 0)
                 read = [*test.used()[:split], *body.used()[: start - split], *[True] * len(carried)]
-                pairs = zip(operation.inputs, read, strict=True)
-                operation.inputs = [value if flag else nothing for value, flag in pairs]
+                operation.inputs = [
+                    v if read[at] else nothing for at, v in enumerate(operation.inputs)
+                ]
                 return carried
             carried = after
 
