@@ -120,6 +120,7 @@ def test_a_tree_names_the_groups_and_unflattens():
 
 
 @pytest.mark.parametrize("domain", [dtc.Simplex(3, 2.0), dtc.Ball(np.ones(3), 0.5)])
+@pytest.mark.slow
 def test_a_bandit_plays_inside_the_domain_and_finds_its_edge(domain):
     outside = lambda x, _: jnp.max(jnp.append(domain.excess(x), -x))  # noqa: E731
     problem = dtc.Problem(

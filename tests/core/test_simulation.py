@@ -116,6 +116,7 @@ def test_p2_is_solved_where_the_constraint_is_far_more_curved_than_the_regularis
     )
 
 
+@pytest.mark.slow
 def test_faulty_runs_are_flagged_and_leave_their_neighbours_alone():
     def run(kink, noise):
         problem = dtc.Problem(

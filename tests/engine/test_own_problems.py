@@ -214,6 +214,7 @@ def test_a_folder_of_version_0_1_is_accepted_unless_its_numbers_are_stale(tmp_pa
         dtc.sweep("spec.toml", "out")
 
 
+@pytest.mark.slow
 def test_a_module_that_the_user_changed_is_used_as_it_stands(tmp_path, monkeypatch):
     (tmp_path / "my_config.py").write_text("weight = 1")
     spec = written(tmp_path, weighted("my_config.weight", "import my_config"))
@@ -228,6 +229,7 @@ def test_a_module_that_the_user_changed_is_used_as_it_stands(tmp_path, monkeypat
         del sys.modules["my_config"]
 
 
+@pytest.mark.slow
 def test_replay_needs_a_value_for_each_dimension():
     spec = {"horizon": 20, "seeds": 2, "delay": [1, 3], "scenario": {"J": 2, "K": 2}} | STEPS
     problem = dtc.scenarios.network(jax.random.key(1), 20, J=2, K=2)

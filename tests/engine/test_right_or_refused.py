@@ -112,6 +112,7 @@ def test_one_run_by_vmap():
     assert swept == pytest.approx(dtc.replay(spec, "dtc_oco").losses.mean().item(), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_decision_outside_the_domain_is_flagged_and_cannot_win():
     def make(key, horizon):
         return dtc.Problem(lambda x, s: x @ s, None, 0.0, ONES, np.ones((horizon, 2)))

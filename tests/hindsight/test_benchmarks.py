@@ -71,6 +71,7 @@ def test_worked_example():
 
 
 @pytest.mark.parametrize("kind", ["plain", "degenerate", "equalities", "fixed", "no loss"])
+@pytest.mark.slow
 def test_linear_programs(kind):
     costs, rows, limits = draws(0)
     lower, upper = -ONES, ONES.copy()

@@ -79,6 +79,7 @@ def assert_optimal(loss, domain, kind, curved=0.0):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_a_hinge_loss_on_a_box(kind):
     assert_optimal("hinge", "box", kind)
 

@@ -96,6 +96,7 @@ def test_reports_load_neither_jax_nor_pyplot():
     assert not {"jax", "matplotlib.pyplot", "scipy.stats"} & set(run.stdout.split())
 
 
+@pytest.mark.slow
 def test_tuning_report_sets_rule_beside_tuned(tmp_path):
     columns = ["setting", "step_sizes", "mean_cost", "mean_cost_interval"]
     columns += ["worst_violation", "meets_limit"]

@@ -63,7 +63,7 @@ def test_it_names_what_is_over_the_limit_on_an_edge_or_flagged(tmp_path):
         r"=cheat\_\hspace{0pt}\&" in latex.read_text() and latex.read_text().count(" & ") == 3 * 9
     )
     page = write_report(results, tmp_path, figure_files=False).read_text()
-    assert page.index("Comparison") < page.index("Best step sizes")
+    assert page.index("Comparison") < page.index("Checks") and "Best step sizes" not in page
 
 
 def test_too_few_seeds_are_refused():
