@@ -92,7 +92,7 @@ def test_own_measures_reach_results_exports_and_figures(cell, tmp_path):
     export_csv(results, tmp_path / "runs.csv")
     with open(tmp_path / "runs.csv") as file:
         assert {"mean_energy", "hard_violation", "peak_age"} <= set(next(csv.reader(file)))
-    assert "mean_energy" in write_report(results, tmp_path, figure_files=False).read_text()
+    assert "Mean energy" in write_report(results, tmp_path, figure_files=False).read_text()
 
 
 @pytest.mark.parametrize("variable", ["WEIGHT", "SLOWDOWN"])
