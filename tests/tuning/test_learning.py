@@ -16,7 +16,7 @@ from dtcoco_jax.tuning.scores import Goal, mean_cost
 SPEC = {"horizon": 120, "seeds": 8, "delay": 3, "regret": False, "violation_limit": 0.5}
 SPEC["scenario"] = {"J": 2, "K": 4, "pattern": "periodic"}
 SPEC["algorithm"] = {"dtc_oco": {"alpha": [1, 300], "eta": [1, 300], "gamma": [0.2, 3]}}
-SPEC["tune"] = {"learn": ["groups", "schedule"], "learning_steps": 80, "iterations": 3, "knots": 4}
+SPEC["tune"] = {"learn": ["groups", "schedule"], "learning_steps": 240, "iterations": 3, "knots": 4}
 
 
 @pytest.mark.slow
