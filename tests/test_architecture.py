@@ -5,7 +5,7 @@ import dtcoco_jax
 
 PACKAGE = Path(dtcoco_jax.__file__).parent
 LAYERS = [
-    {"errors", "lazy", "__version__"},
+    {"cache", "errors", "lazy", "__version__"},
     {"files", "display", "tracing"},
     {"core"},
     {"algorithms", "scenarios", "backends"},

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import __version__
+from ..cache import cache_folder
 from .batched import Batched
 from .fused import Unsupported
 from .looped import Looped
@@ -42,8 +43,7 @@ def verdict(gpu: str) -> str:
     driver = Path("/proc/driver/nvidia/version")
     known = [gpu, driver.exists() and driver.read_text(), version("jaxlib"), version("llvmlite")]
     name = hashlib.sha256(json.dumps([*known, __version__]).encode()).hexdigest()[:16]
-    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    file = home / "dtcoco-jax" / f"gpu-{name}.json"
+    file = cache_folder() / f"gpu-{name}.json"
     with suppress(OSError, ValueError):
         return str(json.loads(file.read_text()))
     command = [sys.executable, "-P", "-c", CHILD.format(__name__), json.dumps(sys.path)]

@@ -100,12 +100,12 @@ def report(folder: Results) -> None:
 @app.command()
 def export(folder: Results) -> None:
     """Write results.csv, with one row for each run, and any comparison as CSV and LaTeX."""
-    from ..report import can_compare, comparison_of, export_comparison, export_csv
+    from ..report import comparison_of, export_comparison, export_csv
     from ..results import load
 
     path = _folder_of(folder) / "results.csv"
-    export_csv(results := load(folder), path, comparison_of(results))
-    for each in (path, *(export_comparison(results, path.parent) if can_compare(results) else ())):
+    export_csv(results := load(folder), path, table := comparison_of(results))
+    for each in (path, *(() if table is None else export_comparison(results, table, path.parent))):
         print(f"Wrote {each}")
 
 

@@ -2,15 +2,14 @@
 
 import os
 import warnings
-from pathlib import Path
 
+from ..cache import cache_folder
 from ..files import processor_name
 
 
 def use_compilation_cache() -> None:
     """Call it before JAX is imported. The user's own `JAX_…` variables take precedence."""
-    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    folder = home / "dtcoco-jax" / processor_name()
+    folder = cache_folder() / processor_name()
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError:

@@ -126,6 +126,7 @@ def play_all(
     for piece in executor.run(run_tasks(study, runs, route, np.ones(runs.shape, bool))):
         sound = piece.values["status"] == 0
         for name, rows in piece.values.items():
-            results.setdefault(name, np.full((numbers.size, *rows.shape[1:]), np.nan))
+            if name not in results:
+                results[name] = np.full((numbers.size, *rows.shape[1:]), np.nan)
             results[name][piece.index[sound]] = rows[sound]
     return {name: rows.reshape(*shape, *rows.shape[1:]) for name, rows in results.items()}

@@ -8,6 +8,7 @@ import time
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache, partial
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -114,11 +115,12 @@ def program_for(runs: Runs, batch: Batch, fused: bool) -> Program:
     """It raises `Unsupported` for whatever keeps the fused loop from being built."""
 
     def build() -> Program | str:
+        form = form_for(runs, fused)
         if not fused:
-            return Program(Mapped, form_for(runs, fused), batch)
+            return Program(Mapped, form, batch)
         target = fused_target()
         try:
-            program = Program(target, form_for(runs, fused), batch)
+            program = Program(target, form, batch)
             program.compile()
         except Unsupported as lacking:
             return f"the fused loop lacks {lacking}"
@@ -161,18 +163,14 @@ def _made_ready(route: Route, runs: Runs, goal: Readiness, study: Study) -> Rout
         digest(batch.inputs.problem) if goal == "checked" else route.shape,
     )
     known = key in _READY
-    # It compiles on another core meanwhile.
-    reference = start(Reference, sample, study) if goal == "checked" and not known else None
+    reference = cache(partial(start, Reference, sample, study))
+    if goal == "checked" and not known:
+        reference()  # it compiles on another core meanwhile
     program = program_for(sample, batch, fused)
 
     def first_use() -> Coverage | str | None:
         if goal == "checked":
-            return check(
-                program,
-                batch,
-                chosen.shape[2],
-                reference.result() if reference else Reference(sample, study),
-            )
+            return check(program, batch, chosen.shape[2], reference().result())
         program.play(batch, slots=1)
         return None
 

@@ -78,9 +78,10 @@ def sweep(
                 if (finished := store.claim(claim, replayed, EXTEND * bool(smaller))) is not None:
                     return finished
 
-        is_new = earlier is None and not (store and any(store.pieces()))
+        resumed = store is not None and any(store.pieces())
+        is_new = earlier is None and not resumed
         begun = head_start(study, executor, needs) if is_new and scheduler is None else []
-        routes = routes_of(study, executor, kept=store.obstacles() if store else None)
+        routes = routes_of(study, executor, kept=store.obstacles() if store and resumed else None)
 
         skeleton = make_skeleton(study, routes, executor, earlier)
         assembly = Assembly(skeleton)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from ..lazy import exports
 
 if TYPE_CHECKING:
-    from .comparison import can_compare, comparison_of, export_comparison
+    from .comparison import comparison_of, export_comparison
     from .content import Panel, Section, Table
     from .document import provenance, write_document
     from .exact import exact_section, write_exact_report

@@ -21,13 +21,9 @@ from .latex import comparison_tabular
 _MOST_FIGURES = 6
 
 
-def can_compare(results: xr.DataTree) -> bool:
-    by_label = list(groups(results).values())
-    return len(by_label) > 1 and by_label[0].sizes["seed"] >= FEWEST_SEEDS
-
-
 def comparison_of(results: xr.DataTree) -> pd.DataFrame | None:
-    return compare(results) if can_compare(results) else None
+    first, *others = groups(results).values()
+    return compare(results) if others and first.sizes["seed"] >= FEWEST_SEEDS else None
 
 
 def comparison_sections(
@@ -70,8 +66,7 @@ def comparison_section(
     return Section("Comparison", text, [_shown(table.head(most_rows), limited, units)], panels)
 
 
-def export_comparison(results: xr.DataTree, folder: Path) -> list[Path]:
-    table = compare(results)
+def export_comparison(results: xr.DataTree, table: pd.DataFrame, folder: Path) -> list[Path]:
     return write_comparison(table, limit_of(results).measure, _units(results, table)[0], folder)
 
 

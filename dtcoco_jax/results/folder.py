@@ -120,7 +120,7 @@ class Store:
     def obstacles(self) -> dict[str, list[str]] | None:
         """By label, why the saved runs were played by vmap, if they were."""
         with suppress(InputError, KeyError):
-            groups = read_tree(self._skeleton).children.items() if any(self.pieces()) else ()
+            groups = read_tree(self._skeleton).children.items()
             return {label: json.loads(each.attrs["layout"])["obstacles"] for label, each in groups}
         return None
 

@@ -61,7 +61,7 @@ def test_figures_and_the_export_follow_the_table(results, tmp_path):
 @pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="it needs pdflatex")
 def test_the_latex_table_fits_an_ieee_column(results, tmp_path):
-    export_comparison(results, tmp_path)
+    export_comparison(results, dtc.compare(results), tmp_path)
     (tmp_path / "page.tex").write_text(
         r"\documentclass{article}\begin{document}\begin{minipage}{252pt}\noindent"
         r"\input{comparison}\end{minipage}\end{document}"
