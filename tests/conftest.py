@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 import subprocess
@@ -24,6 +25,11 @@ def pytest_configure(config):
     os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["DTCOCO_TEST_CACHE"]
     jax.config.update("jax_compilation_cache_dir", os.environ["DTCOCO_TEST_CACHE"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def pytest_collection_finish():
+    """What was imported lives to the end, so the garbage collector need not walk it again."""
+    gc.freeze()
 
 
 @pytest.fixture

@@ -24,7 +24,7 @@ LAYERS = [
 RANK = {part: rank for rank, layer in enumerate(LAYERS) for part in layer}
 
 
-def imports():
+def read_imports():
     """(importing file, its package, the dotted name that it imports, whether that is ours)"""
     for path in PACKAGE.rglob("*.py"):
         place = path.relative_to(PACKAGE).with_suffix("").parts
@@ -37,8 +37,11 @@ def imports():
                 yield path, place[0], full, node.level > 0
 
 
+IMPORTS = list(read_imports())
+
+
 def between_packages():
-    return [(p.name, part, to) for p, part, to, ours in imports() if ours and to[0] != part]
+    return [(p.name, part, to) for p, part, to, ours in IMPORTS if ours and to[0] != part]
 
 
 def test_imports_point_one_way():
@@ -52,8 +55,8 @@ def test_packages_import_what_others_offer_and_not_their_insides():
 def test_the_core_knows_no_files_or_plots_and_jaxopt_has_one_importer():
     outside = {"files", "spec", "xarray", "pandas", "matplotlib"}
     core = {"core", "algorithms", "scenarios", "backends", "tracing"}
-    assert [(p.name, to) for p, part, to, _ in imports() if part in core and to[0] in outside] == []
-    assert {path.name for path, _, to, _ in imports() if to[0] == "jaxopt"} == {"subproblem.py"}
+    assert [(p.name, to) for p, part, to, _ in IMPORTS if part in core and to[0] in outside] == []
+    assert {path.name for path, _, to, _ in IMPORTS if to[0] == "jaxopt"} == {"subproblem.py"}
 
 
 def test_each_package_says_what_it_is_for_and_hides_no_public_function():

@@ -1,4 +1,5 @@
 import functools
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -83,15 +84,10 @@ def test_a_seed_repeats_its_search_and_progress_is_reported():
     assert calls == [(done, STEPS) for done in range(1, STEPS + 1)]
 
 
-@pytest.fixture
-def saved(tmp_path):
-    path = tmp_path / "new" / "case.nc"
-    save_worst_case(found("violation"), path)
-    return path
-
-
-def test_a_saved_case_replays_to_the_same_value(saved):
-    case, loaded = found("violation"), load_worst_case(saved)
+@pytest.mark.slow
+def test_a_saved_case_replays_to_the_same_value(tmp_path):
+    save_worst_case(case := found("violation"), saved := tmp_path / "new" / "case.nc")
+    loaded = load_worst_case(saved)
     run = simulate(loaded.problem, loaded.algorithm, loaded.delay)
     assert np.asarray(run.constraints, float).sum() == loaded.value == case.value
     for name in ("measure", "delay", "algorithm", "terms", "constants", "ratio"):
@@ -99,7 +95,10 @@ def test_a_saved_case_replays_to_the_same_value(saved):
     np.testing.assert_array_equal(loaded.history, case.history)
 
 
-def test_other_files_are_refused(saved):
+def test_other_files_are_refused(tmp_path):
+    case = load_worst_case(Path(__file__).parents[1] / "format_1/worst_case/violation.nc")
+    save_worst_case(case, saved := tmp_path / "case.nc")
+    assert load_worst_case(saved).value == case.value
     with h5py.File(saved, "r+") as file:
         file.attrs["format_version"] = 2
     with pytest.raises(InputError, match=r"version 2.*Upgrade"):

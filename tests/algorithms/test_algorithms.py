@@ -35,8 +35,14 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("curved", [False, True])
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    ("name", "curved"),
+    [
+        pytest.param(name, curved, marks=[pytest.mark.slow] * (curved and name != "dtc_oco"))
+        for name in CASES
+        for curved in (False, True)
+    ],
+)
 def test_matches_a_plain_loop_and_never_sees_a_slot_early(name, curved, float64):
     algorithm, loop, sizes = CASES[name]
     p = loops.Quadratic.random(7, curved)

@@ -58,8 +58,10 @@ def test_init_gives_a_spec_and_a_dry_run_writes_nothing(dtcoco, tmp_path):
         (["sweep", "good.toml", "--out", "bad.toml"], "Cannot write"),
         (["tune", "bad.toml", "--out", "out"], "Did you mean 'seeds'"),
         (["report", "absent"], "does not exist"),
-        (["export", "bad.toml"], "not a netCDF file"),
-        (["worst-case", "regret", "--out", "out"], "static_regret"),
+        pytest.param(["export", "bad.toml"], "not a netCDF file", marks=pytest.mark.slow),
+        pytest.param(
+            ["worst-case", "regret", "--out", "out"], "static_regret", marks=pytest.mark.slow
+        ),
     ],
 )
 def test_bad_input_exits_2_without_a_traceback(arguments, message, dtcoco, tmp_path):

@@ -26,7 +26,9 @@ def plain_loop(problem, delays, max_delay):
     return np.array(played)
 
 
-@pytest.mark.parametrize("max_delay", [2, 5, 100])
+@pytest.mark.parametrize(
+    "max_delay", [5, *(pytest.param(n, marks=pytest.mark.slow) for n in (2, 100))]
+)
 def test_late_overtaken_and_lost_feedback_follows_a_plain_loop(max_delay, float64):
     problem, delays = INPUT.problem(), np.random.default_rng(0).geometric(0.2, 60)
     expected = plain_loop(problem, delays, max_delay)

@@ -81,7 +81,13 @@ def played(use, points, alpha=2.0):
 
 
 @pytest.mark.parametrize(
-    ("use", "points"), [("newest", 0), ("each", 0), ("newest", 1), ("each", 2)]
+    ("use", "points"),
+    [
+        ("newest", 0),
+        pytest.param("each", 0, marks=slow),
+        pytest.param("newest", 1, marks=slow),
+        ("each", 2),
+    ],
 )
 def test_they_equal_a_plain_loop(use, points, float64):
     run = played(use, points)

@@ -168,14 +168,20 @@ def test_two_writers_cannot_share_a_folder(tmp_path, dtcoco):
     assert "Another command" in str(thread)
 
 
-def test_format_version_1_opens_whole_and_a_newer_one_is_refused(tmp_path):
+@pytest.mark.slow
+def test_the_numbers_of_format_version_1_are_computed_again():
     stored = dtc.load(HERE / "format_1" / "results.nc")
     again = dtc.sweep(HERE / "format_1" / "spec.toml")
     assert list(stored.children) == list(again.children)
     for label, group in stored.children.items():
-        assert len(group.data_vars) > 20
         for name in ("mean_cost", "violation", "cost_curve", "dynamic_regret", "G"):
             xr.testing.assert_allclose(group[name], again[label][name], rtol=1e-3)
+
+
+def test_format_version_1_opens_whole_and_a_newer_one_is_refused(tmp_path):
+    stored = dtc.load(HERE / "format_1" / "results.nc")
+    assert list(stored.children) == ["dtc_oco", "saddle_point"]
+    assert all(len(group.data_vars) > 20 for group in stored.children.values())
     newer = shutil.copy(HERE / "format_1" / "results.nc", tmp_path)
     with h5py.File(newer, "r+") as file:
         file.attrs["format_version"] = 2

@@ -118,7 +118,7 @@ def test_regret_over_feasible_slots_leaves_out_the_others(tmp_path):
         dtc.sweep(spec | {"horizon": 41})
 
 
-@pytest.mark.parametrize("backend", ["auto", "vmap"])
+@pytest.mark.parametrize("backend", ["auto", pytest.param("vmap", marks=pytest.mark.slow)])
 def test_a_flagged_run_is_never_best_and_disturbs_no_other(backend):
     small = SMALL | {"backend": backend}
     sizes = np.geomspace(5, 50, 15).tolist()
