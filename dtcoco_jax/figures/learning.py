@@ -96,7 +96,7 @@ def plot_robustness(
         ax.set_yscale("log")
     label_ticks(ax.xaxis, np.arange(len(variants)), variants, width=8)
     plain_ticks(ax.yaxis)
-    unit = tuned.cost_unit if measure == "mean_cost" else ""
+    unit = tuned.cost_unit if measure == "mean_cost" else tuned.violation_unit
     finish(ax, _title(chosen), "", with_unit(f"Held-out {measure.replace('_', ' ')}", unit), legend)
 
 

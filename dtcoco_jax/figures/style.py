@@ -1,5 +1,6 @@
 """Colours, scales and text that every figure shares."""
 
+import re
 import textwrap
 from collections.abc import Sequence
 from typing import Any
@@ -21,6 +22,9 @@ DASHES = ("-", (0, (5, 1.5)), (0, (4, 1, 1, 1)), (0, (2, 1)))
 SYMBOLS = {"alpha": "α", "eta": "η", "gamma": "γ", "delay": "τ", "horizon": "T"}
 _AXIS_NAMES = {"delay": "Delay τ (slots)", "horizon": "Horizon T (slots)"}
 _LINE_LENGTH = 54
+_AXIS_LETTERS, _AXIS_LINES = 44, 14
+"""What fits along the x axis of a figure that is one column wide."""
+_NUMBER = re.compile(r"[-+.\de]+")
 
 Legend = list[tuple[Artist, str]]
 
@@ -78,15 +82,36 @@ def _tick(value: float, span: float, powers: bool) -> str:
 
 
 def label_ticks(axis: Axis, positions: Any, values: Any, most: int = 8, width: int = 14) -> None:
-    """Ticks at a sweep's own values, thinned until they fit."""
+    """Ticks at a sweep's own values. Numbers are thinned to fit, but no name can be guessed."""
     labels = [plain(number(value, 3), width) for value in values]
     if len(set(labels)) < len(labels):
         labels = [plain(number(value), width) for value in values]
-    if axis.axis_name == "x":  # type: ignore[attr-defined]
-        most = min(most, max(2, 44 // (1 + max(min(len(label), width) for label in labels))))
+    lengths, style = np.array([_length(label) for label in labels]), dict[str, Any]()
+    across = axis.axis_name == "x"  # type: ignore[attr-defined]
+    if not all(_NUMBER.fullmatch(label) for label in labels):
+        most, spacing = len(labels), 1 + np.convolve(lengths, [0.5, 0.5]).max()
+        if across and spacing * most > _AXIS_LETTERS:
+            lines = most * max(len(label.splitlines()) for label in labels)
+            style = {"rotation": 90, "size": rcParams["font.size"] * min(1, _AXIS_LINES / lines)}
+    elif across:
+        most = min(most, max(2, _AXIS_LETTERS // (1 + lengths.max())))
     step = -(-len(labels) // most)
-    axis.set_ticks(np.asarray(positions)[::step], labels[::step])
+    axis.set_ticks(np.asarray(positions)[::step], labels[::step], **style)
     axis.set_minor_locator(ticker.NullLocator())
+
+
+def _length(label: str) -> int:
+    return max(map(len, label.splitlines()), default=0)
+
+
+def _tick_depth(ax: Axes) -> float:
+    """How far the x axis's own labels reach down, in points."""
+    return max(
+        label.get_size()  # type: ignore[attr-defined]
+        * (0.62 * _length(text) if label.get_rotation() else 1.2 * text.count("\n") + 1)
+        for label in ax.get_xticklabels() or [ax.xaxis.label]
+        for text in [label.get_text()]
+    )
 
 
 def sweep_axis(ax: Axes, values: np.ndarray, factor: float = 12) -> np.ndarray:
@@ -136,7 +161,7 @@ def finish(ax: Axes, title: str, x_label: str, y_label: str, legend: Legend) -> 
             frameon=False,
         )
         # Beneath the axis and its label, where it hides no curve.
-        drop = 3.2 * rcParams["font.size"] / 72
+        drop = (2.2 * rcParams["font.size"] + _tick_depth(ax)) / 72
         drawn.set_bbox_to_anchor((0.5, 0), offset_copy(ax.transAxes, ax.get_figure(), y=-drop))  # type: ignore[arg-type]
         for entry, text in zip(drawn.get_texts(), texts, strict=True):
             entry.set_text(text)

@@ -64,15 +64,16 @@ def write_tuning_report(tuned: Any, folder: Path) -> Path:
 
 
 def _has_rivals(tuned: Any) -> bool:
-    return hasattr(tuned, "comparison") and len(set(tuned.comparison.get("algorithm", ()))) > 1
+    return len(set(tuned.comparison.get("algorithm", ()))) > 1
 
 
 def _leading(tuned: Any) -> list[Section]:
     sections = []
     if _has_rivals(tuned):
-        limit, units = (tuned.violation_measure, tuned.violation_limit), [tuned.cost_unit, ""]
+        limit = tuned.violation_measure, tuned.violation_limit
+        units = [tuned.cost_unit, tuned.violation_unit]
         sections.append(comparison_section(tuned.comparison, *limit, units, len(tuned.comparison)))
-    if stretches := [f"{each[0]:,} to {each[-1]:,}" for each in getattr(tuned, "stretches", ())]:
+    if stretches := [f"{each[0]:,} to {each[-1]:,}" for each in tuned.stretches]:
         text = (
             "Tuning saw slots {} of the trace. Anything learned had to win on slots {}. All "
             "figures below are from slots {}, which nothing had seen."
@@ -84,7 +85,7 @@ def _leading(tuned: Any) -> list[Section]:
 def _comparison(tuned: Any) -> Section:
     """Each delay's rule, and beneath it the tuned step sizes."""
     rows: list[list[str]] = []
-    marked, limited = [], getattr(tuned, "violation_measure", "worst_violation")
+    marked, limited = [], tuned.violation_measure
     for (label, delay), pair in tuned.table.groupby(["algorithm", "delay"], sort=False):
         by_setting = {row["setting"]: row for row in pair.to_dict("records")}
         rule_cost = by_setting["rule"]["mean_cost"] if "rule" in by_setting else np.nan
@@ -108,17 +109,8 @@ def _comparison(tuned: Any) -> Section:
                     "; ".join(notes),
                 ]
             )
-    cost = with_unit("mean cost", printable(tuned.cost_unit))
-    headers = [
-        "algorithm",
-        "delay",
-        "",
-        "step sizes",
-        cost,
-        "change",
-        limited.replace("_", " "),
-        "note",
-    ]
+    cost, violation = _measure_headers(tuned)
+    headers = ["algorithm", "delay", "", "step sizes", cost, "change", violation, "note"]
     text = (
         f"Measured on {len(tuned.held_out_seeds)} held-out seeds, which tuning never saw; ± is a "
         f"95% t interval. The limit on mean {limited} is {number(tuned.violation_limit)}."
@@ -128,7 +120,7 @@ def _comparison(tuned: Any) -> Section:
 
 def _learning(tuned: Any) -> list[Section]:
     """What was learned; and how it does where it was not learned."""
-    if not getattr(tuned, "learned", None):
+    if not tuned.learned:
         return []
     factors, variants, limited = [], [], tuned.violation_measure
     for (label, delay), one in list(tuned.learned.items())[:_MOST_LEARNED]:
@@ -156,8 +148,7 @@ def _learning(tuned: Any) -> list[Section]:
             row["note"] = "flagged" if np.isnan(row["mean_cost"]) else "over the limit"
         labels = (row[k] for k in ("algorithm", "delay", "variant", "setting"))
         rows.append([*map(printable, labels), *numbers, printable(row["note"])])
-    cost = with_unit("mean cost", printable(tuned.cost_unit))
-    headers = ["algorithm", "delay", "played at", "", cost, limited.replace("_", " "), "note"]
+    headers = ["algorithm", "delay", "played at", "", *_measure_headers(tuned), "note"]
     text = (
         "The tuned and the learned step sizes are unchanged, and a schedule stays level after its "
         "last knot. The rule adapts to each horizon and delay."
@@ -166,6 +157,13 @@ def _learning(tuned: Any) -> list[Section]:
         Section("Learned factors", ["They multiply the tuned step sizes."], panels=factors),
         Section("At other delays and horizons", [text], [Table(headers, rows, marked)], variants),
     ]
+
+
+def _measure_headers(tuned: Any) -> tuple[str, str]:
+    return (
+        with_unit("mean cost", printable(tuned.cost_unit)),
+        with_unit(tuned.violation_measure.replace("_", " "), tuned.violation_unit),
+    )
 
 
 def _change(before: float, after: float) -> str:

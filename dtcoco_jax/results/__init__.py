@@ -22,4 +22,13 @@ from .summary import (
     step_size_dims,
     step_size_names,
 )
-from .variables import CONSTANTS, CURVES, FOR_REGRET, MEASURES, TRAJECTORIES, derivatives, is_taken
+from .variables import (
+    CONSTANTS,
+    CURVES,
+    FOR_REGRET,
+    MEASURES,
+    TRAJECTORIES,
+    derivatives,
+    describe,
+    is_taken,
+)

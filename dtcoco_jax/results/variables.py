@@ -15,6 +15,10 @@ class Variable(NamedTuple):
     """`{f}`, `{g}` and `{x}` stand for the units of cost, constraints and decisions."""
     dims: tuple[str, ...] = ()
 
+    def units_for(self, cost_unit: str, rate_unit: str) -> str:
+        known = "{" not in self.units or cost_unit
+        return self.units.format(f=cost_unit, g=rate_unit, x=rate_unit) if known else ""
+
 
 _POINT = ("point",)
 
@@ -148,6 +152,7 @@ def label_variables(dataset: xr.Dataset, cost_unit: str, rate_unit: str) -> None
     for name, variable in dataset.variables.items():
         described = describe(str(name).removeprefix("problem_"))
         described = described if stored_name(str(name), dataset) == name else Variable(str(name))
-        units = described.units.format(f=cost_unit, g=rate_unit, x=rate_unit)
-        known = "{" not in described.units or cost_unit
-        variable.attrs |= {"long_name": described.long_name, "units": units if known else ""}
+        variable.attrs |= {
+            "long_name": described.long_name,
+            "units": described.units_for(cost_unit, rate_unit),
+        }

@@ -24,7 +24,7 @@ from ..engine import (
 )
 from ..errors import InputError
 from ..files import writing_to
-from ..results import column_names, library_versions, mean_interval, paired
+from ..results import column_names, describe, library_versions, mean_interval, paired
 from ..spec import Source, Spec, read_spec
 from .descent import check_optimizer, default_optimizer
 from .factors import Factors
@@ -62,6 +62,7 @@ class Tuned:
     """A table like that of `compare`, of what the specs hold, on the held-out seeds."""
     stretches: tuple[range, ...] = ()
     """Where a trace was cut, the slots on which it was tuned, checked and measured."""
+    violation_unit: str = ""
 
 
 def tune(
@@ -158,6 +159,7 @@ def tune(
         pd.DataFrame(robustness),
         _comparison(rows, spec.seeds, held_out),
         tuple(range(first, first + study.cases[0].horizon) for first in firsts),
+        describe(spec.violation_measure).units_for(*scenario_units(spec)),
     )
 
 

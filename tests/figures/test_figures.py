@@ -1,4 +1,5 @@
 import io
+from itertools import combinations
 
 import numpy as np
 import pytest
@@ -41,6 +42,25 @@ def test_a_step_size_of_zero_stays_on_a_log_axis(ax):
     assert ax.get_xscale() == "symlog"
     assert ax.get_xlim()[0] < 0
     np.testing.assert_allclose(ax.lines[0].get_ydata(), [106, 103, 111, 166])
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["as tuned", "τ/2", "2τ", "T/2", "2T"],
+        ["weekday", "weekend", "holiday", "heat wave", "power cut in the east", "flood"],
+        [f"site {n}" for n in range(25)],
+    ],
+)
+def test_every_name_on_an_axis_is_drawn_and_covers_nothing(names):
+    ax = Figure((3.5, 3.5), layout="constrained").add_subplot()
+    results = make_results({"a": make_group(pattern=names)})
+    figures.plot_against(results, ax, "pattern", where={"delay": 1})
+    ax.figure.draw_without_rendering()
+    labels = ax.get_xticklabels()
+    assert sorted(" ".join(label.get_text().split()) for label in labels) == sorted(names)
+    boxes = [each.get_window_extent() for each in (*labels, ax.xaxis.label, ax.get_legend())]
+    assert not any(one.overlaps(other) for one, other in combinations(boxes, 2))
 
 
 def test_a_benchmark_is_drawn_only_where_it_serves_every_series():

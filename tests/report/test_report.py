@@ -19,6 +19,7 @@ from dtcoco_jax.report.page import write_report
 from dtcoco_jax.report.panels import MOST_PANELS, figure_sections
 from dtcoco_jax.report.tuning import print_tuning, write_tuning_report
 from dtcoco_jax.report.worst_case import write_worst_case_report
+from dtcoco_jax.tuning import Tuned
 
 AWKWARD = "<b id=x>$\\x{$ 遅延 ..\x01"
 
@@ -106,13 +107,15 @@ def test_tuning_report_sets_rule_beside_tuned(tmp_path):
     ]
     table = pd.DataFrame(rows, columns=columns)
     paths = pd.DataFrame({"iteration": [0, 1], "objective": [3.0, 2], "worst_violation": [9.0, 0]})
-    tuned = SimpleNamespace(
+    tuned = Tuned(
         table=table.assign(algorithm=AWKWARD, delay=3, worst_violation_interval=0.1, note=""),
         paths=paths.assign(algorithm=AWKWARD, delay="all", start=0, alpha=[4.0, 2], V=np.nan),
         violation_limit=0.1,
         tuning_seeds=[0, 1],
         held_out_seeds=[2, 3],
+        specs={},
         cost_unit="mW",
+        violation_unit="MB/s",
         spec="horizon = 9",
         versions={"jax": "1"},
     )
@@ -120,7 +123,7 @@ def test_tuning_report_sets_rule_beside_tuned(tmp_path):
     print_tuning(tuned, console)
     assert re.search(r"rule +alpha=4 +120.0 ± 2.0.*\n.*tuned.*-25.0%", console.file.getvalue())
     page = write_tuning_report(tuned, tmp_path).read_text("utf-8")
-    assert "over the limit" in page
+    assert "over the limit" in page and "worst violation (MB/s)" in page
     assert len(pictures(page)) == 4
 
 

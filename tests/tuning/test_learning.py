@@ -48,7 +48,7 @@ def test_learning_beats_three_numbers_and_its_spec_repeats_that(tmp_path):
     tuned = dtc.tune(SPEC, tmp_path)
     rows = tuned.table.set_index("setting")
     assert rows["mean_cost"]["learned"] < 0.95 * rows["mean_cost"]["tuned"]
-    assert rows["meets_limit"]["learned"]
+    assert rows["meets_limit"]["learned"] and tuned.violation_unit == "MB/s"
     again = dtc.sweep(tmp_path / "tuned-delay-3.toml")["dtc_oco"]["mean_cost"].mean()
     assert float(again) == pytest.approx(rows["mean_cost"]["learned"], rel=1e-5)
     assert set(tuned.specs[3]["algorithm"]["dtc_oco"]["weights"]["eta"]) == {"links", "servers"}
