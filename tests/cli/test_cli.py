@@ -130,8 +130,12 @@ def test_a_windows_pipe_a_home_folder_and_a_warning(dtcoco, tmp_path, environmen
 
 
 def test_a_read_only_folder_exits_2_with_the_real_name(tmp_path, monkeypatch):
-    def refuse(path, *_, **__):
-        raise PermissionError(errno.EACCES, "Permission denied", str(path))
+    real = Path.open
+
+    def refuse(path, *arguments, **options):
+        if path.is_relative_to(tmp_path):
+            raise PermissionError(errno.EACCES, "Permission denied", str(path))
+        return real(path, *arguments, **options)
 
     def leave(message, code):
         raise SystemExit(f"{code} {message}")
