@@ -9,7 +9,7 @@ from .batched import Batched
 from .drawing import drawn_rows, stretch_of
 from .each import for_each
 from .fused import Unsupported
-from .jobs import Job, current_job, note, start, stop_if_cancelled, working_on
+from .jobs import Job, current_job, fulfil, note, start, stop_if_cancelled, working_on
 from .kernel import Form, Inputs, Span, finish_run, play_slot, play_span, start_run
 from .lockstep import SEEDS_AT_ONCE, in_lockstep, launch, on_accelerator
 from .looped import Looped

@@ -63,16 +63,17 @@ def note(text: str) -> None:
 def start(function: Callable[..., T], *arguments: Any) -> Future[T]:
     """On a thread of its own, within the same job. JAX's settings do not follow it there."""
     future: Future[T] = Future()
-
-    def run() -> None:
-        try:
-            future.set_result(function(*arguments))
-        except BaseException as error:
-            future.set_exception(error)
-
+    work = (fulfil, future, function, *arguments)
     # A compilation cannot be cancelled, and after Ctrl-C must not keep the process alive.
-    threading.Thread(target=copy_context().run, args=[run], name=_NAME, daemon=True).start()
+    threading.Thread(target=copy_context().run, args=work, name=_NAME, daemon=True).start()
     return future
+
+
+def fulfil(future: Future[T], function: Callable[..., T], *arguments: Any) -> None:
+    try:
+        future.set_result(function(*arguments))
+    except BaseException as error:
+        future.set_exception(error)
 
 
 @atexit.register

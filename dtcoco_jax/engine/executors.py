@@ -3,6 +3,7 @@
 import itertools
 import queue
 import warnings
+import weakref
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import contextmanager
@@ -12,13 +13,15 @@ from typing import Any
 
 import jax
 
-from ..backends import Job, start, stop_if_cancelled, working_on
+from ..backends import Job, fulfil, start, stop_if_cancelled, working_on
 from ..errors import InputWarning
 from ..tracing import Memory
 from .hardware import Hardware, local_hardware
 from .study import Study
 
 Task = Callable[[Study], Any]
+Outcome = list[tuple[Any, list[str]]]
+"""Each task's result and notes."""
 
 
 @dataclass(frozen=True)
@@ -66,39 +69,41 @@ def _numbered(number: int, task: Task, study: Study) -> tuple[int, Any]:
 
 
 class Machine:
-    """Each task has a thread, and waits for a free core or device."""
+    """Each core or device has one thread, which takes tasks until the machine is closed or dropped.
+
+    With a new thread for each task, malloc would keep a heap of freed memory for many of them.
+    """
 
     def __init__(self, study: Study, threads: int) -> None:
         self.shares: list[float] = []
-        self._study, self.job = (
-            study,
-            Job(
-                fusing=study.spec.backend != "vmap",
-                count_done=self.shares.append,
-                drawn=Memory(8 * threads),
-            ),
+        self.job = Job(
+            fusing=study.spec.backend != "vmap",
+            count_done=self.shares.append,
+            drawn=Memory(8 * threads),
         )
-        self._free: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._waiting: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self.close = weakref.finalize(self, self._waiting.put, None)
         # Naming the only device would make JAX compile its small helpers a second time.
         devices = jax.local_devices() if jax.local_device_count() > 1 else [None]
         for device in itertools.islice(itertools.cycle(devices), threads):
-            self._free.put(device)
+            start(_serve, self._waiting, partial(_carry_out, study, self.job, device))
 
-    def start(self, task: Task) -> Future[list[tuple[Any, list[str]]]]:
-        return start(self._carry_out, task)
+    def start(self, task: Task) -> Future[Outcome]:
+        self._waiting.put((future := Future[Outcome](), task))
+        return future
 
-    def _carry_out(self, task: Task) -> list[tuple[Any, list[str]]]:
-        device, notes = self._free.get(), list[str]()
-        try:
-            with (
-                working_on(replace(self.job, notes=notes)),
-                self._study.precision(),
-                jax.default_device(device),
-            ):
-                stop_if_cancelled()
-                return [(task(self._study), notes)]
-        finally:
-            self._free.put(device)
+
+def _serve(waiting: queue.SimpleQueue[Any], carry_out: Callable[[Task], Outcome]) -> None:
+    for future, task in iter(waiting.get, None):
+        fulfil(future, carry_out, task)
+    waiting.put(None)  # for the next thread
+
+
+def _carry_out(study: Study, job: Job, device: Any, task: Task) -> Outcome:
+    notes = list[str]()
+    with working_on(replace(job, notes=notes)), study.precision(), jax.default_device(device):
+        stop_if_cancelled()
+        return [(task(study), notes)]
 
 
 @contextmanager
@@ -116,3 +121,4 @@ def local_executor(study: Study, threads: int | None = None) -> Iterator[Executo
             )
     finally:
         machine.job.cancelled.set()
+        machine.close()

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import threading
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +11,22 @@ import numpy as np
 import pytest
 
 import dtcoco_jax as dtc
-from dtcoco_jax.engine import build_study, hardware
+from dtcoco_jax.engine import build_study, hardware, local_executor
+from dtcoco_jax.engine.executors import Machine
 from dtcoco_jax.engine.resources import estimate_needs
 from dtcoco_jax.spec import read_spec
+
+
+def test_tasks_share_a_thread_for_each_core_and_none_outlives_its_machine():
+    study = build_study(read_spec({"horizon": 10, "scenario": {"name": "tracking"}}))
+    with local_executor(study, 2) as executor:
+        used = set(executor.run([lambda _: threading.current_thread()] * 50))
+    assert len(used) <= 2
+    # A Dask worker never closes its machine, but drops it.
+    ((dropped, _),) = Machine(study, 1).start(lambda _: threading.current_thread()).result()
+    for thread in (*used, dropped):
+        thread.join(30)
+        assert not thread.is_alive()
 
 
 def test_the_memory_estimate_follows_the_work_and_not_the_cores():
