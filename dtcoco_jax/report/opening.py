@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..display import assignments, number, printable, with_interval
+from ..results import UNCLEAR
 
 _MOST_FINDINGS = 8
 
@@ -18,7 +19,7 @@ def opening(
     scenario = tomllib.loads(spec).get("scenario", {})
     name = printable(scenario.pop("name", "network")).strip("<>")
     fixed = assignments({k: v for k, v in scenario.items() if not isinstance(v, list | dict)})
-    slots = ", ".join(f"{each:,}" for each in np.ravel(horizons).tolist())
+    slots = " or ".join(f"{each:,}" for each in np.ravel(horizons).tolist())
     played = (
         f"The problem {name}{f' ({fixed})' * bool(fixed)} was played for "
         f"{slots} slots, on {seeds:,} seed(s)."
@@ -41,8 +42,15 @@ def _finding(rows: pd.DataFrame, unit: str) -> str:
     if len(rows) == 1:
         sizes = ", ".join(f"{printable(k)} = {number(v, 3)}" for k, v in best["step_sizes"].items())
         return f"the least cost within the limit is {cost}{f', at {sizes}' * bool(sizes)}."
-    verdict = best.get("verdict", "reference")
-    against = (
-        "" if verdict == "reference" else f" Against {printable(best['reference'])}: {verdict}."
-    )
-    return f"{printable(best['algorithm'])} has the least cost within the limit, {cost}.{against}"
+    name = printable(best["algorithm"])
+    return f"{name} has the least cost within the limit, {cost}.{_against(best, within)}"
+
+
+def _against(best: pd.Series, within: pd.DataFrame) -> str:
+    """How sure the win is. Only differences from the reference have intervals."""
+    if "verdict" not in best:
+        return ""
+    if best["verdict"] != "reference":
+        return f" Against {printable(best['reference'])}: {best['verdict']}."
+    close = ", ".join(map(printable, within["algorithm"][within["verdict"] == UNCLEAR]))
+    return f" Against {close}: {UNCLEAR}." if close else ""

@@ -167,7 +167,7 @@ def _hidden_violation(ours: xr.Dataset, baseline: xr.Dataset) -> str:
     if not hidden:
         return ""
     return (
-        f". In {len(hidden)} cases, the matched sum hides that the baseline violates a "
+        f". In {len(hidden)} case(s), the matched sum hides that the baseline violates a "
         f"constraint, by up to {max(hidden):.1f} MB/s"
     )
 

@@ -1,7 +1,7 @@
 """What a sweep gives: its variables, its folder and file format, and summaries over seeds."""
 
 from .assembly import HINDSIGHT, Assembly, Piece
-from .comparison import FEWEST_SEEDS, as_chosen, compare, paired
+from .comparison import FEWEST_SEEDS, UNCLEAR, as_chosen, compare, paired
 from .file import FORMAT_VERSION, library_versions
 from .folder import Claim, Store, load
 from .inheriting import inherited_pieces, restore

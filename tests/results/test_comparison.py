@@ -1,11 +1,14 @@
 import csv
+import re
 
 import numpy as np
 import pytest
+import xarray as xr
 from synthetic_results import flag, make_group, make_results
 
 import dtcoco_jax as dtc
 from dtcoco_jax.report import export_comparison, write_report
+from dtcoco_jax.report.opening import opening
 
 SEEDS, DELAYS = list(range(8)), list(range(1, 401))
 
@@ -32,6 +35,21 @@ def test_intervals_cover_and_a_large_grid_of_noise_wins_nothing():
     assert np.mean(worse["verdict"] == "costlier") > 0.95
     assert np.mean(grid["verdict"] == "no clear difference") > 0.92
     assert abs(grid["difference"].mean()) < 0.1
+
+
+@pytest.mark.parametrize(
+    ("by_seed", "ending"),
+    [
+        ([5, -4], "a has the least cost within the limit, .* Against b: no clear difference."),
+        ([-5, 4], "b has the least cost within the limit, .* Against a: no clear difference."),
+        ([5, 5], r"a has the least cost within the limit, [\d. ±]+ mW\."),
+    ],
+)
+def test_the_summary_says_when_the_winner_is_not_clear(by_seed, ending):
+    a, b = (make_group(seed=SEEDS, delay=[1]) for _ in "ab")
+    b["mean_cost"] += xr.DataArray(by_seed * 4, dims="seed")
+    _, (_, finding) = opening("", 8, 100, dtc.compare(make_results({"a": a, "b": b})), "mW")
+    assert re.fullmatch(f"At delay = 1: {ending}", finding)
 
 
 def test_it_names_what_is_over_the_limit_on_an_edge_or_flagged(tmp_path):
