@@ -22,6 +22,8 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [docs/signatures.py]
+            merge_init_into_class: true
             heading_level: 3
             show_root_heading: true
             show_root_full_path: false

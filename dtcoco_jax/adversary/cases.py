@@ -75,10 +75,7 @@ def worst_case(
     constraints of any size on an interval; with `term`, among those where that term leads the
     bound. Step sizes that are left out follow the known-delay rule, with the instance's β.
 
-    Any argument from `algorithm` on makes it maximise the measure itself, for gradients up to `D`
-    (1) on a set of diameter `R` (1) in `dimension` (1) coordinates. `constrained` adds one
-    constraint, as violation needs, and `path_length` limits the dynamic benchmark's path.
-    `progress(done, steps)` is called after each step.
+    Any argument from `algorithm` on makes it maximise the measure itself.
 
     Args:
         measure: the one to make large.
@@ -95,12 +92,19 @@ def worst_case(
         algorithm: any algorithm, in place of DTC-OCO.
         D: the largest size of a gradient; by default 1.
         R: the diameter; by default 1.
-        dimension: of a ball. From 3 on, a simplex is searched too.
+        dimension: of a ball; by default 1. From 3 on, a simplex is searched too.
         constrained: adds one affine constraint, with β ≤ 1 and a margin of at least R / 100.
+            By default only violation has one.
         path_length: a budget for the dynamic benchmark's path.
 
     Returns:
         The input as a `problem`, with its `algorithm`, `value`, `bound`, `terms` and `ratio`.
+        Where no theorem covers the algorithm, the bound and the ratio are NaN.
+
+    Examples:
+        >>> case = dtc.worst_case("static_regret", 16, 4, algorithm=dtc.CLASP(0.3), steps=100)
+        >>> dtc.simulate(case.problem, case.algorithm, case.delay).losses.shape
+        (16,)
     """
     require_choice("measure", measure, MEASURES)
     counts = {"horizon": horizon, "starts": starts, "steps": steps, "seed": seed}

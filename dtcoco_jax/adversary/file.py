@@ -25,7 +25,7 @@ _MOST_BYTES = 2**28
 
 
 def save_worst_case(case: WorstCase, path: str | os.PathLike[str]) -> None:
-    """An algorithm that is not a plain built-in one is saved by its name alone.
+    """Save a worst case. An algorithm that is not a plain built-in one is saved by name alone.
 
     Args:
         case: what `worst_case` gives.
@@ -66,8 +66,6 @@ def save_worst_case(case: WorstCase, path: str | os.PathLike[str]) -> None:
 
 def load_worst_case(path: str | os.PathLike[str], algorithm: Any = None) -> WorstCase:
     """The case as it was saved. `simulate(case.problem, case.algorithm, case.delay)` replays it.
-
-    An algorithm that the file could not hold is `algorithm`.
 
     Args:
         path: a file that `save_worst_case` wrote.

@@ -29,10 +29,14 @@ class _Step(float):
 
 
 class CLASP(Algorithm):
-    """With s = t - τ and h = max over c of g^c, in step k:
+    """Corrects the most violated constraint, and then takes a gradient step.
 
-    y   = Π(x_{t-1} - [h_s(x_{t-1})]₊ ∇h_s(x_{t-1}) / |∇h_s(x_{t-1})|²)
-    x_t = Π(y - step ∇f_s(y) / √k)
+    With s = t - τ and h = max over c of g^c, in step k:
+
+        y   = Π(x_{t-1} - [h_s(x_{t-1})]₊ ∇h_s(x_{t-1}) / |∇h_s(x_{t-1})|²)
+        x_t = Π(y - step ∇f_s(y) / √k)
+
+    Where the step size `step` is not a Python float, call the method `step` as `take_step`.
 
     Args:
         step: the length of the first gradient step.

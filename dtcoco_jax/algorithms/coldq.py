@@ -11,7 +11,9 @@ from .hard_violation import PricedState
 
 
 class COLDQ(Algorithm):
-    """With s = t - τ, in step k. Q starts at `floor`, and step 1 leaves it there:
+    """Penalises each slot's violation, by queues that never fall below a floor.
+
+    With s = t - τ, in step k. Q starts at `floor`, and step 1 leaves it there:
 
         Q   = max((1 - decay) Q + [g_s(x_s)]₊, floor)
         x_t = argmin  ∇f_s(x_s)·x + alpha √k |x - x_{t-1}|² + Q·[g_s(x)]₊

@@ -21,7 +21,9 @@ class DoublingState(NamedTuple):
 
 
 class DoublingDTCOCO(DTCOCO):
-    """Feedback on slots 2^k … 2^(k+1) - 1 is handled by DTC-OCO with α = `alpha` · √(2^k).
+    """DTC-OCO for a horizon that is not known.
+
+    Feedback on slots 2^k … 2^(k+1) - 1 is handled by DTC-OCO with α = `alpha` · √(2^k).
 
     Each epoch starts with empty queues, as the theorems need, and from the current decision.
     `restart = False` keeps the queues too.

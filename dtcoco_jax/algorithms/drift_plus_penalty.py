@@ -15,7 +15,9 @@ class State(NamedTuple):
 
 
 class DriftPlusPenalty(Algorithm):
-    """With s = t - τ:
+    """A gradient step on the loss plus the constraints, each weighted by its queue.
+
+    With s = t - τ:
 
         x_t = Π(x_{t-1} - (V ∇f_s(x_s) + ∇g_s(x_s)ᵀ Q_{t-1}) / (2α))
         Q_t = max(0, Q_{t-1} + g_s(x_s) + ∇g_s(x_s)(x_t - x_s))

@@ -22,20 +22,22 @@ class State(NamedTuple):
 
 
 class DTCOCO(Algorithm):
-    """With s = t - τ and w = Q_{t-1} + γ g_{s-1}(x_{t-1}):
+    """The paper's algorithm. It stays near the last decision, and near the one it heard about.
+
+    With s = t - τ and w = Q_{t-1} + γ g_{s-1}(x_{t-1}):
 
         x_t = argmin over the domain of  ∇f_s(x_s)·x + γ w·g_s(x) + α|x - x_s|² + η|x - x_{t-1}|²
         Q_t = max(-γ g_s(x_t), Q_{t-1} + γ g_s(x_t))
 
-    `solver` is "exact" (affine g only), "projected_gradient", or "auto" for the exact step
-    wherever it applies. α and η may have an entry for each coordinate, and γ for each constraint.
+    α and η may have an entry for each coordinate, and γ for each constraint.
     With `descent_steps` = M, x̂ = Π(x̂ - ∇f_s(x̂) / 2α), taken M times from x_s, replaces x_s.
 
     Args:
         alpha: α, the weight on staying near the decision that was heard about.
         eta: η, the weight on staying near the last decision.
         gamma: γ, the scale of the constraints.
-        solver: "auto", "exact" or "projected_gradient".
+        solver: "exact" (affine g only), "projected_gradient", or "auto" for the exact step
+            wherever it applies.
         descent_steps: M, or 0 for none.
 
     Examples:

@@ -13,10 +13,12 @@ from .hard_violation import PricedState
 
 
 class RECOO(Algorithm):
-    """With s = t - τ, in step k, and with c = k^(1/2 + epsilon):
+    """Penalises each slot's violation, at a price that grows with time.
 
-    Q   = max(Q + c [g_s(x_s)]₊, √k)
-    x_t = argmin  ∇f_s(x_s)·x + alpha √k |x - x_{t-1}|² + c Q·[g_s(x)]₊
+    With s = t - τ, in step k, and with c = k^(1/2 + epsilon):
+
+        Q   = max(Q + c [g_s(x_s)]₊, √k)
+        x_t = argmin  ∇f_s(x_s)·x + alpha √k |x - x_{t-1}|² + c Q·[g_s(x)]₊
 
     Args:
         alpha: scales the weight on staying near the last decision. COLDQ's authors use 0.5.

@@ -21,7 +21,9 @@ class State(NamedTuple):
 
 
 class SaddlePoint(Algorithm):
-    """With s = t - τ, a primal step p and a dual step d (by default p):
+    """The paper's baseline: a gradient step down in x, and one up in the multipliers λ.
+
+    With s = t - τ, a primal step p and a dual step d (by default p):
 
         x_t = Π(x_{t-1} - p (∇f_s(x_s) + ∇g_s(x_s)ᵀ λ_s))
         λ_t = max(0, λ_{t-1} + d (g_s(x_s) - damping · d · λ_s))

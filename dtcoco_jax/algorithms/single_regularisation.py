@@ -10,7 +10,9 @@ from .dtc_oco import DTCOCO
 
 
 class SingleRegularisation(DTCOCO):
-    """P2 keeps the term on x_{t-τ} (`anchor = "delayed"`) or on x_{t-1} (`"previous"`).
+    """DTC-OCO with only one of its two quadratic terms.
+
+    P2 keeps the term on x_{t-τ} (`anchor = "delayed"`) or on x_{t-1} (`"previous"`).
 
     The paper does not say what weight that term has. With `weight = "own"` it keeps α or η;
     with `"sum"` it takes α + η, so that the step is as long as DTC-OCO's.

@@ -21,11 +21,13 @@ class State(NamedTuple):
 
 
 class SinhaVaze(Algorithm):
-    """With s = t - τ and h = max over c of g^c, whose gradient counts only where h > 0:
+    """Adaptive gradient descent, at a price that is exponential in the violation so far.
 
-    Q   = Q + scale [h_s(x_s)]₊
-    v_k = scale (∇f_s(x_s) + rate exp(rate Q) ∇h_s(x_s))
-    x_t = Π(x_{t-1} - diameter v_k / √(2 Σ |v_i|²))
+    With s = t - τ and h = max over c of g^c, whose gradient counts only where h > 0:
+
+        Q   = Q + scale [h_s(x_s)]₊
+        v_k = scale (∇f_s(x_s) + rate exp(rate Q) ∇h_s(x_s))
+        x_t = Π(x_{t-1} - diameter v_k / √(2 Σ |v_i|²))
 
     Args:
         scale: multiplies the loss and the constraints.

@@ -58,7 +58,8 @@ class Problem:
         affine: promises that g is affine in x, which allows an exact step. It is checked.
         initial: the decision until feedback arrives; by default the point nearest to 0.
         constants: any of D, beta, G, epsilon, R, delta_g and delta_g_tilde that you know.
-            The bounds use them in place of computed or estimated ones.
+            The bounds use them in place of computed or estimated ones. A rule's η needs beta,
+            which is otherwise estimated for a curved constraint.
         measures: by name, scalar functions of (x, slot). A sweep stores each one's mean over
             time, as `mean_NAME`.
         groups, constraint_groups: by name, the indices or the slice of each kind of coordinate

@@ -65,7 +65,8 @@ def simulate(
 ) -> Run:
     """Play one run, in which feedback on slot t is first used in slot t + `delay`.
 
-    It is pure, and works under `jit`, `vmap`, `grad` and `jacfwd`.
+    It is pure, and works under `jit`, `vmap`, `grad` and `jacfwd`. For float64, turn on JAX's
+    `jax_enable_x64` before you make the problem.
 
     Args:
         problem: the losses, the constraints and their input.

@@ -20,11 +20,13 @@ from .working_set import WorkingSet
 
 
 class Benchmark(NamedTuple):
-    """NumPy float64 results. Wherever `feasible` is false, the numbers are NaN.
+    """The best decisions in hindsight, in NumPy float64. They are NaN where not `feasible`.
 
     Attributes:
-        decisions: (T, n), or (n,) for the static benchmark.
-        losses, constraints: f_t and g_t at the decisions, (T,) and (T, C).
+        decisions: (T, n), or (n,) for the static benchmark. They may lie outside a ball or a
+            simplex by a constraint's tolerance.
+        losses: f_t at the decisions, (T,).
+        constraints: g_t at the decisions, (T, C).
         feasible: a feasible decision was found and proved optimal. It is (T,) for the plain
             dynamic benchmark and a scalar for the others, as are `gap` and `certified`.
         gap: a bound on how far the loss, or the total, lies above the optimum.
@@ -53,8 +55,7 @@ def dynamic_benchmark(problem: Problem, long_term: bool = False) -> Benchmark:
         long_term: whether the constraints need hold only in sum.
 
     Returns:
-        A `Benchmark` of NumPy float64 arrays: `decisions`, `losses`, `constraints`, `gap`,
-        `feasible` and `certified`. Where `feasible` is false, the numbers are NaN.
+        A `Benchmark`, with the `decisions`, their `losses`, and whether they are `feasible`.
 
     Examples:
         >>> problem = dtc.scenarios.tracking(jax.random.key(0), 50)
@@ -75,8 +76,7 @@ def static_benchmark(problem: Problem, long_term: bool = False) -> Benchmark:
         long_term: whether the constraints need hold only in sum.
 
     Returns:
-        A `Benchmark` of NumPy float64 arrays: `decisions`, `losses`, `constraints`, `gap`,
-        `feasible` and `certified`. Where `feasible` is false, the numbers are NaN.
+        A `Benchmark`, with the `decisions`, their `losses`, and whether they are `feasible`.
 
     Examples:
         >>> problem = dtc.scenarios.tracking(jax.random.key(0), 50)

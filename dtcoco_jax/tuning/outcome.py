@@ -41,6 +41,8 @@ _PATH_COLUMNS = ("algorithm", "delay", "start", "iteration", "objective")
 
 @dataclass(frozen=True)
 class Tuned:
+    """What `tune` gives."""
+
     table: pd.DataFrame
     """For each algorithm and delay, the rule's and the tuned step sizes on the held-out seeds."""
     paths: pd.DataFrame
