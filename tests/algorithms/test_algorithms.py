@@ -35,10 +35,15 @@ CASES = {
 }
 
 
+def is_repeat(name, curved):
+    """The quick tests take each class once, and the solver once."""
+    return name != "dtc_oco" and (curved or ("," in name and name != "previous, sum"))
+
+
 @pytest.mark.parametrize(
     ("name", "curved"),
     [
-        pytest.param(name, curved, marks=[pytest.mark.slow] * (curved and name != "dtc_oco"))
+        pytest.param(name, curved, marks=[pytest.mark.slow] * is_repeat(name, curved))
         for name in CASES
         for curved in (False, True)
     ],

@@ -155,7 +155,10 @@ def test_functions_are_right_over_the_whole_range(dtype):
             np.testing.assert_allclose(one, exact.astype(one.dtype), 3 * info.eps, 2 * info.tiny)
 
 
-@pytest.mark.parametrize("seed", range(len(STEPS) // 4 + 1))
+@pytest.mark.parametrize(
+    "seed",
+    [pytest.param(n, marks=[pytest.mark.slow] * bool(n % 3)) for n in range(len(STEPS) // 4 + 1)],
+)
 def test_a_random_program_with_every_kind_of_step_equals_plain_jax(seed):
     check_program(seed, list(STEPS)[seed :: len(STEPS) // 4 + 1])
 

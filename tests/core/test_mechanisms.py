@@ -105,6 +105,7 @@ def test_derivatives_pass_through_them_all(float64):
         assert slope == pytest.approx((up - down) / 2e-5, rel=1e-5)
 
 
+@slow
 def test_equal_delays_give_the_fixed_delay_run():
     problem, algorithm = make(None, T), dtc.DTCOCO(2.0, 3.0)
     each = jax.jit(lambda d: dtc.simulate(problem, algorithm, d, max_delay=6, use="each"))(

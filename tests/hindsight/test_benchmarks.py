@@ -89,6 +89,7 @@ def test_linear_programs(kind):
     assert_matches(dynamic_benchmark(linear_program(costs, rows, limits, lower, upper)), optima)
 
 
+@pytest.mark.slow
 def test_the_units_of_costs_and_constraints_do_not_matter():
     costs, rows, limits = draws(1)
     optima = np.array([highs(*slot) for slot in zip(costs, rows, limits, strict=True)])

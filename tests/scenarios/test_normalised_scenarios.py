@@ -46,8 +46,8 @@ def test_tracking_has_the_chosen_growth_rates(rates):
     ("make", "settings"),
     [
         (tracking, {"delta": 0.8, "nu": 0.5, "kappa": 0.7}),
-        (fixed_constraints, {"delta": 0.6}),
-        (linear, {"jitter": 0.3, "bias": 0.1}),
+        pytest.param(fixed_constraints, {"delta": 0.6}, marks=pytest.mark.slow),
+        pytest.param(linear, {"jitter": 0.3, "bias": 0.1}, marks=pytest.mark.slow),
     ],
 )
 def test_input_depends_on_the_key_but_not_on_horizon_or_precision(make, settings):

@@ -62,6 +62,7 @@ def test_one_setting_for_all_delays_that_keeps_the_theorems():
     assert (tuned.paths["eta"] >= beta_squared * tuned.paths["gamma"] ** 2).all()
 
 
+@pytest.mark.slow
 def test_your_own_objective_and_optimiser():
     def on_target(measures):
         return (jnp.mean(measures["worst_violation"]) - 1.234) ** 2
