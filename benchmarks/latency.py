@@ -41,5 +41,7 @@ def measure():
                 median(quick_start("warm", i, i) for i in range(3)),
                 "s",
             ),
-            row("dtcoco reproduce", seconds("reproduce", "--out", folder / "c"), "s"),
+            row(
+                "dtcoco reproduce", seconds("reproduce", "--out", folder / "c"), "s", target="≤ 120"
+            ),
         ]

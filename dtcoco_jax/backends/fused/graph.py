@@ -157,7 +157,8 @@ class Graph:
                 nothing = self._constant(jax.ShapeDtypeStruct((), np.int32), 0)
                 read = [*test.used()[:split], *body.used()[: start - split], *[True] * len(carried)]
                 operation.inputs = [
-                    v if read[at] else nothing for at, v in enumerate(operation.inputs)
+                    value if is_read else nothing
+                    for value, is_read in zip(operation.inputs, read, strict=True)
                 ]
                 return carried
             carried = after
