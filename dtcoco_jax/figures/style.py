@@ -11,6 +11,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.font_manager import FontProperties, findfont, get_font
+from matplotlib.text import Text
 from matplotlib.transforms import offset_copy
 
 from ..display import number, printable
@@ -86,32 +87,35 @@ def label_ticks(axis: Axis, positions: Any, values: Any, most: int = 8, width: i
     labels = [plain(number(value, 3), width) for value in values]
     if len(set(labels)) < len(labels):
         labels = [plain(number(value), width) for value in values]
-    lengths, style = np.array([_length(label) for label in labels]), dict[str, Any]()
     across = axis.axis_name == "x"  # type: ignore[attr-defined]
-    if not all(_NUMBER.fullmatch(label) for label in labels):
-        most, spacing = len(labels), 1 + np.convolve(lengths, [0.5, 0.5]).max()
-        if across and spacing * most > _AXIS_LETTERS:
-            lines = most * max(len(label.splitlines()) for label in labels)
-            style = {"rotation": 90, "size": rcParams["font.size"] * min(1, _AXIS_LINES / lines)}
-    elif across:
-        most = min(most, max(2, _AXIS_LETTERS // (1 + lengths.max())))
-    step = -(-len(labels) // most)
-    axis.set_ticks(np.asarray(positions)[::step], labels[::step], **style)
+    if all(_NUMBER.fullmatch(label) for label in labels):
+        if across:
+            most = min(most, max(2, _AXIS_LETTERS // (1 + max(map(len, labels)))))
+        step = -(-len(labels) // most)
+        axis.set_ticks(np.asarray(positions)[::step], labels[::step])
+    else:
+        axis.set_ticks(positions, labels, **(_style_to_fit(labels) if across else {}))
     axis.set_minor_locator(ticker.NullLocator())
+
+
+def _style_to_fit(names: list[str]) -> dict[str, Any]:
+    """Names that would touch along the x axis are turned, and if need be made smaller."""
+    between_neighbours = np.convolve(list(map(_length, names)), [0.5, 0.5])
+    if len(names) * (1 + between_neighbours.max()) <= _AXIS_LETTERS:
+        return {}
+    lines = len(names) * max(len(name.splitlines()) for name in names)
+    return {"rotation": 90, "size": rcParams["font.size"] * min(1, _AXIS_LINES / lines)}
 
 
 def _length(label: str) -> int:
     return max(map(len, label.splitlines()), default=0)
 
 
-def _tick_depth(ax: Axes) -> float:
-    """How far the x axis's own labels reach down, in points."""
-    return max(
-        label.get_size()  # type: ignore[attr-defined]
-        * (0.62 * _length(text) if label.get_rotation() else 1.2 * text.count("\n") + 1)
-        for label in ax.get_xticklabels() or [ax.xaxis.label]
-        for text in [label.get_text()]
-    )
+def _depth(label: Text) -> float:
+    """How far a label of the x axis reaches down, in points."""
+    text = label.get_text()
+    ems = 0.62 * _length(text) if label.get_rotation() else 1.2 * text.count("\n") + 1
+    return ems * float(label.get_fontsize())
 
 
 def sweep_axis(ax: Axes, values: np.ndarray, factor: float = 12) -> np.ndarray:
@@ -161,7 +165,8 @@ def finish(ax: Axes, title: str, x_label: str, y_label: str, legend: Legend) -> 
             frameon=False,
         )
         # Beneath the axis and its label, where it hides no curve.
-        drop = (2.2 * rcParams["font.size"] + _tick_depth(ax)) / 72
+        ticks = max(map(_depth, ax.get_xticklabels() or [ax.xaxis.label]))
+        drop = (2.2 * rcParams["font.size"] + ticks) / 72
         drawn.set_bbox_to_anchor((0.5, 0), offset_copy(ax.transAxes, ax.get_figure(), y=-drop))  # type: ignore[arg-type]
         for entry, text in zip(drawn.get_texts(), texts, strict=True):
             entry.set_text(text)

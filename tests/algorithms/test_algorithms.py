@@ -34,16 +34,21 @@ CASES = {
     "drift-plus-penalty": (dtc.DriftPlusPenalty(2, 9), loops.drift_plus_penalty, (2, 9)),
 }
 
-
-def is_repeat(name, curved):
-    """The quick tests take each class once, and the solver once."""
-    return name != "dtc_oco" and (curved or ("," in name and name != "previous, sum"))
+# Each class once, and the solver for curved constraints once.
+QUICK = {
+    ("dtc_oco", False),
+    ("dtc_oco", True),
+    ("previous, sum", False),
+    ("doubling", False),
+    ("saddle point", False),
+    ("drift-plus-penalty", False),
+}
 
 
 @pytest.mark.parametrize(
     ("name", "curved"),
     [
-        pytest.param(name, curved, marks=[pytest.mark.slow] * is_repeat(name, curved))
+        pytest.param(name, curved, marks=() if (name, curved) in QUICK else pytest.mark.slow)
         for name in CASES
         for curved in (False, True)
     ],
