@@ -41,7 +41,7 @@ def comparison_section(
     table: pd.DataFrame, limited: str, limit: float, units: list[str], most_rows: int
 ) -> Section:
     """`units` are those of the cost and of the measure that is `limited`."""
-    choosing, measuring = map(len, table.attrs.values())
+    choosing, measuring = len(table.attrs["choosing_seeds"]), len(table.attrs["measuring_seeds"])
     text = [
         f"Each algorithm's step sizes are its cheapest on {choosing} seed(s) with mean "
         f"{limited} at most {number(limit)}, and are measured on {measuring} others. "

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..display import assignments, number, printable, with_interval
-from ..results import UNCLEAR
+from ..results import Finding
 
 _MOST_FINDINGS = 8
 
@@ -52,5 +52,5 @@ def _against(best: pd.Series, within: pd.DataFrame) -> str:
         return ""
     if best["verdict"] != "reference":
         return f" Against {printable(best['reference'])}: {best['verdict']}."
-    close = ", ".join(map(printable, within["algorithm"][within["verdict"] == UNCLEAR]))
-    return f" Against {close}: {UNCLEAR}." if close else ""
+    close = ", ".join(map(printable, within["algorithm"][within["verdict"] == Finding.UNCLEAR]))
+    return f" Against {close}: {Finding.UNCLEAR}." if close else ""

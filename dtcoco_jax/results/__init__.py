@@ -1,22 +1,45 @@
 """What a sweep gives: its variables, its folder and file format, and summaries over seeds."""
 
 from .assembly import HINDSIGHT, Assembly, Piece
-from .comparison import FEWEST_SEEDS, UNCLEAR, as_chosen, compare, paired
+from .comparison import (
+    EVIDENCE_NOTES,
+    FEWEST_SEEDS,
+    Finding,
+    Row,
+    as_chosen,
+    can_compare,
+    compare,
+    paired,
+)
+from .evidence import (
+    Evidence,
+    Limit,
+    delay_model_of,
+    evidence_of,
+    has_same_input,
+    mean_interval,
+    measured_row,
+    over_seeds,
+)
 from .file import FORMAT_VERSION, library_versions
 from .folder import Claim, Store, load
 from .inheriting import inherited_pieces, restore
 from .summary import (
     CHOSEN,
     COLUMNS,
+    PERHAPS_OVER,
     SUMMARISED,
+    WIDEN_ADVICE,
     best_step_sizes,
     choose,
     column_names,
+    first_group,
     groups,
+    has_choice,
     limit_of,
-    mean_interval,
-    over_seeds,
     preference,
+    seeds_of,
+    setting_columns,
     setting_dims,
     sound_mean,
     step_size_dims,

@@ -1,7 +1,8 @@
-"""Means over seeds, and the best step sizes of a sweep."""
+"""The best step sizes of a sweep."""
 
+import itertools
 from collections.abc import Hashable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import xarray as xr
 
 from ..core import Status
 from ..errors import InputError, require_choice
+from .evidence import Limit, evidence_of, has_same_input, measured_columns
 
 SUMMARISED = ("mean_cost", "worst_violation", "mean_violation")
 CHOSEN = "is chosen"
@@ -17,14 +19,14 @@ COLUMNS = (
     "step_sizes",
     *(name + suffix for name in (*SUMMARISED, "hard_violation") for suffix in ("", "_interval")),
     "meets_limit",
+    "clearly_over",
     "note",
 )
+WIDEN_ADVICE = "dtcoco tune SPEC --widen --out DIR searches further"
+PERHAPS_OVER = "over the limit by less than its interval"
 
-
-class Limit(float):
-    """The largest mean over seeds of `measure` that counts as meeting the constraints."""
-
-    measure = "worst_violation"
+Notes = dict[str, np.ndarray]
+"""For each note, the rows for which it holds."""
 
 
 class Choice(NamedTuple):
@@ -37,32 +39,18 @@ class Choice(NamedTuple):
     meets_limit: xr.DataArray
 
 
-def mean_interval(values: Any, axis: int = 0) -> tuple[Any, Any]:
-    """The mean along `axis` and the half-width of its 95% t interval.
-
-    A NaN among the values makes both NaN. One value has no interval, so its half-width is NaN.
-    """
-    from scipy.special import stdtrit
-
-    values = np.asarray(values, np.float64)
-    count = values.shape[axis]
-    with np.errstate(invalid="ignore", over="ignore"):
-        mean = values.mean(axis)
-        if count < 2:
-            return mean, mean * np.nan
-        return mean, stdtrit(count - 1, 0.975) * values.std(axis, ddof=1) / np.sqrt(count)
-
-
-def over_seeds(values: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
-    """`mean_interval` along the dimension `seed`, with the other labels kept."""
-    like = values.isel(seed=0, drop=True)
-    mean, half_width = mean_interval(values.values, values.dims.index("seed"))
-    return like.copy(data=mean), like.copy(data=half_width)
-
-
 def groups(results: xr.DataTree) -> dict[str, xr.Dataset]:
     """Each algorithm's results, by label."""
     return {str(label): node.to_dataset() for label, node in results.children.items()}
+
+
+def first_group(results: xr.DataTree) -> xr.Dataset:
+    """For what all algorithms share: seeds, horizons and units."""
+    return next(iter(results.children.values())).to_dataset()
+
+
+def seeds_of(results: xr.DataTree) -> list[int]:
+    return list(first_group(results)["seed"].values.tolist())
 
 
 def step_size_names(group: xr.Dataset) -> list[str]:
@@ -71,6 +59,11 @@ def step_size_names(group: xr.Dataset) -> list[str]:
 
 def step_size_dims(group: xr.Dataset) -> list[str]:
     return [name for name in step_size_names(group) if name in group["status"].dims]
+
+
+def has_choice(group: xr.Dataset) -> bool:
+    """Whether there are several step sizes to choose from."""
+    return any(group.sizes[name] > 1 for name in step_size_dims(group))
 
 
 def setting_dims(group: xr.Dataset) -> list[str]:
@@ -82,16 +75,17 @@ def setting_dims(group: xr.Dataset) -> list[str]:
 def limit_of(
     results: xr.DataTree, violation_limit: float | None = None, violation_measure: str | None = None
 ) -> Limit:
-    limit = Limit(results.attrs["violation_limit"] if violation_limit is None else violation_limit)
+    value = results.attrs["violation_limit"] if violation_limit is None else violation_limit
+    measure = violation_measure or results.attrs.get("violation_measure", "worst_violation")
+    limit = Limit(value, measure)
     if np.isnan(limit):
         raise InputError("violation_limit is NaN. Give a number, or inf for no limit.")
-    limit.measure = violation_measure or results.attrs.get("violation_measure", Limit.measure)
     stored = [
-        m
-        for m in (Limit.measure, "hard_violation")
-        if all(m in g for g in results.children.values())
+        name
+        for name in ("worst_violation", "hard_violation")
+        if all(name in group for group in results.children.values())
     ]
-    require_choice("violation_measure", limit.measure, stored)
+    require_choice("violation_measure", measure, stored)
     return limit
 
 
@@ -102,14 +96,13 @@ def sound_mean(group: xr.Dataset, measure: str) -> xr.DataArray:
 
 
 def _sound_mean(group: xr.Dataset, measure: str, dims: Sequence[Hashable]) -> np.ndarray:
-    values, status = (
-        group.variables[n].transpose("seed", *dims).values for n in (measure, "status")
-    )
+    values = group.variables[measure].transpose("seed", *dims).values
+    status = group.variables["status"].transpose("seed", *dims).values
     with np.errstate(invalid="ignore"):
         return np.where((status == Status.SOUND).all(0), values.mean(0, dtype=np.float64), np.nan)
 
 
-def preference(cost: Any, violation: Any, limit: float) -> np.ndarray:
+def preference(cost: np.ndarray, violation: np.ndarray, limit: float) -> np.ndarray:
     """Indices along the last axis, best first: by cost within `limit`, then by violation."""
     sound = np.isfinite(cost) & ~np.isnan(violation)
     excess = np.where(violation <= limit, -np.inf, violation)
@@ -118,12 +111,11 @@ def preference(cost: Any, violation: Any, limit: float) -> np.ndarray:
 
 def choose(group: xr.Dataset, limit: Limit) -> Choice:
     """The cheapest step sizes within `limit`, or else the least violating, for each setting."""
-    settings, steps = setting_dims(group), step_size_dims(group)
+    settings = setting_dims(group)
+    steps = step_size_dims(group)
     shape = [group.sizes[name] for name in settings]
-    cost, violation = (
-        _sound_mean(group, name, settings + steps).reshape(*shape, -1)
-        for name in ("mean_cost", limit.measure)
-    )
+    cost = _sound_mean(group, "mean_cost", settings + steps).reshape(*shape, -1)
+    violation = _sound_mean(group, limit.measure, settings + steps).reshape(*shape, -1)
     if CHOSEN in group:
         marks = group[CHOSEN].transpose(*settings, *steps).values.reshape(*shape, -1)
         cost = np.where(marks, cost, np.nan)
@@ -146,7 +138,9 @@ def best_step_sizes(
     It holds the step sizes of lowest mean cost among those that are sound on every seed and whose
     mean `violation_measure` is at most the limit; by default both are the sweep's. Where none is
     within it, the row holds the least violating ones and `meets_limit` is False. An `_interval` is
-    a 95% half-width over seeds. A step size that a rule sets differently for each seed is NaN.
+    a 95% half-width over seeds, and NaN where they all repeat one run. A row is `clearly_over` if
+    it exceeds the limit by more than its interval. A step size that a rule sets differently for
+    each seed is NaN.
 
     Args:
         results: what `sweep` or `load` gives.
@@ -163,18 +157,33 @@ def best_step_sizes(
         ['dtc_oco', 'clasp']
     """
     limit = limit_of(results, violation_limit, violation_measure)
-    table = pd.concat(
-        [best_rows(label, group, limit) for label, group in groups(results).items()],
-        ignore_index=True,
-    )
-    return table[
-        [*(name for name in table if name not in COLUMNS), *(c for c in COLUMNS if c in table)]
-    ]
+    same_input = has_same_input(results)
+    parts = []
+    for label, group in groups(results).items():
+        choice = choose(group, limit)
+        names = dict.fromkeys((*SUMMARISED, limit.measure))
+        by_seed = {name: chosen_runs(group, choice, name) for name in names}
+        rows = chosen_rows(label, group, choice).assign(
+            **measured_columns(by_seed, limit, same_input)
+        )
+        none_within = (choice.found & ~choice.meets_limit).values.ravel() & has_choice(group)
+        notes = {
+            "none meets the limit; the least violating is shown": none_within,
+            **limit_notes(rows, none_within),
+            **choice_notes(group, choice),
+        }
+        parts.append(rows.assign(note=joined_notes(notes)))
+    table = pd.concat(parts, ignore_index=True)
+    labels = [name for name in table if name not in COLUMNS]
+    table = table[[*labels, *(name for name in COLUMNS if name in table)]]
+    table.attrs["evidence"] = evidence_of(table, len(seeds_of(results)), same_input).value
+    return table
 
 
 def column_names(theirs: Iterable[str], ours: Iterable[str]) -> dict[str, str]:
     """For each of the user's names, its column: with `_setting` added if the table has its own."""
-    columns, ours = {name: name for name in theirs}, set(ours)
+    columns = {name: name for name in theirs}
+    ours = set(ours)
     for name in [name for name in columns if name in ours]:
         column = name
         while column in (*ours, *columns.values()):
@@ -183,56 +192,75 @@ def column_names(theirs: Iterable[str], ours: Iterable[str]) -> dict[str, str]:
     return columns
 
 
-def best_rows(
-    label: str, group: xr.Dataset, limit: Limit, also: Sequence[str] = ()
+def setting_columns(table: pd.DataFrame) -> list[str]:
+    """The columns that tell one algorithm's rows apart, such as the delay."""
+    return list(table.columns[1 : list(table.columns).index("step_sizes")])
+
+
+def _at_choice(group: xr.Dataset, choice: Choice, name: str) -> np.ndarray:
+    """Shape (settings, seeds)."""
+    sizes = dict(group["status"].sizes)
+    values = group[name].variable.set_dims(sizes).to_base_variable().compute()
+    picked = values.isel({step: at.variable for step, at in choice.positions.items()})
+    return picked.transpose(*setting_dims(group), "seed").values.reshape(choice.found.size, -1)
+
+
+def chosen_runs(group: xr.Dataset, choice: Choice, measure: str) -> np.ndarray:
+    """`measure` at the chosen step sizes, of shape (settings, seeds). NaN if not sound."""
+    sound = _at_choice(group, choice, "status") == Status.SOUND
+    found = choice.found.values.reshape(-1, 1)
+    return np.where(sound & found, _at_choice(group, choice, measure).astype(float), np.nan)
+
+
+def chosen_rows(
+    label: str, group: xr.Dataset, choice: Choice, also: Sequence[str] = ()
 ) -> pd.DataFrame:
-    """`also` names the columns that the caller will add."""
-    choice = choose(group, limit)
-    settings = setting_dims(group)
-    status = group["status"].variable
-    positions = {name: at.variable for name, at in choice.positions.items()}
-    found, meets_limit = choice.found.values.ravel(), choice.meets_limit.values.ravel()
-
-    def chosen(name: str) -> np.ndarray:
-        """Shape (rows, seeds)."""
-        values = group[name].variable.set_dims(dict(status.sizes)).to_base_variable().compute()
-        picked = values.isel(positions).transpose(*settings, "seed")
-        return picked.values.reshape(found.size, -1)
-
-    columns: dict[str, Any] = {"algorithm": [label] * found.size}
-    for name, column in column_names([*settings, "delay"], (*COLUMNS, "algorithm", *also)).items():
-        columns[column] = chosen(name)[:, 0]
-
+    """The algorithm, the settings and the step sizes. `also` names further columns to come."""
+    found = choice.found.values.ravel()
+    rows = pd.DataFrame({"algorithm": [label] * found.size})
+    columns = column_names([*setting_dims(group), "delay"], (*COLUMNS, "algorithm", *also))
+    for name, column in columns.items():
+        rows[column] = _at_choice(group, choice, name)[:, 0]
     steps = {}
     for name in step_size_names(group):
-        values = chosen(name).astype(float)
+        values = _at_choice(group, choice, name).astype(float)
         if not np.isnan(values).all():
-            steps[name] = np.where((values == values[:, :1]).all(1), values[:, 0], np.nan).tolist()
-    columns["step_sizes"] = [
+            same_for_all_seeds = (values == values[:, :1]).all(1)
+            steps[name] = np.where(same_for_all_seeds, values[:, 0], np.nan).tolist()
+    step_sizes = [
         {name: values[row] for name, values in steps.items()} if found[row] else {}
         for row in range(found.size)
     ]
-    for name in dict.fromkeys((*SUMMARISED, limit.measure)):
-        values = np.where(found[:, None], chosen(name), np.nan)
-        columns[name], columns[f"{name}_interval"] = mean_interval(values, 1)
+    return rows.assign(step_sizes=pd.Series(step_sizes, dtype=object))
 
-    unfinished = (status == Status.MISSING).any(["seed", *positions]).values.ravel()
+
+def limit_notes(rows: pd.DataFrame, already_said: np.ndarray, where: str = "") -> Notes:
+    is_perhaps_over = rows["mean_cost"].notna() & ~rows["meets_limit"] & ~rows["clearly_over"]
+    return {
+        f"over the limit{where}": rows["clearly_over"].to_numpy() & ~already_said,
+        PERHAPS_OVER: is_perhaps_over.to_numpy(),
+    }
+
+
+def choice_notes(group: xr.Dataset, choice: Choice) -> Notes:
+    found = choice.found.values.ravel()
+    missing = group["status"].variable == Status.MISSING
+    unfinished = missing.any(["seed", *choice.positions]).values.ravel()
     notes = {
         "no step sizes are sound on every seed": ~found & ~unfinished,
-        "none meets the limit; the least violating is shown": found & ~meets_limit,
         "some runs are not computed yet": unfinished,
     }
-    for name, at in positions.items():
+    at_any_edge = np.zeros_like(found)
+    for name, position in choice.positions.items():
         grid = group[name].values
-        value = grid[at.values.ravel()]
-        at_edge = ((value == grid.min()) & (value != 0)) | (value == grid.max())
-        notes[f"{name} is at the edge of its range"] = found & at_edge & (grid.size > 2)
-    edges = [holds for note, holds in notes.items() if "edge" in note]
-    notes["dtcoco tune SPEC --widen --out DIR searches further"] = np.any(
-        [found & False, *edges], 0
-    )
-    columns["meets_limit"] = meets_limit
-    columns["note"] = [
-        "; ".join(note for note, holds in notes.items() if holds[row]) for row in range(found.size)
-    ]
-    return pd.DataFrame(columns)
+        value = grid[position.values.ravel()]
+        at_end = ((value == grid.min()) & (value != 0)) | (value == grid.max())
+        at_edge = found & at_end & (grid.size > 2)
+        notes[f"{name} is at the edge of its range"] = at_edge
+        at_any_edge |= at_edge
+    return notes | {WIDEN_ADVICE: at_any_edge}
+
+
+def joined_notes(notes: Notes) -> list[str]:
+    by_row = zip(*notes.values(), strict=True)
+    return ["; ".join(itertools.compress(notes, holds)) for holds in by_row]

@@ -4,11 +4,13 @@ import re
 import numpy as np
 import pytest
 import xarray as xr
+from scipy import stats
 from synthetic_results import flag, make_group, make_results
 
 import dtcoco_jax as dtc
 from dtcoco_jax.report import export_comparison, write_report
 from dtcoco_jax.report.opening import opening
+from dtcoco_jax.results import PERHAPS_OVER
 
 SEEDS, DELAYS = list(range(8)), list(range(1, 401))
 
@@ -87,3 +89,66 @@ def test_it_names_what_is_over_the_limit_on_an_edge_or_flagged(tmp_path):
 def test_too_few_seeds_are_refused():
     with pytest.raises(dtc.InputError, match="at least 3"):
         dtc.compare(make_results({name: make_group(seed=[0, 1]) for name in "ab"}))
+
+
+def pair(cost_b, violation_b=0.0, cost_a=None, same_input=None, **more):
+    """Fixed step sizes. The arguments are by seed."""
+    seeds = len(cost_b)
+    cost_a = 10.0 + np.arange(seeds) if cost_a is None else cost_a
+    groups = {}
+    for label, (cost, violation) in ({"a": (cost_a, 0), "b": (cost_b, violation_b)} | more).items():
+        group = make_group(seed=list(range(seeds)), delay=1, alpha=1.0, eta=8.0)
+        group["mean_cost"].values[:] = cost
+        group["worst_violation"].values[:] = violation
+        groups[label] = group.assign_attrs({} if same_input is None else {"same_input": same_input})
+    return make_results(groups)
+
+
+@pytest.mark.parametrize(
+    ("results", "note"),
+    [
+        (pair([5.0] * 4, cost_a=9, same_input=1), "every seed meets the same input"),
+        (pair([5, 5, 5, 5.000001], cost_a=9, same_input=1), "every seed meets the same input"),
+        (pair([5.0] * 4, cost_a=9), "every seed gives the same numbers, as on the same input"),
+        (pair([5.0], cost_a=9), "one seed gives no interval"),
+    ],
+)
+def test_seeds_that_repeat_one_run_give_no_interval_and_no_verdict(results, note):
+    table = dtc.compare(results)
+    assert list(table["verdict"]) == ["reference", "no verdict"]
+    assert table["difference"][1] == pytest.approx(-4)
+    assert list(table["note"]) == [note] * 2
+    for each in (table, dtc.best_step_sizes(results)):
+        assert each.filter(like="_interval").isna().all(axis=None)
+
+
+def test_chance_on_one_input_gives_a_verdict_for_that_input_alone():
+    row = dtc.compare(pair([5, 5.1, 4.9, 5], cost_a=9, same_input=1)).iloc[1]
+    assert row["verdict"] == "cheaper" and "for that input alone" in row["note"]
+    assert row["difference_interval"] == pytest.approx(stats.t.ppf(0.975, 3) * (0.02 / 12) ** 0.5)
+
+
+@pytest.mark.parametrize("costs", [[3.0, 4.5], [1.0, 2, 3, 14]])
+def test_with_fixed_step_sizes_all_seeds_measure(costs):
+    table = dtc.compare(pair(costs))
+    assert table.attrs["choosing_seeds"] == []
+    assert table.attrs["measuring_seeds"] == list(range(len(costs)))
+    assert table["mean_cost"][1] == np.mean(costs)
+
+
+@pytest.mark.parametrize(
+    ("violations", "verdict", "note"),
+    [
+        ([0.5, 1.3, 0.9, 1.1], "cheaper", ""),
+        ([0.8, 1.4, 0.9, 1.3], "cheaper, but perhaps over the limit", PERHAPS_OVER),
+        ([1.8, 2.4, 1.9, 2.3], "cheaper, but over the limit", "over the limit"),
+    ],
+)
+def test_a_row_that_is_barely_over_the_limit_is_told_apart(violations, verdict, note):
+    results = pair([1, 2.1, 3, 4], violations)
+    row = dtc.compare(results).iloc[1]
+    assert (row["verdict"], row["note"]) == (verdict, note)
+    assert row["clearly_over"] == (note == "over the limit")
+    assert dtc.best_step_sizes(results)["note"][1] == note
+    mirrored = verdict.replace("cheaper", "costlier").replace("but", "but the reference is")
+    assert dtc.compare(results, "b")["verdict"][0] == mirrored

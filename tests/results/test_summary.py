@@ -9,7 +9,7 @@ from synthetic_results import flag, make_group, make_results
 from dtcoco_jax import InputError
 from dtcoco_jax.display.formatting import number, with_interval
 from dtcoco_jax.report.terminal import print_summary
-from dtcoco_jax.results.summary import best_step_sizes, mean_interval
+from dtcoco_jax.results import best_step_sizes, mean_interval
 
 
 def printed(results, width=80):
