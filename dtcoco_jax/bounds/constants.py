@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..core import Problem, Simplex, replaced, staged
+from ..core import Problem, replaced, staged
 from ..hindsight import has_kinks
 from ..tracing import depends_on
 from .separability import is_entrywise
@@ -40,7 +40,7 @@ def extent_of(problem: Problem) -> tuple[float, float]:
     """D and R."""
     given = problem.constants
     gradient = given.get("D") or _gradient_bound(_shared(problem), np.arange(problem.horizon)).value
-    return float(gradient), float(given.get("R") or problem.region.diameter())
+    return float(gradient), float(given.get("R") or problem.region.diameter()[0])
 
 
 def instance_constants(
@@ -54,9 +54,10 @@ def instance_constants(
     known = {name: Constant(float(value), "given") for name, value in problem.constants.items()}
     shared, indices = _shared(problem), np.arange(problem.horizon)
     moves = np.diff(np.asarray(optimal_decisions, np.float64), axis=0)
+    diameter, attained = problem.region.diameter()
     found = {
         "epsilon": Constant(float(margin), "bound"),
-        "R": Constant(problem.region.diameter(), "exact"),
+        "R": Constant(diameter, "exact" if attained else "bound"),
         "path_length": Constant(float(np.linalg.norm(moves, axis=1).sum()), "exact"),
     }
     if "D" not in known:
@@ -78,10 +79,10 @@ def _shared(problem: Problem) -> Problem:
 
 
 def _gradient_bound(problem: Problem, indices: np.ndarray) -> Constant:
-    if problem.domain is not None and _is_quadratic(problem):
+    if not problem.region.separable and _is_quadratic(problem):
         size, attained = _each_slot(_affine_gradient, problem, indices).T
         return Constant(float(size.max()), "exact" if attained.all() else "bound")
-    if problem.domain is None and _has_diagonal_hessian(problem):
+    if problem.region.separable and _has_diagonal_hessian(problem):
         return Constant(float(_each_slot(_gradient_at_ends, problem, indices).max()), "exact")
     return Constant(float(_each_slot(_searched_gradient, problem, indices).max()), "estimated")
 
@@ -89,8 +90,8 @@ def _gradient_bound(problem: Problem, indices: np.ndarray) -> Constant:
 def _lipschitz(problem: Problem, horizon: int) -> Constant:
     if not problem.constraint_count:
         return Constant(0.0, "exact")
-    # A simplex is flat, so no move within it need meet the Jacobian's norm.
-    proven = "bound" if isinstance(problem.domain, Simplex) else "exact"
+    # In a flat set, such as a simplex, no move need meet the Jacobian's norm.
+    proven = "exact" if problem.region.is_solid() else "bound"
     if not _jacobian_varies(problem):
         horizon = 1
     if problem.affine and horizon == 1:

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from .checks.auditing import audit, refuse_silent_faults, refuse_wrapped_integers, unaudited
     from .delays import Timing, arrivals_of, check_delay, feedback_ages, newest_heard, timing_of
     from .devices import host_device, require_device
-    from .domains import Ball, Box, Simplex
+    from .domains import Ball, Box, Domain, Simplex
     from .hearing import parcel_of
     from .kinks import solve_kinked
     from .problem import Problem, has_forward_mode, replaced, require_forward_mode, staged

@@ -15,7 +15,7 @@ from jax.scipy.sparse.linalg import cg
 from jax.tree_util import Partial
 
 from ..tracing import hoist
-from .domains import Box, Domain
+from .domains import Domain
 
 _MAX_ITERATIONS = 1000
 _ROUNDINGS = 4
@@ -28,14 +28,14 @@ class _Subproblem(NamedTuple):
     weight: jax.Array
     pull: jax.Array
     penalty: Partial
-    domain: Any
+    domain: Domain
 
     def gradient(self, point: jax.Array) -> jax.Array:
         return 2 * (self.weight * point - self.pull) + jax.grad(self.penalty)(point)
 
     def pinned(self, point: jax.Array, gradient: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The coordinates that the gradient presses against the lower and the upper bound."""
-        lower, upper = self.domain
+        lower, upper = self.domain.enclosure()
         return (point <= lower) & (gradient >= 0), (point >= upper) & (gradient <= 0)
 
 
@@ -120,7 +120,7 @@ def _is_solved(p2: _Subproblem, at: _Iterate, start_size: jax.Array) -> jax.Arra
     # Across a kink the measured curvature has no limit, and would excuse any residual.
     curvature = jnp.minimum(at.steepest, 2 * jnp.max(p2.weight) * eps**-0.45)
     size = jnp.maximum(jnp.max(jnp.abs(at.point)), start_size)
-    if not isinstance(p2.domain, Box):
+    if not p2.domain.separable:
         # A projection mixes all entries, and so spreads the largest one's rounding.
         force = jnp.max(2 * jnp.abs(p2.pull) + jnp.abs(at.gradient))
         move = p2.domain.project(at.point - at.gradient / curvature) - at.point
@@ -142,7 +142,7 @@ def _iterate(p2: _Subproblem, start_size: jax.Array, at: _Iterate) -> _Iterate:
     turn = jnp.where(move == 0, 0, gradient - at.gradient)
     bend = jnp.sum(turn * move)
     slope = jnp.sum(at.gradient * move)
-    if not isinstance(p2.domain, Box):
+    if not p2.domain.separable:
         # Every projection has this property, which rounding across the boundary would hide.
         slope = jnp.minimum(slope, -jnp.sum(move * move) / at.step)
     change = slope + bend / 2
@@ -195,7 +195,7 @@ def _minimise_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     """jaxopt's own implicit derivative has no forward mode. This one is linear, so it has both."""
     (p2, start), (p2_dot, _) = primals, tangents
     solution, converged = _minimise(p2, start)
-    shift = (_shift_in_box if isinstance(p2.domain, Box) else _shift)(p2, p2_dot, solution)
+    shift = (_shift_in_box if p2.domain.separable else _shift)(p2, p2_dot, solution)
     return (solution, converged), (shift, jnp.zeros_like(converged))
 
 

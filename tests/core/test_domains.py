@@ -8,6 +8,7 @@ import pytest
 
 import dtcoco_jax as dtc
 from dtcoco_jax.bounds import instance_constants
+from dtcoco_jax.core import Box
 from dtcoco_jax.hindsight import slater_margin
 
 T, N = 8, 4
@@ -145,3 +146,25 @@ def test_a_huge_step_lands_on_the_boundary_and_an_infinite_one_is_flagged():
 def test_bad_input_names_the_fix(arguments, message):
     with pytest.raises(dtc.InputError, match=message):
         dtc.Problem(lambda x, _: x @ x, slots=np.zeros(3), **arguments())
+
+
+def test_a_shrunk_box_keeps_the_radius_from_each_face_and_no_more():
+    box = Box(np.array([0.0, -100, 3]), np.array([1.0, 100, 3]))
+    assert (box.room(), box.freedom()) == (0.5, 2)
+    np.testing.assert_allclose(list(box.shrunk(0.25)), [[0.25, -99.75, 3], [0.75, 99.75, 3]])
+    np.testing.assert_allclose(box.shrunk_point(np.array([0, 50, 3]), 0.25), [0.25, 49.875, 3])
+    np.testing.assert_array_equal(box.along(jnp.ones(3)), [1, 1, 0])
+    assert np.isnan(box.shrunk(0.5).lower).all()
+
+
+@pytest.mark.parametrize("shape", DOMAINS)
+def test_a_shrunk_ball_or_simplex_is_the_set_scaled_about_its_centre(shape):
+    domain = DOMAINS[shape][0]
+    center, room = domain.inner_ball()
+    point = jnp.asarray(TARGET[0])
+    project = jax.jit(lambda radius: domain.shrunk(radius).project(point))
+    nearest = domain.project(center + (point - center) / 0.75)
+    np.testing.assert_allclose(project(room / 4), domain.shrunk_point(nearest, room / 4), atol=1e-6)
+    assert not domain.shrunk(room / 4).is_left(project(room / 4))
+    assert domain.shrunk(room / 2).is_left(project(room / 4))
+    assert np.isnan(project(room * 1.01)).all()

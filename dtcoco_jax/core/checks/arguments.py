@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 
 from ...errors import InputError, require_choice
 from ...tracing import is_traced
-from ..domains import Ball, Simplex
+from ..domains import Box, Domain
 from .auditing import INT32_LIMIT
 
 CONSTANT_NAMES = ("D", "beta", "G", "epsilon", "R", "delta_g", "delta_g_tilde")
@@ -27,7 +27,7 @@ def checked_domain(domain: Any, lower: Any, upper: Any, initial: Any) -> tuple[A
                 "or dtc.Simplex(…)."
             )
         return checked_box(lower, upper, initial)
-    if not isinstance(domain, Ball | Simplex):
+    if not isinstance(domain, Domain):
         raise InputError(
             f"domain must be a dtc.Ball or a dtc.Simplex, not {type(domain).__name__}. For a box, "
             "give lower and upper."
@@ -43,15 +43,8 @@ def checked_domain(domain: Any, lower: Any, upper: Any, initial: Any) -> tuple[A
     return lower, upper, start if is_traced(start) else np.asarray(start, lower.dtype)
 
 
-def check_inside(domain: Any, initial: Any) -> None:
-    domain, point = jax.tree.map(lambda leaf: np.asarray(leaf, float), (domain, initial))
-    lower, upper = domain.enclosure()
-    # A point that was projected in float32 is off by its rounding.
-    slack = 1e-6 * (1 + np.max(np.abs(point) / (upper - lower)))
-    if not (np.all(domain.excess(point) <= 4 * slack) and np.all(point >= lower - slack)):
-        raise InputError(
-            f"The {type(domain).__name__} does not hold the initial point; move it inside."
-        )
+def check_inside(domain: Domain, initial: Any) -> None:
+    domain.check_holds(initial)
 
 
 def checked_measures(measures: Any) -> dict[str, Any]:
@@ -123,17 +116,7 @@ def checked_box(lower: Any, upper: Any, initial: Any) -> tuple[Any, Any, Any]:
 
 
 def check_box(lower: np.ndarray, upper: np.ndarray, initial: np.ndarray) -> None:
-    faults = {
-        "is not finite; give finite bounds": ~(np.isfinite(lower) & np.isfinite(upper)),
-        "is reversed; lower must not exceed upper": lower > upper,
-        "does not hold the initial point; move it inside": ~(
-            (lower <= initial) & (initial <= upper)
-        ),
-    }
-    for fault, where in faults.items():
-        if where.any():
-            i = np.unravel_index(where.argmax(), where.shape)
-            raise InputError(f"At index {i[-1]} the box [{lower[i]:g}, {upper[i]:g}] {fault}.")
+    Box(lower, upper).check_holds(initial)
 
 
 def checked_slots(slots: Any, horizon: int | None) -> tuple[Any, int]:
