@@ -125,6 +125,7 @@ def _group(study: Study, label: str, routes: list[Route]) -> xr.Dataset:
         "rule": table.rule,
         "delta": table.delta,
         "path": "; ".join(dict.fromkeys(route.path for route in routes)),
+        "same_input": int(study.same_input),
         "layout": json.dumps(layout),
     }
     optional = {"measures": " ".join(own), "uncovered": _uncovered(study, label)}

@@ -26,6 +26,10 @@ def wants_verifying(study: Study, hardware: Hardware) -> bool:
     return by_default if study.spec.verify is None else study.spec.verify
 
 
+def _readiness(study: Study, hardware: Hardware) -> Readiness:
+    return "checked" if wants_verifying(study, hardware) else "compiled"
+
+
 def routes_of(
     study: Study, executor: Executor, playing: bool = True, kept: Mapping[str, Any] | None = None
 ) -> list[tuple[Runs, Route]]:
@@ -34,7 +38,7 @@ def routes_of(
     `kept` has, by label, the obstacles with which a resumed sweep began.
     """
     hardware = executor.hardware
-    goal: Readiness = "checked" if wants_verifying(study, hardware) else "compiled"
+    goal = _readiness(study, hardware)
     every = [runs for label in study.grids for runs in all_runs(study, label)]
     obstacles = (
         [each for label in study.grids for each in kept[label]] if kept else [None] * len(every)
@@ -102,13 +106,15 @@ def play_all(
     at: tuple[Any, Any],
     differentiate: tuple[str, ...] = (),
     case: int = 0,
+    variant: int = 0,
 ) -> dict[str, np.ndarray]:
     """Other step sizes, `at` some of the study's delays and seeds, given by their positions.
 
-    Both they and the results run over (candidate, delay, seed). Flagged runs give NaN.
+    Both they and the results run over (candidate, delay, seed). Flagged runs give NaN. The very
+    program that plays them is checked first, wherever a sweep's would be.
     """
     shape = np.broadcast_shapes((1, *map(len, at)), *map(np.shape, step_sizes.values()))
-    runs = runs_of(study, label, case, differentiate).part((*at, np.zeros(shape[0], int)))
+    runs = runs_of(study, label, case, differentiate, variant).part((*at, np.zeros(shape[0], int)))
     numbers = np.arange(math.prod(shape)).reshape(shape)
     runs = replace(
         runs,
@@ -119,8 +125,9 @@ def play_all(
         },
         feasible=None,
     )
+    goal = _readiness(study, executor.hardware)
     (route,) = executor.run(
-        [partial(find_route, runs, run_size(study, runs), executor.hardware, "compiled", "")]
+        [partial(find_route, runs, run_size(study, runs), executor.hardware, goal, "")]
     )
     results: dict[str, np.ndarray] = {}
     for piece in executor.run(run_tasks(study, runs, route, np.ones(runs.shape, bool))):

@@ -48,6 +48,11 @@ class Study:
         return Feedback(self.spec.delay_model, self.recordings.delays)
 
     @property
+    def same_input(self) -> bool:
+        """Whether there are several seeds, and under each setting they all meet one problem."""
+        return all(survey.same_input for survey in self.surveys)
+
+    @property
     def notes(self) -> list[str]:
         """What may be a surprise. The report repeats it."""
         too_long = (

@@ -36,6 +36,8 @@ class Survey(NamedTuple):
     digest: str
     """Of all that a user's scenario computes, for every seed."""
     signatures: np.ndarray | None
+    same_input: bool
+    """Whether there are several seeds, and all give one problem."""
 
 
 def survey(case: Case, spec: Spec) -> Survey:
@@ -79,6 +81,7 @@ def survey(case: Case, spec: Spec) -> Survey:
             ]
         ),
         np.array(signatures) if case.code else None,
+        len(case.seeds) > 1 and (not any(varies) if alike else len(set(digests)) == 1),
     )
 
 
