@@ -9,6 +9,7 @@ import time
 import tomllib
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 import jax
@@ -19,7 +20,7 @@ from timing import DATA, ROOT, row, timed
 
 import dtcoco_jax as dtc
 from dtcoco_jax.backends import Batch
-from dtcoco_jax.engine import build_study, dressed, runs_of
+from dtcoco_jax.engine import build_study, runs_of
 from dtcoco_jax.engine.hardware import local_hardware
 from dtcoco_jax.engine.programs import program_for
 from dtcoco_jax.spec import read_spec
@@ -34,9 +35,15 @@ AT_ONCE, REACH = 32, 4.0
 def scorer(built, factors):
     """A function from points to their mean cost and cautious violation, as learning sees them."""
     runs, problem = runs_of(built, "dtc_oco", 0), built.cases[0].example
-    table, _ = runs.algorithm(built, (0, 0, 0))
+    sizes = runs.algorithm(built, (0, 0, 0)).step_size_values()
     unravel, spec, first = ravel_pytree(factors.first())[1], built.spec, np.zeros(1, int)
-    build = jax.jit(jax.vmap(lambda point: dressed(table, factors.table(unravel(point)), problem)))
+
+    @jax.jit
+    @jax.vmap
+    def build(point):
+        recipe = replace(built.recipes["dtc_oco"], table=factors.table(unravel(point)))
+        return recipe.build(sizes, runs.options, problem)
+
     batches = [runs.part((first, first + at, first)).batch(built) for at in range(len(spec.seeds))]
     goal = Goal(mean_cost, spec.violation_measure, problem.horizon)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from ..core import Algorithm, Loop, Problem, Timing, advance, begin
+from ..core import Algorithm, Loop, Problem, Timing, advance, begin, channel_of
 
 Progress = Callable[[int, int], None] | None
 _ADAM = optax.scale_by_adam(b2=0.99, eps=1e-12)
@@ -70,10 +70,12 @@ def played(problem: Problem, algorithm: Algorithm, delay: int) -> tuple[jax.Arra
     Looking them up by index would make the backward pass add to all T of them in every slot.
     """
     delayed = jax.tree.map(lambda leaf: jnp.roll(leaf, delay, 0), problem.slots)
+    channel = channel_of(Timing(delay, delay))
 
     def step(loop: Loop, inputs: Any) -> tuple[Loop, Any]:
-        return advance(problem, algorithm, Timing(delay, delay), loop, *inputs)[:2]
+        loop, slot = advance(problem, algorithm, channel, loop, *inputs)
+        return loop, (slot.decision, slot.loss, slot.constraints)
 
     inputs = jnp.arange(problem.horizon, dtype=jnp.int32), (delayed, problem.slots)
-    loop, (*series, _) = jax.lax.scan(step, begin(problem, algorithm, delay), inputs)
+    loop, series = jax.lax.scan(step, begin(problem, algorithm, channel, delay), inputs)
     return tuple(jnp.where(loop.converged, each, jnp.nan) for each in series)

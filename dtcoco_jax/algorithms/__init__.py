@@ -13,3 +13,4 @@ from .saddle_point import SaddlePoint
 from .scheduled import Knots, Power, Scheduled
 from .single_regularisation import SingleRegularisation
 from .sinha_vaze import SinhaVaze
+from .wrapper import Wrapper

@@ -1,15 +1,24 @@
 """Any algorithm, from the loss's values alone (Flaxman et al., 2005; Agarwal et al., 2010)."""
 
-from typing import Any, NamedTuple
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
-from ..core import Algorithm, Ball, Problem, Simplex, replaced
-from ..errors import InputError
-from ..tracing import is_traced
+from ..core import Now, Observation, Observer, Problem, Tree, mean_of, replaced
+from ..errors import InputError, InputWarning
+from ..tracing import is_traced, stage
 from .wrapper import Wrapper
+
+_TRIALS = 16
+_FEWEST_ROUNDINGS = 4
+"""Two losses that are closer than so many roundings say little of the slope between them."""
 
 
 class Bandit(Wrapper):
@@ -20,8 +29,9 @@ class Bandit(Wrapper):
         one point:   x + δu,             and reports (n / δ) f(x + δu) u
         two points:  x + δu and x - δu,  and reports (n / 2δ) (f(x + δu) - f(x - δu)) u
 
-    Cost and violation are means over those points. The decisions x keep δ away from the domain's
-    edge. `simulate` needs a `key`.
+    Cost and every violation are means over those points. The decisions x keep δ away from each of
+    the domain's faces. Pinned variables and equalities are kept, and n counts the directions that
+    they leave. `simulate` needs a `key`.
 
     Args:
         algorithm: any other, with its step sizes.
@@ -38,6 +48,14 @@ class Bandit(Wrapper):
     radius: Any
     points: int = 2
 
+    own_step_sizes = ("radius",)
+    departure = "loss values alone"
+
+    @classmethod
+    def identity(cls, options: Mapping[str, object]) -> dict[str, object]:
+        # Releases up to 0.3 stored other numbers, which must not be mixed with these.
+        return super().identity(options) | {"method": "corrected in release 0.4"}
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.points not in (1, 2) or isinstance(self.points, bool):
@@ -47,17 +65,15 @@ class Bandit(Wrapper):
         if isinstance(self.algorithm, Bandit):
             raise InputError("This algorithm is a Bandit already. Wrap it once.")
 
-    def init(self, problem: Problem) -> Any:
+    def init(self, problem: Problem) -> Tree:
         return self.algorithm.init(self._inner(problem, None))
 
-    def remember(self, state: Any, gradient: jax.Array) -> Any:
+    def remember(self, state: Tree, gradient: jax.Array) -> Tree:
         return self.algorithm.remember(state, gradient), gradient
 
-    def step(self, problem: Problem, state: Any, slot: Any, memo: Any) -> tuple[Any, Any]:
-        return self.algorithm.take_step(self._inner(problem, memo[1]), state, slot, memo[0])  # type: ignore[no-any-return]
-
-    def in_slot(self, t: Any) -> Algorithm:
-        return self._around(self.algorithm.in_slot(t))  # type: ignore[no-any-return]
+    def step(self, problem: Problem, state: Tree, slot: Tree, memo: Tree) -> tuple[Tree, ArrayLike]:
+        own_memo, estimate = memo
+        return self.algorithm.take_step(self._inner(problem, estimate), state, slot, own_memo)
 
     def is_valid(self) -> jax.Array:
         return super().is_valid() & (self.radius > 0)  # type: ignore[no-any-return]
@@ -66,66 +82,105 @@ class Bandit(Wrapper):
         super().check_problem(problem)
         if jnp.ndim(self.radius):
             raise InputError("radius must be one number. To run several, use vmap or a sweep.")
-        room = problem.region.inner_ball()[1]
-        if not is_traced((room, self.radius)) and not self.radius < room:
+        room = problem.region.room()
+        if is_traced((room, self.radius)):
+            return
+        if not self.radius < room:
             raise InputError(
                 f"A bandit's radius, {self.radius:g}, must be below {room:g}, that of the largest "
                 "ball inside the domain. Lower it."
             )
+        self._warn_of_rounding(problem)
 
-    def step_size_values(self) -> dict[str, Any]:
-        return super().step_size_values() | {"radius": self.radius}
+    def _inner_before_play(self, problem: Problem, state: Tree, now: Now) -> tuple[Tree, ArrayLike]:
+        return self.algorithm._before_play(self._inner(problem, None), state, now)
 
-    def with_step_sizes(self, **changes: Any) -> Algorithm:
-        radius = changes.pop("radius", self.radius)
-        return self._around(self.algorithm.with_step_sizes(**changes), radius=radius)  # type: ignore[no-any-return]
+    def _observer(self) -> Observer:
+        return ValuesOnly(self.radius, self.points)
 
-    def _observe(self, problem: Problem, decision: jax.Array, slot: Any, key: Any) -> Any:  # type: ignore[override]
-        if key is None:
-            raise InputError("A Bandit draws at random: give simulate key=jax.random.key(0).")
-        # In float32, so that both precisions draw the same.
-        way, size = (
-            jax.random.normal(key, decision.shape, np.float32).astype(decision.dtype),
-            len(decision),
-        )
-        if isinstance(problem.domain, Simplex):
-            way, size = way - way.mean(), size - 1
-        way /= jnp.linalg.norm(way)
-        points = [decision + self.radius * way, decision - self.radius * way][: self.points]
-        losses = [problem.loss(x, slot) for x in points]
-        rise = losses[0] if self.points == 1 else (losses[0] - losses[1]) / 2
-        return points, sum(losses) / self.points, size / self.radius * rise * way
-
-    def _inner(self, problem: Problem, estimate: Any) -> Problem:
+    def _inner(self, problem: Problem, estimate: jax.Array | None) -> Problem:
         """The problem on the smaller domain, with the estimate's linear function as its loss."""
 
-        def loss(x: jax.Array, slot: Any) -> jax.Array:
+        def loss(x: jax.Array, slot: Tree) -> jax.Array:
             if estimate is None:
-                raise InputError("Under a Bandit, init cannot ask for the loss: none is known yet.")
-            return estimate @ x  # type: ignore[no-any-return]
+                raise InputError(
+                    "Under a Bandit, only step can ask for the loss, since feedback brings its "
+                    "estimate. Keep that estimate in the state, or remove the Bandit."
+                )
+            return estimate @ x
 
-        center, room = problem.region.inner_ball()
-        domain: Any = problem.domain
-        share = jnp.where(self.radius < room, 1 - self.radius / room, np.nan)  # NaN flags the run
-        corners = {
-            k: center + share * (getattr(problem, k) - center)
-            for k in ("lower", "upper", "initial")
-        }
-        if domain is not None:
-            smaller = (
-                Ball(center, share * room)
-                if isinstance(domain, Ball)
-                else Simplex(len(center), share * domain.total)
+        domain = problem.region.shrunk(self.radius)
+        lower, upper = domain.enclosure()
+        initial = problem.region.shrunk_point(problem.initial, self.radius)
+        return replaced(
+            problem, loss=loss, domain=domain, lower=lower, upper=upper, initial=initial
+        )
+
+    def _warn_of_rounding(self, problem: Problem) -> None:
+        if is_traced(jnp.zeros(())) or is_traced(problem):
+            return
+        trials = stage(partial(_trial_losses, problem), float(self.radius))
+        above, below = np.asarray(_call(trials, float(self.radius)))
+        rounding = np.finfo(above.dtype).eps * np.abs(above)
+        with np.errstate(invalid="ignore"):
+            is_lost = np.abs(above - below) < _FEWEST_ROUNDINGS * rounding
+            # A slot whose loss is the same everywhere has no slope to lose.
+            varies = np.ptp(above, axis=1) > 0
+        if varies.any() and is_lost[varies].mean() > 0.75:
+            wider = ", or work in float64" if above.dtype != np.float64 else ""
+            warnings.warn(
+                f"With radius = {self.radius:g}, the loss changes by less than its rounding in "
+                f"{above.dtype}, so the bandit learns nothing from it. Raise the radius, or take "
+                f"any large constant out of the loss{wider}.",
+                InputWarning,
+                stacklevel=2,
             )
-            domain = smaller if isinstance(domain, Ball) else _Raised(smaller, (1 - share) * center)
-        inner = replaced(problem, loss=loss, domain=domain, **corners)
-        vars(inner).pop("project", None)
-        return inner
 
 
-class _Raised(NamedTuple):
-    simplex: Any
-    floor: Any
+@dataclass(frozen=True)
+class ValuesOnly(Observer):
+    """Plays points around the decision, and reports a gradient that rests on their losses alone."""
 
-    def project(self, point: jax.Array) -> jax.Array:
-        return self.floor + self.simplex.project(point)  # type: ignore[no-any-return]
+    radius: jax.Array
+    count: int
+
+    def observe(self, problem: Problem, decision: jax.Array, slot: Tree, now: Now) -> Observation:
+        domain = problem.region
+        way = domain.along(_normal(now.observer_key, decision))
+        way /= jnp.linalg.norm(way)
+        both = (decision + self.radius * way, decision - self.radius * way)
+        points = tuple(map(domain.clipped, both[: self.count]))
+        losses = [problem.loss(x, slot) for x in points]
+        rise = losses[0] if self.count == 1 else (losses[0] - losses[1]) / 2
+        return Observation(points, mean_of(losses), domain.freedom() / self.radius * rise * way)
+
+
+def _normal(key: jax.Array, like: jax.Array) -> jax.Array:
+    """`jax.random.normal` from float32's bits, so that both precisions draw the same direction."""
+    least = np.nextafter(np.float32(-1), np.float32(0))
+    uniform = jax.random.uniform(key, like.shape, np.float32, least, 1).astype(like.dtype)
+    return np.array(np.sqrt(2), like.dtype) * jax.lax.erf_inv(uniform)  # type: ignore[no-any-return]
+
+
+def _trial_losses(problem: Problem, radius: jax.Array) -> jax.Array:
+    """On both sides of some decisions in some slots, over (side, slot, decision)."""
+    domain = problem.region
+    random = np.random.default_rng(0)
+    shape = (_TRIALS, len(problem.lower))
+    centres = jnp.asarray(domain.inside(random.uniform(size=shape)), problem.dtype)
+    centres = jax.vmap(domain.shrunk_point, (0, None))(centres, radius)
+    ways = jax.vmap(domain.along)(jnp.asarray(random.normal(size=shape), problem.dtype))
+    moves = radius * ways / jnp.linalg.norm(ways, axis=1, keepdims=True)
+    points = jnp.concatenate([centres + moves, centres - moves]).astype(problem.dtype)
+
+    def in_slot(index: jax.Array) -> jax.Array:
+        slot = problem.slot(index)
+        return jax.lax.map(lambda x: problem.loss(domain.clipped(x), slot), points)  # type: ignore[no-any-return]
+
+    losses = jax.lax.map(in_slot, np.linspace(0, problem.horizon - 1, 4).astype(np.int32))
+    return losses.astype(problem.dtype).reshape(-1, 2, _TRIALS).swapaxes(0, 1)  # type: ignore[no-any-return]
+
+
+@jax.jit(compiler_options={"xla_backend_optimization_level": 0})
+def _call(function: jax.tree_util.Partial, radius: float) -> jax.Array:
+    return function(radius)  # type: ignore[no-any-return]

@@ -89,7 +89,7 @@ class DTCOCO(Algorithm):
 
     def _has_exact_step(self, problem: Problem) -> bool:
         """Unequal weights would need the projection in their own norm, which only a box shares."""
-        return problem.affine and (problem.domain is None or not jnp.ndim(self.alpha + self.eta))
+        return problem.affine and (problem.region.separable or not jnp.ndim(self.alpha + self.eta))
 
     def _after_descent(self, problem: Problem, slot: Any, point: jax.Array) -> jax.Array:
         def pull(x: jax.Array) -> jax.Array:

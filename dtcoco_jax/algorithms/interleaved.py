@@ -1,10 +1,9 @@
 """The classical answer to delay: τ copies of an algorithm take turns, each with a delay of 1."""
 
-from typing import Any
-
 import jax
+from jax.typing import ArrayLike
 
-from ..core import Algorithm, Problem
+from ..core import Problem, Tree
 from .wrapper import Wrapper
 
 
@@ -15,11 +14,11 @@ class Interleaved(Wrapper):
         algorithm: the one of which τ copies take turns.
     """
 
-    def remember(self, state: Any, gradient: jax.Array) -> Any:
+    departure = "interleaving"
+
+    def remember(self, state: Tree, gradient: jax.Array) -> Tree:
         return state, self.algorithm.remember(state, gradient)
 
-    def step(self, problem: Problem, state: Any, slot: Any, memo: Any) -> tuple[Any, Any]:
-        return self.algorithm.take_step(problem, memo[0], slot, memo[1])  # type: ignore[no-any-return]
-
-    def in_slot(self, t: Any) -> Algorithm:
-        return self._around(self.algorithm.in_slot(t))  # type: ignore[no-any-return]
+    def step(self, problem: Problem, state: Tree, slot: Tree, memo: Tree) -> tuple[Tree, ArrayLike]:
+        then, own_memo = memo
+        return self.algorithm.take_step(problem, then, slot, own_memo)

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
-from ..core import Algorithm, Problem
+from ..core import Algorithm, Now, Problem, Tree
 from ..errors import InputError, require_choice, require_number
 from ..tracing import is_traced
 from .wrapper import Wrapper
@@ -101,7 +102,10 @@ class Scheduled(Wrapper):
         return self.algorithm.take_step(problem, state, slot, self.algorithm.remember(*memo))  # type: ignore[no-any-return]
 
     def in_slot(self, t: Any) -> Algorithm:
-        return self._around(self._scaled(t), factors={})  # type: ignore[no-any-return]
+        return self._around(self._scaled(t), factors={})
+
+    def _inner_before_play(self, problem: Problem, state: Tree, now: Now) -> tuple[Tree, ArrayLike]:
+        return self._scaled(now.t)._before_play(problem, state, now)
 
     def is_valid(self) -> jax.Array:
         return self._scaled(1).is_valid()
@@ -110,6 +114,8 @@ class Scheduled(Wrapper):
         self._scaled(1).check_problem(problem)
 
     def _scaled(self, t: Any) -> Algorithm:
+        if not self.factors:
+            return self.algorithm
         sizes = self.algorithm.step_size_values()
         for name, factors in self.factors.items():
             size = sizes[name] = jnp.asarray(sizes[name])

@@ -9,28 +9,37 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from ..core import (
     Algorithm,
+    Channel,
     Levels,
     Loop,
     Problem,
+    Streams,
     Sums,
     Timing,
+    Tree,
+    Write,
     advance,
     begin,
+    channel_of,
     curve_slots,
     empty_tally,
     measures,
-    parcel_of,
+    row_of,
     run_status,
+    streams_of,
     tally,
+    with_row,
 )
 from .tangents import push_forward
 
 BLOCK = 256
 """Slots summed plainly. Blocks are added with compensation, so float32 totals do not drift."""
 _TRAJECTORIES = ("decisions", "losses", "constraints", "queues")
+_CURVES = ("cost", "violation", "worst_violation")
 _DIFFERENTIATED = ("cost", "violation", "hard_violation")
 
 
@@ -40,10 +49,10 @@ class Inputs(NamedTuple):
     problem: Problem
     algorithm: Algorithm
     timing: Timing
-    feasible: Any
+    feasible: jax.Array | None
     """(T,), the slots that some decision can serve; None without regret."""
-    key: Any = None
-    """The words of a bandit's random key."""
+    key: ArrayLike
+    """The words of the seed's random key."""
 
 
 @dataclass(frozen=True)
@@ -110,20 +119,14 @@ def blocks_of(horizon: int, curve_points: int) -> Blocks:
     return Blocks(*(part.astype(np.int32) for part in (np.r_[0, stops[:-1]], stops, rows)))
 
 
-def table_row(tables: Any, row: Any) -> Any:
-    take = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
-    return jax.tree.map(lambda table: take(table, row), tables)
-
-
 def start_run(form: Form, inputs: Inputs) -> RunState:
     problem = inputs.problem
     sums, levels = empty_tally(problem)
+    channel = channel_of(inputs.timing, reads_ahead=form.reads_ahead)
 
-    def first(algorithm: Algorithm, _: Any) -> Any:
-        return (
-            begin(problem, algorithm, form.capacity, inputs.timing.arrivals is not None),
-            _differentiated(sums),
-        ), None
+    def first(algorithm: Algorithm, _: None) -> Tree:
+        loop = begin(problem, algorithm, channel, form.capacity)
+        return (loop, _differentiated(sums)), None
 
     (loop, _), tangents, _ = push_forward(first, inputs.algorithm, form.differentiate)
     trajectories = None
@@ -133,31 +136,29 @@ def start_run(form: Form, inputs: Inputs) -> RunState:
     carry = Carry(loop, levels, sums, tangents, trajectories)
     zeros = jax.tree.map(jnp.zeros_like, _summed(carry))
     rows = min(form.curve_points, problem.horizon) + 1
-    return carry, Totals(zeros, zeros, jnp.zeros((rows, 2 + len(form.curves)), sums.cost.dtype))
+    return carry, Totals(
+        zeros, zeros, jnp.zeros((rows, len(_CURVES + form.curves)), sums.cost.dtype)
+    )
 
 
 def play_slot(
-    form: Form, inputs: Inputs, carry: Carry, index: Any, slots: Any, **how: Any
+    form: Form,
+    inputs: Inputs,
+    channel: Channel,
+    carry: Carry,
+    index: jax.Array,
+    slots: tuple[Tree, Tree] | None = None,
+    streams: Streams | None = None,
 ) -> Carry:
-    """`slots` and `how` are as for `advance`."""
-    problem, from_ring = inputs.problem, inputs.timing.heard is None and not form.reads_ahead
+    """`slots` and `streams` are as for `advance`."""
     feasible = None if inputs.feasible is None else inputs.feasible[index]
-    key = None if inputs.key is None else jax.random.wrap_key_data(inputs.key, impl="threefry2x32")
 
-    def play(algorithm: Algorithm, state: Any) -> Any:
-        loop = before = state[0]
-        if from_ring:
-            loop = loop._replace(
-                arriving=parcel_of(loop.line, inputs.timing, inputs.timing.source(index))
-            )
-        loop, played, own = advance(
-            problem, algorithm, inputs.timing, loop, index, slots, key=key, **how
-        )
-        if from_ring:
-            loop = loop._replace(arriving=before.arriving)
-        sums = carry.sums._replace(**dict(zip(_DIFFERENTIATED, state[1], strict=True)))
-        sums, levels = tally(sums, carry.levels, played, own, feasible)
-        return (loop, _differentiated(sums)), (played, sums, levels)
+    def play(algorithm: Algorithm, state: tuple[Loop, Tree]) -> Tree:
+        loop, differentiated = state
+        loop, played = advance(inputs.problem, algorithm, channel, loop, index, slots, streams)
+        sums = carry.sums._replace(**dict(zip(_DIFFERENTIATED, differentiated, strict=True)))
+        sums, levels = tally(sums, carry.levels, played, feasible)
+        return (loop, _differentiated(sums)), (played[: len(_TRAJECTORIES)], sums, levels)
 
     state = (carry.loop, _differentiated(carry.sums))
     (loop, _), tangents, (played, sums, levels) = push_forward(
@@ -176,12 +177,14 @@ def _close_block(form: Form, state: RunState, stop: Any, row: Any, due: Any) -> 
     corrected = jax.tree.map(jnp.subtract, _summed(carry), old_error)
     total = jax.tree.map(jnp.add, before, corrected)
     error = jax.tree.map(lambda new, old, part: (new - old) - part, total, before, corrected)
-    count, sums = stop.astype(curves.dtype), total[0]
+    count = stop.astype(curves.dtype)
+    sums = total[0]
     # Another setting of the scenario may be the one that has a measure.
     own = {k: v / count for k, v in sums.own.items()} | {"hard_violation": sums.hard_violation}
     more = [own.get(name, count * np.nan) for name in form.curves]
-    means = jnp.stack([sums.cost / count, sums.violation.sum() / count, *more])
-    means = jnp.where(due, means, table_row(curves, row))
+    worst = sums.violation.max() if sums.violation.size else sums.violation.sum()
+    means = jnp.stack([sums.cost / count, sums.violation.sum() / count, worst / count, *more])
+    means = jnp.where(due, means, row_of(curves, row))
     sums, levels, total, error = jax.tree.map(
         partial(jnp.where, due),
         (jax.tree.map(jnp.zeros_like, total), carry.levels.carried_over(), total, error),
@@ -196,23 +199,25 @@ def play_span(
     inputs: Inputs,
     state: RunState,
     span: Span,
-    slots: Callable[[Any], Any] = lambda _: None,
+    slots: Callable[[jax.Array], tuple[Tree, Tree] | None] = lambda _: None,
     unroll: int = 1,
-    **how: Any,
+    write: Write = with_row,
 ) -> RunState:
     """`slots(index)` gives the data for `advance`. Once warm, `unroll` slots play at a time."""
     blocks = blocks_of(inputs.problem.horizon, form.curve_points)
+    streams = streams_of(inputs.key)
 
-    def play(index: Any, carry: Carry, warm: bool = False) -> Carry:
-        return play_slot(form, inputs, carry, index, slots(index), warm=warm, **how)
+    def play(index: jax.Array, carry: Carry, warm: bool = False) -> Carry:
+        channel = channel_of(inputs.timing, write=write, warm=warm)
+        return play_slot(form, inputs, channel, carry, index, slots(index), streams)
 
     def play_block(number: Any, state: RunState) -> RunState:
-        start, stop, row = table_row(blocks, number)
-        start, end = lax.max(start, span.start), lax.min(stop, span.stop)
+        start, stop, row = row_of(blocks, number)
+        start = lax.max(start, span.start)
+        end = lax.min(stop, span.stop)
         if unroll == 1:
-            return _close_block(
-                form, (lax.fori_loop(start, end, play, state[0]), state[1]), stop, row, end == stop
-            )
+            carry = lax.fori_loop(start, end, play, state[0])
+            return _close_block(form, (carry, state[1]), stop, row, end == stop)
         rounds = jnp.maximum(end - jnp.maximum(start, span.warm_from), 0) // unroll
         middle = end - rounds * unroll
 
@@ -229,7 +234,8 @@ def play_span(
 
 def finish_run(form: Form, inputs: Inputs, state: RunState) -> dict[str, jax.Array]:
     carry = _with_sums(state[0], state[1].total)
-    horizon, last = float(inputs.problem.horizon), carry.loop.state
+    horizon = float(inputs.problem.horizon)
+    last = carry.loop.state
     results, others = measures(carry.sums, carry.levels, horizon)
     status = run_status((results, last.decision, last.queue), carry.loop)
     if inputs.feasible is not None:
@@ -245,10 +251,7 @@ def finish_run(form: Form, inputs: Inputs, state: RunState) -> dict[str, jax.Arr
     if form.curve_points:
         points = curve_slots(inputs.problem.horizon, form.curve_points)
         curves = state[1].curves[np.unique(points, return_inverse=True)[1].astype(np.int32)]
-        results |= {
-            f"{name}_curve": curves[:, at]
-            for at, name in enumerate(("cost", "violation", *form.curves))
-        }
+        results |= {f"{name}_curve": curves[:, at] for at, name in enumerate(_CURVES + form.curves)}
     if carry.trajectories:
         results |= dict(zip(_TRAJECTORIES, carry.trajectories, strict=True))
     return results | others | {"status": status}

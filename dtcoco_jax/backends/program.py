@@ -4,17 +4,17 @@ import math
 import time
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from ..core import Timing, feedback_ages, replaced
+from ..core import Timing, Tree, feedback_ages, row_of, with_row
 from ..tracing import as_data
 from .batched import AXES, Batched, Leaves, Shape
 from .drawing import Tables, stretch_of, table_axes
 from .jobs import stop_if_cancelled
-from .kernel import Form, Inputs, Span, blocks_of, finish_run, play_span, start_run, table_row
+from .kernel import Form, Inputs, RunState, Span, blocks_of, finish_run, play_span, start_run
 from .mapped import Mapped, putting
 
 GPU_UNROLL = 4
@@ -128,17 +128,16 @@ def _ages(timing: Timing, shape: Shape) -> dict[str, np.ndarray]:
     return {"mean_age": ages[..., 0], "peak_age": ages[..., 1]}
 
 
-def _play(mapped: bool, form: Form, state: Any, inputs: Inputs, tables: Any, span: Any) -> Any:
-    span, how = Span(*span), dict[str, Any]()
-    if mapped and not form.differentiate:
-        how["put"] = putting(0)
-    if mapped and jax.default_backend() != "cpu":
-        # Otherwise XLA would compute the decision again in every kernel that reads it.
-        project, how["unroll"] = inputs.problem.project, GPU_UNROLL
-        guarded = replaced(
-            inputs.problem, project=lambda x: jax.lax.optimization_barrier(project(x))
-        )
-        inputs = inputs._replace(problem=guarded)
+def _play(
+    mapped: bool, form: Form, state: RunState, inputs: Inputs, tables: Tree, words: jax.Array
+) -> RunState:
+    span = Span(*words)
     return play_span(
-        form, inputs, state, span, lambda index: table_row(tables, index - span.first_row), **how
+        form,
+        inputs,
+        state,
+        span,
+        lambda index: row_of(tables, index - span.first_row),
+        unroll=GPU_UNROLL if mapped and jax.default_backend() != "cpu" else 1,
+        write=putting(0) if mapped and not form.differentiate else with_row,
     )

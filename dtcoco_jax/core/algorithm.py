@@ -8,10 +8,14 @@ from typing import Any, ClassVar, NamedTuple, dataclass_transform
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from ..errors import InputError
 from ..tracing import is_traced
+from .now import Now
+from .observers import Observer
 from .problem import Problem
+from .trees import Tree
 
 
 class Setting(NamedTuple):
@@ -75,28 +79,39 @@ class Algorithm:
         cls.step_size_names = tuple(field.name for field in fields if not _is_option(field.type))
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
 
-    def init(self, problem: Problem) -> Any:
+    def init(self, problem: Problem) -> Tree:
         """The first state. Override it to give a NamedTuple with more than a `State` holds."""
         return State(problem.start, jnp.zeros(problem.constraint_count, problem.dtype))
 
-    def remember(self, state: Any, gradient: jax.Array) -> Any:
+    def remember(self, state: Tree, gradient: jax.Array) -> Tree:
         """The memo that `step` gets back, τ slots after `state.decision` met this loss gradient."""
         return state, gradient
 
-    def step(self, problem: Problem, state: Any, slot: Any, memo: Any) -> tuple[Any, Any]:
+    def step(self, problem: Problem, state: Tree, slot: Tree, memo: Tree) -> tuple[Tree, ArrayLike]:
         """Slot t's state, from slot t - 1's state and slot t - τ's data and memo.
 
         Also gives whether the step's inner solver converged: True where there is none.
         """
+        if type(self).before_play is not Algorithm.before_play:
+            return state, True
         raise InputError(
             f"{type(self).__name__} needs a method step(self, problem, state, slot, memo)."
         )
 
-    def take_step(self, problem: Problem, state: Any, slot: Any, memo: Any) -> tuple[Any, Any]:
+    def before_play(self, problem: Problem, state: Tree, now: Now) -> Tree:
+        """The state whose decision is played. It runs in every slot, after that slot's steps.
+
+        `now.t` is the slot's number, from 1, and `now.key` is its random key.
+        """
+        return state
+
+    def take_step(
+        self, problem: Problem, state: Tree, slot: Tree, memo: Tree
+    ) -> tuple[Tree, ArrayLike]:
         """`step`, under a name that a step size called `step` does not hide."""
         return self.step(problem, state, slot, memo)
 
-    def in_slot(self, t: Any) -> "Algorithm":
+    def in_slot(self, t: ArrayLike) -> "Algorithm":
         """What takes the step of slot t, from 1. Only a schedule makes that differ."""
         return self
 
@@ -157,9 +172,16 @@ class Algorithm:
             if not is_traced(holds) and not np.all(holds):
                 raise InputError(f"{condition}; got {self._first_where(~np.asarray(holds))}.")
 
-    def _observe(self, problem: Problem, decision: jax.Array, slot: Any, key: Any) -> Any:
-        """The points that are played, their mean loss, and the gradient that is reported."""
-        return [decision], *jax.value_and_grad(problem.loss)(decision, slot)
+    def _before_play(self, problem: Problem, state: Tree, now: Now) -> tuple[Tree, ArrayLike]:
+        """Also gives whether any solver converged, for a wrapper that takes a step here."""
+        return self.before_play(problem, state, now), True
+
+    def _observer(self) -> Observer:
+        return Observer()
+
+    def _name(self) -> str:
+        """For a message about one of its methods."""
+        return type(self).__name__
 
     def _keeps_to_domain(self) -> bool:
         """Those of this package are tested to, which spares them the check in every slot."""
@@ -194,9 +216,12 @@ class Algorithm:
 
 def _is_option(annotation: Any) -> bool:
     """An annotation may be a type or, under `from __future__ import annotations`, its text."""
-    text = re.sub(r"typing\.|Optional\[|None \| | \| None", "", str(annotation)).rstrip("]")
-    plain = annotation in (str, bool, int, "int") or text in ("str", "bool")
-    return plain or text.startswith(("Literal['", 'Literal["'))
+    if isinstance(annotation, type):
+        return annotation in (str, bool, int)
+    text = re.sub(
+        r"typing\.|Optional\[|Union\[|None \| | \| None|, None", "", str(annotation)
+    ).rstrip("]")
+    return text in ("str", "bool", "int") or text.startswith(("Literal['", 'Literal["'))
 
 
 def larger(first: Any, second: jax.Array) -> jax.Array:

@@ -10,7 +10,7 @@ class Status(IntEnum):
     NON_FINITE = 1
     """A loss, gradient, constraint or decision became infinite or NaN."""
     NOT_CONVERGED = 2
-    """In some slot, P2 was not solved to its tolerance."""
+    """In some slot, P2 was not solved to its tolerance, or a projection failed."""
     INVALID = 3
     """A traced delay or step size, which cannot raise an error, was out of range."""
     OUTSIDE_DOMAIN = 4

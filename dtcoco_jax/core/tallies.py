@@ -8,6 +8,8 @@ import numpy as np
 
 from .algorithm import larger
 from .problem import Problem
+from .slot import Played
+from .trees import mean_of
 
 
 class Sums(NamedTuple):
@@ -39,30 +41,36 @@ class Levels(NamedTuple):
 
 
 def empty_tally(problem: Problem) -> tuple[Sums, Levels]:
-    zero, zeros = jnp.zeros((), problem.dtype), jnp.zeros(problem.constraint_count, problem.dtype)
+    zero = jnp.zeros((), problem.dtype)
+    zeros = jnp.zeros(problem.constraint_count, problem.dtype)
     own = dict.fromkeys(problem.measures, zero)
     return Sums(zero, zeros, zero, zero, zero, zero, own), Levels(zeros, zeros, zero, zero)
 
 
 def tally(
-    sums: Sums, levels: Levels, played: Any, own: dict[str, Any], feasible: Any
+    sums: Sums, levels: Levels, played: Played, feasible: jax.Array | None
 ) -> tuple[Sums, Levels]:
     """Count one slot. `feasible` is None where regret and the bounds are not wanted."""
-    _, loss, constraints, queue = played
+    loss = played.loss
+    constraints = played.constraints
     changes = larger(-levels.carried_queues, levels.queue_changes + constraints)
-    backlog, over = jnp.sum(levels.carried_queues + changes), larger(0, constraints)
+    backlog = jnp.sum(levels.carried_queues + changes)
+    excesses = [larger(0, each) for each in played.at_points]
     sums = Sums(
         sums.cost + loss,
         sums.violation + constraints,
-        sums.hard_violation + jnp.sum(over),
-        sums.squared_violation + jnp.sum(over * over),
+        sums.hard_violation + mean_of([jnp.sum(each) for each in excesses]),
+        sums.squared_violation + mean_of([jnp.sum(each * each) for each in excesses]),
         sums.backlog + backlog,
         sums.feasible_cost + (0 if feasible is None else jnp.where(feasible, loss, 0)),
-        {name: sums.own[name] + jnp.asarray(value, loss.dtype) for name, value in own.items()},
+        {
+            name: sums.own[name] + value.astype(loss.dtype)
+            for name, value in played.measures.items()
+        },
     )
     peak_queue = levels.peak_queue_squared
     if feasible is not None:
-        peak_queue = larger(peak_queue, jnp.sum(queue**2))
+        peak_queue = larger(peak_queue, jnp.sum(played.queue**2))
     peak_backlog = larger(levels.peak_backlog, backlog)
     return sums, Levels(levels.carried_queues, changes, peak_backlog, peak_queue)
 

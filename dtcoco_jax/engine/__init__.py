@@ -4,11 +4,10 @@
 the same line.
 """
 
-from .dressing import bandit_key, dressed, entry_groups
 from .empty_results import scenario_units
 from .executors import Executor, local_executor
-from .grid import complete_step_sizes, field_defaults, split_values
 from .plan import play_all, routes_of, wants_verifying
+from .recipes import Recipe
 from .recordings import read_recordings
 from .replaying import replay
 from .runs import runs_of

@@ -21,7 +21,6 @@ from ..results import (
 )
 from ..spec import Axis, Spec
 from .checking import describe
-from .dressing import is_interleaved
 from .executors import Executor
 from .programs import Route
 from .runs import Runs
@@ -145,19 +144,15 @@ def _group(study: Study, label: str, routes: list[Route]) -> xr.Dataset:
 
 def _uncovered(study: Study, label: str) -> str:
     """Why DTC-OCO's theorems do not cover these runs, if they do not."""
-    table = study.spec.algorithms[label]
     departures = {
         "delays that vary": study.spec.delay_model,
         "descent steps": any(
             each.options.get("descent_steps") for each in study.grids[label].variants
         ),
-        "interleaving": is_interleaved(table, study.kinds[label]),
         "a state": any(case.example.evolve for case in study.cases),
-        "loss values alone": table.bandit_points,
-        "weights": table.weights,
-        "schedules": table.schedule,
     }
-    return " or ".join(name for name, departs in departures.items() if departs)
+    found = [name for name, departs in departures.items() if departs]
+    return " or ".join(found + study.recipes[label].departures)
 
 
 def _coordinate(name: str, axis: Axis) -> Any:

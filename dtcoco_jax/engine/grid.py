@@ -1,6 +1,5 @@
 """An algorithm's runs: their axes, and each run's step sizes."""
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Callable
@@ -13,11 +12,11 @@ import jax
 import numpy as np
 
 from ..backends import Form, Inputs, play_slot, start_run
-from ..core import Algorithm, Problem, Setting, Timing, begin
-from ..errors import InputError, require_choice
-from ..spec import REAL, AlgorithmSpec, Axis, user_error
+from ..core import Algorithm, Problem, Setting, Timing, begin, channel_of, seed_key, streams_of
+from ..errors import InputError
+from ..spec import Axis, user_error
 from ..tracing import digest, is_proven, precision, stage
-from .dressing import bandit_key, dressed
+from .recipes import Options, Recipe
 
 UNREAD = "unread "
 
@@ -63,10 +62,13 @@ class Grid:
 
 def make_grid(study: Any, label: str) -> Grid:
     """Use it inside the sweep's precision, once the study has its surveys."""
-    spec, table, kind = study.spec, study.spec.algorithms[label], study.kinds[label]
-    options, given = split_values(label, table, kind)
+    spec = study.spec
+    recipe = study.recipes[label]
+    table = recipe.table
+    kind = recipe.kind
+    options, given = recipe.split_values()
     groups = ({"seed": Axis(spec.seeds, swept=True)}, spec.timing_axes, given)
-    _check_names([*spec.case_axes, *groups[0], *groups[1]], kind.step_size_names)
+    _check_names([*spec.case_axes, *groups[0], *groups[1]], recipe.step_size_names)
     inner = groups[0] | groups[1] | groups[2]
 
     def along(name: str, values: Any) -> np.ndarray:
@@ -103,18 +105,11 @@ def make_grid(study: Any, label: str) -> Grid:
         setting = Setting(
             case.horizon, delay, beta, table.rule, table.delta, partial(extent, number)
         )
-        found, *_ = (complete_step_sizes(label, table, kind, o, values, setting) for o in choices)
+        found, *_ = (recipe.complete_step_sizes(o, values, setting) for o in choices)
         filled.append({name: value + along("", 0.0) for name, value in found.items()})
         delays.append(np.broadcast_arrays(delay, losses)[0].ravel())
-        first = {name: float(value.flat[0]) for name, value in filled[-1].items()}
-        first |= {"radius": float(filled[-1]["radius"].max())} if table.bandit_points else {}
         problem = case.staged(spec.seeds[0])
-        tried.append(
-            [
-                _try_out(label, table, dressed(kind(**first, **o), table, problem), problem)
-                for o in choices
-            ]
-        )
+        tried.append([_try_out(recipe, filled[-1], each, problem) for each in choices])
 
     case_shape, step_sizes = [len(axis.values) for axis in spec.case_axes.values()], {}
     for name in filled[0]:
@@ -138,68 +133,31 @@ def make_grid(study: Any, label: str) -> Grid:
     )
 
 
-def split_values(
-    label: str, algorithm: AlgorithmSpec, kind: type[Algorithm]
-) -> tuple[dict[str, Any], dict[str, Axis]]:
-    """The options, with their defaults; and the spec's step sizes, then its swept options."""
-    where = f"algorithm.{label}"
-    options = {
-        key: value for key, value in field_defaults(kind).items() if key in kind.option_names
-    }
-    for key, axis in algorithm.values.items():
-        if key == "interleave" and key not in kind.step_size_names + kind.option_names:
-            continue
-        require_choice(f"key in [{where}]:", key, kind.step_size_names + kind.option_names)
-        if key in kind.step_size_names:
-            for value in axis.values:
-                REAL(value, f"{where}.{key}")
-        elif not axis.swept:
-            options[key] = axis.values[0]
-        elif all(type(value) is int for value in axis.values):
-            options.pop(key, None)
-        else:
-            raise InputError(f"{where}.{key} takes one value. Give each its own label and table.")
-    names = (name for name in kind.step_size_names + kind.option_names if name not in options)
-    return options, {name: algorithm.values[name] for name in names if name in algorithm.values}
-
-
-def complete_step_sizes(
-    label: str,
-    algorithm: AlgorithmSpec,
-    kind: type[Algorithm],
-    options: dict[str, Any],
-    given: dict[str, Any],
-    setting: Setting,
-) -> dict[str, Any]:
-    """`given`, with the rest from the algorithm's rule or its fields' defaults; all checked."""
-    try:
-        values = field_defaults(kind) | kind.defaults(given, setting) | given
-        missing = [k for k in kind.step_size_names + kind.option_names if k not in values | options]
-        if missing:
-            raise InputError(f"{missing[0]} has no default. Give it a value.")
-        step_sizes = {k: values[k] for k in kind.step_size_names if values[k] is not None}
-        kind(**step_sizes, **options)
-    except Exception as error:
-        raise user_error(f"Setting up [algorithm.{label}]", error, algorithm.code) from error
-    return step_sizes
-
-
 def _try_out(
-    label: str, table: AlgorithmSpec, algorithm: Algorithm, problem: Problem
+    recipe: Recipe, step_sizes: dict[str, np.ndarray], options: Options, problem: Problem
 ) -> tuple[Sizes, Any]:
-    """Traces the algorithm on the problem, without computing anything."""
-    algorithm.check_problem(problem)
+    """Traces the algorithm on the problem."""
+    first = {name: float(values.flat[0]) for name, values in step_sizes.items()}
+    # Whether a wrapper suits the problem may rest on its step sizes, so both their ends are tried.
+    for end in (np.min, np.max):
+        ends = {name: float(end(step_sizes[name])) for name in recipe.wrapper_step_sizes}
+        algorithm = recipe.build(first | ends, options, problem)
+        algorithm.check_problem(problem)
+    code = recipe.table.code
+    channel = channel_of(Timing(1, 1))
     edition = (
         cache(partial(_edition, jax.config.jax_enable_x64, problem, algorithm))  # type: ignore[attr-defined]
-        if table.code
+        if code
         else lambda _: ""
     )
     try:
-        loop, slot = jax.eval_shape(lambda p, a: (begin(p, a, 1), p._data(0)), problem, algorithm)
+        loop, slot = jax.eval_shape(
+            lambda p, a: (begin(p, a, channel, 1), p._data(0)), problem, algorithm
+        )
         edition(())
     except Exception as error:
-        raise user_error(f"Running [algorithm.{label}]", error, table.code) from error
-    parts = (loop.state, loop.arriving, slot)
+        raise user_error(f"Running [algorithm.{recipe.label}]", error, code) from error
+    parts = (loop.state, loop.line.arriving, slot)
     return Sizes(*(sum(leaf.size for leaf in jax.tree.leaves(part)) for part in parts)), edition
 
 
@@ -208,20 +166,15 @@ def _edition(wide: bool, problem: Problem, algorithm: Algorithm, slopes: tuple[s
     form = Form(1, differentiate=slopes)
 
     def one_slot(index: jax.Array, problem: Problem, algorithm: Algorithm) -> Any:
-        inputs = Inputs(problem, algorithm, Timing(index, 1), None, bandit_key(algorithm, 0))
-        return jax.tree.leaves(play_slot(form, inputs, start_run(form, inputs)[0], index, None))
+        inputs = Inputs(problem, algorithm, Timing(index, 1), None, seed_key(0))
+        carry, _ = start_run(form, inputs)
+        channel = channel_of(inputs.timing)
+        streams = streams_of(inputs.key)
+        return jax.tree.leaves(play_slot(form, inputs, channel, carry, index, streams=streams))
 
     with precision(float64=wide):
         traced = stage(one_slot, np.int32(1), problem, algorithm)
     return digest(traced) if is_proven(traced) else UNREAD + uuid4().hex
-
-
-def field_defaults(kind: Any) -> dict[str, Any]:
-    fields = dataclasses.fields(kind)
-    # A class that has travelled to a worker has its own copy of MISSING.
-    return {
-        f.name: f.default for f in fields if not isinstance(f.default, type(dataclasses.MISSING))
-    }
 
 
 def _check_names(axes: list[str], step_sizes: tuple[str, ...]) -> None:

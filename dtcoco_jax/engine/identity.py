@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..core import replaced, simulate
+from ..core import replaced, seed_key, simulate
 from ..display import assignments
 from ..errors import InputWarning
 from ..files import processor_name
 from ..results import Claim, library_versions
 from ..spec import Axis, Spec, code_digests, narrowed
 from ..tracing import digest
-from .dressing import bandit_key
 from .executors import Executor
 from .grid import UNREAD
 from .plan import play_all
+from .recipes import wrapper_identity
 from .recordings import Recordings, read_recordings
 from .runs import Runs, all_runs, runs_of
 from .study import Study
@@ -68,10 +68,9 @@ def _identity(spec: Spec, recordings: Recordings) -> dict[str, str]:
     for label, algorithm in spec.algorithms.items():
         values = algorithm.values | {k: getattr(algorithm, k) for k in ("name", "rule", "delta")}
         values |= {
-            k: getattr(algorithm, k)
-            for k in ("weights", "schedule", "bandit_points")
-            if getattr(algorithm, k)
+            k: getattr(algorithm, k) for k in ("weights", "schedule") if getattr(algorithm, k)
         }
+        values |= wrapper_identity(algorithm)
         parts |= {f"algorithm.{label}.{key}": value for key, value in values.items()}
     shown = {key: _shown(value) for key, value in parts.items()}
 
@@ -105,8 +104,8 @@ def _edition(study: Study, runs: Runs) -> str:
     with study.precision():
         case = study.cases[runs.case]
         problem = replaced(case.example, horizon=min(case.horizon, 32))
-        algorithm, _ = runs.algorithm(study, (0, 0, 0))
-        return digest(simulate(problem, algorithm, key=bandit_key(algorithm, 0)))
+        algorithm = runs.algorithm(study, (0, 0, 0))
+        return digest(simulate(problem, algorithm, key=seed_key(0)))
 
 
 def stored_disagreement(study: Study, executor: Executor, results: xr.DataTree) -> str | None:

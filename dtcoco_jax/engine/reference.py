@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..backends import Inputs, Span, finish_run, play_span, start_run
-from ..core import Problem, feedback_ages, host_device, replaced, timing_of
+from ..core import Problem, feedback_ages, host_device, replaced, seed_key, timing_of
 from ..tracing import as_data, hoist, with_keys
-from .dressing import bandit_key
 from .runs import Runs
 from .study import Study
 
@@ -60,7 +59,7 @@ class Reference:
             )
 
     def algorithm(self, place: tuple[int, ...]) -> Any:
-        return self._runs.algorithm(self._study, place)[0]
+        return self._runs.algorithm(self._study, place)
 
     def where(self, place: tuple[int, ...]) -> dict[str, Any]:
         runs = self._runs
@@ -85,9 +84,7 @@ class Reference:
     def _inputs(self, algorithm: Any, timing: Any, nudge: Any = 0.0) -> Inputs:
         problem = _nudged(self._problem, nudge)
         feasible = None if self._runs.feasible is None else jnp.ones(problem.horizon, bool)
-        return Inputs(
-            problem, algorithm, timing, feasible, bandit_key(algorithm, self._runs.seeds[-1])
-        )
+        return Inputs(problem, algorithm, timing, feasible, seed_key(self._runs.seeds[-1]))
 
     def _play(self, leaves: Any, algorithm: Any, timing: Any, span: Any, nudge: Any) -> Any:
         inputs, span = self._inputs(algorithm, timing, nudge), Span(*span)

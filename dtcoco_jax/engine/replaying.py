@@ -8,11 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..bounds import extent_of, lipschitz
-from ..core import Run, Setting, audit, simulate, staged
+from ..core import Run, Setting, audit, seed_key, simulate, staged
 from ..errors import InputError, require_choice
 from ..spec import Axis, Source, Spec, read_spec
-from .dressing import bandit_key, dressed
-from .grid import complete_step_sizes, split_values
 from .recordings import read_recordings
 from .study import open_study
 
@@ -36,9 +34,11 @@ def replay(spec: Source | Spec, label: str, /, **where: Any) -> Run:
         (200,)
     """
     study = open_study(*read_recordings(read_spec(spec)))
-    require_choice("algorithm label", label, study.kinds)
-    spec, kind, table = study.spec, study.kinds[label], study.spec.algorithms[label]
-    options, given = split_values(label, table, kind)
+    require_choice("algorithm label", label, study.recipes)
+    spec = study.spec
+    recipe = study.recipes[label]
+    table = recipe.table
+    options, given = recipe.split_values()
     axes = spec.case_axes | {"seed": Axis(spec.seeds, swept=True)} | spec.timing_axes | given
     for name in where:
         require_choice("dimension", name, axes)
@@ -58,15 +58,13 @@ def replay(spec: Source | Spec, label: str, /, **where: Any) -> Run:
             audit(lambda: staged(problem))
         beta, extent = np.float64(lipschitz(problem).value), partial(extent_of, problem)
         setting = Setting(case.horizon, np.int64(delay), beta, table.rule, table.delta, extent)
-        options |= {name: at[name] for name in given if name in kind.option_names}
+        options |= {name: at[name] for name in given if name in recipe.kind.option_names}
         chosen = {name: np.float64(at[name]) for name in given if name not in options}
-        step_sizes = complete_step_sizes(label, table, kind, options, chosen, setting)
-        algorithm = dressed(kind(**step_sizes, **options), table, problem)
-        delays, words = (
-            study.feedback.delays(at["seed"], delay, loss, case.horizon),
-            bandit_key(algorithm, at["seed"]),
-        )
-        return simulate(problem, algorithm, delays, use=study.feedback.use, key=words)
+        step_sizes = recipe.complete_step_sizes(options, chosen, setting)
+        algorithm = recipe.build(step_sizes, options, problem)
+        delays = study.feedback.delays(at["seed"], delay, loss, case.horizon)
+        key = seed_key(at["seed"])
+        return simulate(problem, algorithm, delays, use=study.feedback.use, key=key)
 
 
 def _value(name: str, axis: Axis, where: Mapping[str, Any]) -> Any:

@@ -3,14 +3,14 @@
 import itertools
 import math
 from dataclasses import dataclass, replace
+from types import EllipsisType
 from typing import Any
 
 import jax
 import numpy as np
 
 from ..backends import Batch, Form, Inputs
-from ..core import Timing
-from .dressing import bandit_key, dressed
+from ..core import Algorithm, Timing, seed_key
 from .grid import Sizes
 from .study import Study
 
@@ -66,16 +66,13 @@ class Runs:
             feasible=known and {seed: known[seed] for seed in seeds.tolist() if seed in known},
         )
 
-    def algorithm(self, study: Study, place: Any = ...) -> tuple[Any, Any]:
-        """With the step sizes at `place`; and for each of its leaves, its axes in a batch."""
+    def algorithm(self, study: Study, place: tuple[int, ...] | EllipsisType = ...) -> Algorithm:
+        """With the step sizes at `place`, or by default with all of them."""
         example = study.cases[self.case].example
         sizes = {k: np.broadcast_to(v, self.shape)[place] for k, v in self.step_sizes.items()}
+        algorithm = study.recipes[self.label].build(sizes, self.options, example)
         with np.errstate(over="ignore"):  # such a run is flagged
-            bare = study.kinds[self.label](**sizes, **self.options)
-            bare = jax.tree.map(lambda leaf: np.asarray(leaf, example.dtype), bare)
-        swept = {id(leaf) for leaf in jax.tree.leaves(bare) if leaf.ndim}
-        algorithm = dressed(bare, study.spec.algorithms[self.label], example)
-        return algorithm, jax.tree.map(lambda leaf: "dsk" * (id(leaf) in swept), algorithm)
+            return jax.tree.map(lambda leaf: np.asarray(leaf, example.dtype), algorithm)  # type: ignore[no-any-return]
 
     def batch(self, study: Study) -> Batch:
         """The kernel's arguments. Use it inside the sweep's precision."""
@@ -92,14 +89,19 @@ class Runs:
         of_problem = jax.tree.unflatten(
             structure, [s * own for own in (s and self.varies) or [0] * len(leaves)]
         )
-        algorithm, of_algorithm = self.algorithm(study)
+        algorithm = self.algorithm(study)
+        of_algorithm = jax.tree.map(
+            lambda every, one: "dsk" if every.ndim > one.ndim else "",
+            algorithm,
+            self.algorithm(study, (0, 0, 0)),
+        )
         delay, ring, *by_slot = study.feedback.timing(
             self.seeds, self.delays, self.losses, case.horizon
         )
         timing = Timing(
             narrowed(delay, "d"), ring, *jax.tree.map(lambda x: narrowed(x, "ds"), by_slot)
         )
-        key = bandit_key(algorithm, narrowed(self.seeds, "s"))
+        key = seed_key(narrowed(self.seeds, "s"))
         feasible = None
         if self.feasible is not None:
             masks = [self.feasible.get(seed, True) for seed in self.seeds.tolist()]

@@ -6,20 +6,19 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cache, lru_cache, partial
-from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 from ..bounds import extent_of
-from ..core import Algorithm, require_device
+from ..core import require_device
 from ..errors import InputError, require_choice
-from ..spec import ALGORITHMS, SCENARIOS, AlgorithmSpec, ScenarioSpec, Spec, run_user_code
+from ..spec import SCENARIOS, ScenarioSpec, Spec, run_user_code
 from ..tracing import precision
 from .cases import Case
-from .dressing import with_radius
 from .feedback import Feedback
 from .grid import Grid, make_grid
+from .recipes import Recipe, built_in, load_recipe
 from .recordings import Recordings, read_recordings
 from .surveys import Survey, survey
 
@@ -37,7 +36,7 @@ class Study:
     """With the horizon and the delay that its files settle."""
     recordings: Recordings
     cases: list[Case]
-    kinds: dict[str, type[Algorithm]]
+    recipes: dict[str, Recipe]
     surveys: list[Survey] = field(default_factory=list)
     grids: dict[str, Grid] = field(default_factory=dict)
     extent: Any = None
@@ -70,7 +69,7 @@ def build_study(spec: Spec) -> Study:
     with study.precision():
         surveys = [survey(case, study.spec) for case in study.cases]
         study = replace(study, surveys=surveys, extent=cache(partial(_extent, study)))
-        return replace(study, grids={label: make_grid(study, label) for label in study.kinds})
+        return replace(study, grids={label: make_grid(study, label) for label in study.recipes})
 
 
 def open_study(spec: Spec, recordings: Recordings) -> Study:
@@ -78,7 +77,7 @@ def open_study(spec: Spec, recordings: Recordings) -> Study:
     require_device()
     with precision(float64=spec.dtype == "float64"):
         make = load_scenario(spec.scenario)
-        kinds = {label: load_algorithm(table) for label, table in spec.algorithms.items()}
+        recipes = {label: load_recipe(label, table) for label, table in spec.algorithms.items()}
     cases, code = [], spec.scenario.code
     for *values, horizon in itertools.product(*(axis.values for axis in spec.case_axes.values())):
         settings = dict(zip(spec.scenario.settings, values, strict=True))
@@ -89,7 +88,7 @@ def open_study(spec: Spec, recordings: Recordings) -> Study:
         else:
             own = (tuple(settings.items()), horizon, spec.seeds, bool(spec.regret), spec.dtype)
             cases.append(_built_in(make, *own))
-    return Study(spec, recordings, cases, kinds)
+    return Study(spec, recordings, cases, recipes)
 
 
 @lru_cache(maxsize=16)
@@ -104,7 +103,8 @@ def _extent(study: Study, case: int) -> np.ndarray:
 
 
 def load_scenario(scenario: ScenarioSpec) -> Callable[..., Any]:
-    make = _load(scenario, SCENARIOS)
+    code = scenario.code
+    make = run_user_code(code) if code else built_in(SCENARIOS[scenario.name].target)
     if not callable(make):
         raise InputError(f"{scenario.name} must be a function make(key, horizon, ...).")
     parameters = list(inspect.signature(make).parameters.values())
@@ -112,17 +112,3 @@ def load_scenario(scenario: ScenarioSpec) -> Callable[..., Any]:
         for key in scenario.settings:
             require_choice("key in [scenario]:", key, [p.name for p in parameters[2:]])
     return make  # type: ignore[no-any-return]
-
-
-def load_algorithm(algorithm: AlgorithmSpec) -> type[Algorithm]:
-    kind = _load(algorithm, ALGORITHMS)
-    if not (isinstance(kind, type) and issubclass(kind, Algorithm)):
-        raise InputError(f"{algorithm.name} must be a subclass of dtcoco_jax.Algorithm.")
-    return with_radius(kind) if algorithm.bandit_points else kind  # type: ignore[arg-type]
-
-
-def _load(part: ScenarioSpec | AlgorithmSpec, built_in: dict[str, Any]) -> Any:
-    if part.code:
-        return run_user_code(part.code)
-    module, name = built_in[part.name].target.split(":")
-    return getattr(import_module(f"..{module}", __package__), name)

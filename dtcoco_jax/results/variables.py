@@ -38,6 +38,7 @@ MEASURES = {
 CURVES = {
     "cost_curve": Variable("mean cost so far", "{f}", _POINT),
     "violation_curve": Variable("mean violation so far", "{g}", _POINT),
+    "worst_violation_curve": Variable("worst constraint's mean violation so far", "{g}", _POINT),
 }
 TRAJECTORIES = {
     "decisions": Variable("decision", "{x}", ("time", "variable")),

@@ -1,6 +1,6 @@
 """Reading and checking a spec. Nothing here imports JAX or NumPy, so errors come at once."""
 
-from .catalogue import ALGORITHMS, BENCHMARKS, SCENARIOS
+from .catalogue import ALGORITHMS, BENCHMARKS, SCENARIOS, WRAPPERS
 from .document import Source, as_toml
 from .model import AlgorithmSpec, DelayModel, ScenarioSpec, Spec, TuneSpec, UserCode
 from .narrowing import narrowed

@@ -15,6 +15,15 @@ class BuiltIn(NamedTuple):
     keys: dict[str, Any]
 
 
+class Wrapping(NamedTuple):
+    """A key that any algorithm's table may have. With no keys of its own, it is true or false."""
+
+    target: str
+    step_sizes: dict[str, Number]
+    options: dict[str, tuple[Number, int]]
+    """Each with its default."""
+
+
 _SIZE = Number(1, limits.NODES, whole=True)
 
 SCENARIOS = {
@@ -94,6 +103,14 @@ ALGORITHMS = {
     ),
     "clasp": BuiltIn("algorithms:CLASP", {"step": POSITIVE}),
 }
+
+WRAPPERS = {
+    "interleave": Wrapping("algorithms:Interleaved", {}, {}),
+    "bandit": Wrapping(
+        "algorithms:Bandit", {"radius": POSITIVE}, {"points": (Number(1, 2, whole=True), 2)}
+    ),
+}
+"""From the innermost to the outermost."""
 
 RULES = ("unknown-delay", "known-delay", "fixed-constraints")
 BENCHMARKS = ("static", "dynamic", "long_term_static", "long_term_dynamic")

@@ -45,8 +45,8 @@ class AlgorithmSpec:
     """By step size: a factor for each group, or a list with one for each entry."""
     schedule: dict[str, Any] = field(default_factory=dict)
     """By step size: `power`, or `slots` and `factors`."""
-    bandit_points: int = 0
-    """0 for an algorithm that is told the gradient. Otherwise `values` holds the radius too."""
+    wrappers: dict[str, dict[str, int]] = field(default_factory=dict)
+    """The options of each wrapper that has a table. Its step sizes are among the `values`."""
 
 
 @dataclass(frozen=True)

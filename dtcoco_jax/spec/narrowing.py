@@ -4,6 +4,7 @@ import tomllib
 from typing import Any
 
 from ..errors import InputError
+from .catalogue import WRAPPERS
 from .model import Spec
 from .parsing import parse
 from .values import Axis
@@ -24,17 +25,14 @@ def narrowed(spec: Spec, stored: str) -> Spec | None:
         tables = document.get("algorithm") or {"dtc_oco": {}}
         document["algorithm"] = {
             label: _with_old_values(
-                tables[label], table, [*spec.algorithms[label].values, "bandit"]
+                tables[label], table, [*spec.algorithms[label].values, *WRAPPERS]
             )
             for label, table in (old.get("algorithm") or {"dtc_oco": {}}).items()
         }
         smaller = parse(document, spec.folder)
     except (KeyError, InputError, tomllib.TOMLDecodeError):
         return None
-    if any(
-        each.bandit_points != spec.algorithms[k].bandit_points
-        for k, each in smaller.algorithms.items()
-    ):
+    if any(each.wrappers != spec.algorithms[k].wrappers for k, each in smaller.algorithms.items()):
         return None
     wider = _axes(spec)
     fits = all(set(axis.values) <= set(wider[key].values) for key, axis in _axes(smaller).items())

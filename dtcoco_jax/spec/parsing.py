@@ -7,7 +7,7 @@ from typing import Any
 
 from ..errors import InputError, require_choice, unknown
 from . import limits
-from .catalogue import ALGORITHMS, BENCHMARKS, RULES, SCENARIOS, BuiltIn
+from .catalogue import ALGORITHMS, BENCHMARKS, RULES, SCENARIOS, WRAPPERS, BuiltIn
 from .document import Source, object_name, read_document
 from .factors import take_factors
 from .model import AlgorithmSpec, DelayModel, ScenarioSpec, Spec, TuneSpec, UserCode
@@ -224,31 +224,46 @@ def _algorithm(label: str, table: dict[str, Any], folder: Path) -> AlgorithmSpec
         error = unknown("algorithm", label, ALGORITHMS)
         raise InputError(f'{error} To use it as a label, add a line such as name = "dtc_oco".')
     name, code, kinds = _target(table.pop("name", label), ALGORITHMS, "algorithm", folder)
-    factors, (points, radius) = take_factors(table, where), _bandit(table, where)
+    factors = take_factors(table, where)
+    wrappers, their_step_sizes = _take_wrappers(table, where)
     if code is None:
-        kinds = kinds | {"interleave": flag}
+        kinds = kinds | {key: flag for key, each in WRAPPERS.items() if not each.step_sizes}
         rule_keys = ("rule", "delta") if "eta" in kinds else ()
         _check_keys(table, ["name", *kinds, *rule_keys], f"[{where}]")
     rule = Choice(RULES)(table.pop("rule", RULES[0]), "rule")
     delta = Number(0, 1)(table.pop("delta", 0), f"{where}.delta")
-    values = _axes(table, kinds, where) | radius
+    values = _axes(table, kinds, where) | their_step_sizes
     if code is None and all(key in values and 0 in values[key].values for key in ("alpha", "eta")):
         raise InputError(
             f"[{where}] has a run with alpha = 0 and eta = 0, but they must not both be 0. "
             "Put the two variants under separate labels."
         )
-    return AlgorithmSpec(name, code, values, rule, delta, bandit_points=points, **factors)
+    return AlgorithmSpec(name, code, values, rule, delta, wrappers=wrappers, **factors)
 
 
-def _bandit(table: dict[str, Any], where: str) -> tuple[int, dict[str, Axis]]:
-    """Takes it out of `table`. A value or a range of that name is the user's own step size."""
-    if not isinstance(table.get("bandit"), dict) or "count" in table["bandit"]:
-        return 0, {}
-    _check_keys(given := table.pop("bandit"), ("radius", "points"), f"{where}.bandit")
-    if "radius" not in given:
-        raise InputError(f"{where}.bandit needs a radius, as in {{ radius = 0.1, points = 2 }}.")
-    points = Number(1, 2, whole=True)(given.get("points", 2), f"{where}.bandit.points")
-    return points, {"radius": axis(given["radius"], f"{where}.bandit.radius", POSITIVE)}
+def _take_wrappers(
+    table: dict[str, Any], where: str
+) -> tuple[dict[str, dict[str, int]], dict[str, Axis]]:
+    """The options of the wrappers that have a table, and their step sizes.
+
+    They are taken out of `table`. A value or a range of such a name is the user's own step size.
+    """
+    options = {}
+    step_sizes = {}
+    for key, wrapper in WRAPPERS.items():
+        if not wrapper.step_sizes or not isinstance(table.get(key), dict) or "count" in table[key]:
+            continue
+        given = table.pop(key)
+        _check_keys(given, [*wrapper.step_sizes, *wrapper.options], f"{where}.{key}")
+        for name, check in wrapper.step_sizes.items():
+            if name not in given:
+                raise InputError(f"{where}.{key} needs a {name}, as in {{ {name} = 0.1 }}.")
+            step_sizes[name] = axis(given[name], f"{where}.{key}.{name}", check)
+        options[key] = {
+            name: check(given.get(name, default), f"{where}.{key}.{name}")
+            for name, (check, default) in wrapper.options.items()
+        }
+    return options, step_sizes
 
 
 def _target(

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..engine import Study, entry_groups
+from ..engine import Study
 from ..errors import InputError
 from ..spec import AlgorithmSpec
 
@@ -18,12 +18,14 @@ _DIGITS = 4
 class Factors:
     def __init__(self, study: Study, label: str, names: tuple[str, ...]) -> None:
         """`names` are the step sizes to multiply."""
-        tune, kind = study.spec.tune, study.kinds[label]
+        tune = study.spec.tune
+        recipe = study.recipes[label]
+        kind = recipe.kind
         problem, self._table = study.cases[0].example, study.spec.algorithms[label]
         grouped = kind.per_coordinate + kind.per_constraint if "groups" in tune.learn else ()
-        groups = {name: entry_groups(kind, name, problem) for name in names if name in grouped}
+        groups = {name: recipe.entry_groups(name, problem) for name in names if name in grouped}
         self._groups = {name: each for name, each in groups.items() if len(each[1])}
-        steady = ("radius",) if self._table.bandit_points else ()
+        steady = recipe.wrapper_step_sizes
         self._scheduled = [k for k in names if "schedule" in tune.learn and k not in steady]
         self._slots = np.unique(np.geomspace(1, problem.horizon, tune.knots).round().astype(int))
         if not self._groups and not self._scheduled:

@@ -64,7 +64,7 @@ def add_learned(
     for (label, delay), one in learned.items():
         table, names = (
             specs[delay]["algorithm"][label],
-            study.kinds[label].step_size_names,
+            study.recipes[label].step_size_names,
         )
         plain = {"name": label} | table
         own = {

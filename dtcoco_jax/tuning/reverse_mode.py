@@ -1,6 +1,7 @@
 """The measures of `simulate` for many seeds, and their gradient in many factors at once."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..backends import for_each
-from ..core import Problem, Status, replaced, simulate
-from ..engine import Study, bandit_key, dressed, runs_of
+from ..core import Played, Problem, Status, mean_of, replaced, seed_key, simulate_keeping
+from ..engine import Study, runs_of
 from .factors import Factors, Logs
 
 _MOST_STORED_BYTES = 300e6
@@ -25,8 +26,7 @@ class Differentiable:
     def __init__(self, study: Study, label: str, factors: Factors, seeds: np.ndarray) -> None:
         self._study, self._label, self._factors, self._seeds = study, label, factors, seeds
         self._capacity = runs_of(study, label, 0).form.capacity
-        keys = bandit_key(runs_of(study, label, 0).algorithm(study, (0, 0, 0))[0], seeds)
-        self._keys = None if keys is None else keys.T
+        self._keys = seed_key(seeds).T
         together = (
             [np.arange(len(seeds))] if study.surveys[0].varies else np.arange(len(seeds))[:, None]
         )
@@ -96,22 +96,22 @@ class Differentiable:
     def _totals(
         self, problem: Problem, logs: Logs, sizes: Any, delay: Any, key: Any
     ) -> dict[str, jax.Array]:
-        kind, options = self._study.kinds[self._label], self._study.grids[self._label].options
-        algorithm = dressed(kind(**sizes, **options), self._factors.table(logs), problem)
-        run = simulate(
-            problem,
-            algorithm,
-            delay,
-            max_delay=self._capacity,
-            use=self._study.feedback.use,
-            key=key,
+        recipe = replace(self._study.recipes[self._label], table=self._factors.table(logs))
+        algorithm = recipe.build(sizes, self._study.grids[self._label].options, problem)
+        (losses, constraints, excesses), status = simulate_keeping(
+            _kept, problem, algorithm, [delay], self._capacity, self._study.feedback.use, key
         )
         totals = {
-            "mean_cost": run.losses.mean(),
-            "violation": run.constraints.sum(0),
-            "hard_violation": jnp.sum(jnp.where(run.constraints > 0, run.constraints, 0)),
+            "mean_cost": losses.mean(),
+            "violation": constraints.sum(0),
+            "hard_violation": excesses.sum(),
         }
-        return {k: jnp.where(run.status == Status.SOUND, v, jnp.nan) for k, v in totals.items()}
+        return {k: jnp.where(status == Status.SOUND, v, jnp.nan) for k, v in totals.items()}
+
+
+def _kept(played: Played) -> tuple[jax.Array, jax.Array, jax.Array]:
+    excess = mean_of([jnp.where(each > 0, each, 0) for each in played.at_points])
+    return played.loss, played.constraints, excess
 
 
 def _seeds_last(leaf: Any) -> Any:

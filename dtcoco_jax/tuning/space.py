@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..core import Setting
-from ..engine import Study, complete_step_sizes, field_defaults, split_values
+from ..engine import Study
 from ..errors import InputError
 
 _WIDEST = 1e6
@@ -19,13 +19,13 @@ class Space:
     def __init__(self, study: Study, label: str, keep_theorems: bool, widen: bool = False) -> None:
         self.label, self._algorithm = label, study.spec.algorithms[label]
         self._study = study
-        self._kind = study.kinds[label]
+        self._recipe = study.recipes[label]
         self._horizon = study.cases[0].horizon
-        self._options, given = split_values(label, self._algorithm, self._kind)
+        self._options, given = self._recipe.split_values()
         self._fixed = {k: float(a.values[0]) for k, a in given.items() if len(a.values) == 1}
         ranges = {k: a.values for k, a in given.items() if len(a.values) > 1}
         for name, values in ranges.items():
-            if name in self._kind.option_names:
+            if name in self._recipe.kind.option_names:
                 raise InputError(
                     f"Tuning takes one value of {name}. Give each its own label and table."
                 )
@@ -43,7 +43,7 @@ class Space:
         self.least, self.most = np.log(self._ends).T
         """How far a point may go."""
         self._beta = None
-        if keep_theorems and "eta" in given and "gamma" in self._kind.step_size_names:
+        if keep_theorems and "eta" in given and "gamma" in self._recipe.step_size_names:
             self._beta = float(study.surveys[0].betas.max())
             self._largest_eta = max(given["eta"].values) * (
                 _WIDEST if widen and "eta" in ranges else 1
@@ -84,15 +84,13 @@ class Space:
         """The algorithm's own step sizes over (delay, seed), or None if it has none."""
         given, setting = self.beyond_rule(), self._setting(delays[:, None], seeds)
         try:
-            return complete_step_sizes(
-                self.label, self._algorithm, self._kind, self._options, given, setting
-            )
+            return self._recipe.complete_step_sizes(self._options, given, setting)
         except InputError:
             return None
 
     def beyond_rule(self) -> dict[str, float]:
         """The fixed step sizes for which the algorithm has no value of its own."""
-        own = field_defaults(self._kind) | self._defaults({}, np.ones((1, 1), int), slice(1))
+        own = self._with_defaults({}, np.ones((1, 1), int), slice(1))
         return {name: value for name, value in self._fixed.items() if name not in own}
 
     def allowed(self, points: np.ndarray, delay: int) -> np.ndarray:
@@ -130,18 +128,16 @@ class Space:
     def _completed(
         self, chosen: dict[str, Any], delays: np.ndarray, seeds: slice
     ) -> dict[str, Any]:
-        values = (
-            field_defaults(self._kind) | self._defaults(chosen, delays[:, None], seeds) | chosen
-        )
-        return {k: values[k] for k in self._kind.step_size_names if values[k] is not None}
+        values = self._with_defaults(chosen, delays[:, None], seeds)
+        return {k: values[k] for k in self._recipe.step_size_names if values[k] is not None}
 
     def _least_eta(self, chosen: dict[str, Any], delay: Any) -> Any:
         setting = self._setting(delay, slice(1))._replace(beta=self._beta)
-        values = field_defaults(self._kind) | self._kind.defaults(chosen, setting) | chosen
+        values = self._recipe.with_defaults(chosen, setting)
         return (values["gamma"] * self._beta) ** 2
 
-    def _defaults(self, chosen: dict[str, Any], delay: Any, seeds: slice) -> dict[str, Any]:
-        return self._kind.defaults(chosen, self._setting(delay, seeds))
+    def _with_defaults(self, chosen: dict[str, Any], delay: Any, seeds: slice) -> dict[str, Any]:
+        return self._recipe.with_defaults(chosen, self._setting(delay, seeds))
 
     def _setting(self, delay: Any, seeds: slice) -> Setting:
         """`seeds` picks among the tuning seeds, which come first, and the held-out ones."""

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..errors import InputError
 from ..files import atomic_write
-from ..spec import Spec, UserCode, as_toml, code_digests
+from ..spec import WRAPPERS, Spec, UserCode, as_toml, code_digests
 
 
 def tuned_specs(
@@ -29,8 +29,8 @@ def tuned_specs(
         for label, by_delay in chosen.items():
             table = document["algorithm"][label]
             table |= by_delay[delay]
-            if spec.algorithms[label].bandit_points:
-                table["bandit"] |= {"radius": table.pop("radius")}
+            for key in spec.algorithms[label].wrappers:
+                table[key] |= {name: table.pop(name) for name in WRAPPERS[key].step_sizes}
         specs[delay] = _with_paths(document, spec, str)
     return specs
 

@@ -1,0 +1,120 @@
+"""One slot, which joins a domain, an observer, a channel and an algorithm."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ..tracing import plain_numerics
+from .algorithm import Algorithm
+from .channels import Channel, Line, Parcel
+from .checks.contract import checked_state, checked_step
+from .now import Now, Streams
+from .problem import Problem
+from .status import Status
+from .trees import Tree, cast, mean_of
+
+
+class Loop(NamedTuple):
+    """What one slot hands to the next."""
+
+    state: Tree
+    """The algorithm's."""
+    line: Line
+    converged: jax.Array
+    left_domain: jax.Array
+    projection_failed: jax.Array
+    world: Tree
+    """The problem's own state."""
+
+
+class Played(NamedTuple):
+    """What happened in one slot. Where several points were played, these are their means."""
+
+    decision: jax.Array
+    loss: jax.Array
+    constraints: jax.Array
+    queue: jax.Array
+    at_points: tuple[jax.Array, ...]
+    """The constraints at each point. One point's slack does not undo another's hard violation."""
+    measures: dict[str, jax.Array]
+    """The problem's own."""
+
+
+@plain_numerics()
+def begin(problem: Problem, algorithm: Algorithm, channel: Channel, capacity: int) -> Loop:
+    """The loop before its first slot, with room for delays up to `capacity`."""
+    dtype = problem.dtype
+    algorithm = cast(algorithm, dtype)
+    state = checked_state(algorithm.init(problem), problem, f"{algorithm._name()}.init")
+    state = cast(state, dtype)
+    memo = cast(algorithm.remember(state, jnp.zeros_like(state.decision)), dtype)
+    world = cast(problem.state, dtype)
+    parcel = Parcel(memo, world, jax.eval_shape(lambda: problem._data(0)))
+    no = jnp.asarray(False)
+    return Loop(state, channel.open(parcel, capacity), jnp.asarray(True), no, no, world)
+
+
+@plain_numerics()
+def advance(
+    problem: Problem,
+    algorithm: Algorithm,
+    channel: Channel,
+    loop: Loop,
+    index: jax.Array,
+    slots: tuple[Tree, Tree] | None = None,
+    streams: Streams | None = None,
+) -> tuple[Loop, Played]:
+    """Play one slot. `slots` holds the data of the slot that is heard and of this one."""
+    dtype = loop.state.decision.dtype
+    algorithm = cast(algorithm, dtype)
+    acting = algorithm.in_slot(index + 1)
+    if slots is None:
+        slots = problem._data(jnp.maximum(channel.timing.source(index), 0)), problem._data(index)
+    heard_data, data = slots
+    now = Now(index, streams)
+
+    def step(state: Tree, parcel: Parcel) -> tuple[Tree, jax.Array]:
+        heard = problem._with_state(parcel.data, parcel.world)
+        result = acting.take_step(problem, state, heard, parcel.memo)
+        stepped, converged = checked_step(result, state, problem, f"{acting._name()}.step")
+        return cast(stepped, dtype), jnp.asarray(converged != 0)
+
+    # Step with the feedback that has arrived, and let the algorithm have the last word.
+    state, converged = channel.deliver(loop.line, index, heard_data, step, loop.state)
+    result = acting._before_play(problem, state, now)
+    state, ready = checked_step(result, state, problem, f"{acting._name()}.before_play")
+    state = cast(state, dtype)
+
+    # Play.
+    slot = problem._with_state(data, loop.world)
+    points, loss, gradient = algorithm._observer().observe(problem, state.decision, slot, now)
+    at_points = tuple(problem.constraint(x, slot) for x in points)
+    measures = {
+        name: mean_of([measure(x, slot) for x in points])
+        for name, measure in problem.measures.items()
+    }
+    played = Played(state.decision, loss, mean_of(at_points), state.queue, at_points, measures)
+    world = problem.evolve and cast(problem.evolve(mean_of(points), slot), dtype)
+
+    # Send this slot's feedback.
+    memo = cast(algorithm.remember(state, gradient), dtype)
+    line = channel.send(loop.line, index, Parcel(memo, loop.world, data))
+
+    domain = problem.region
+    left_domain = loop.left_domain
+    if not (algorithm._keeps_to_domain() and domain.trusted):
+        for point in {id(each): each for each in (state.decision, *points)}.values():
+            left_domain |= domain.is_left(point)
+    converged = loop.converged & converged & ready
+    projection_failed = loop.projection_failed | domain.failed(state.decision)
+    return Loop(state, line, converged, left_domain, projection_failed, world), cast(played, dtype)
+
+
+def run_status(values: Tree, loop: Loop) -> jax.Array:
+    """Of a run that gave these values, and ended in this loop."""
+    finite = jnp.all(jnp.stack([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(values)]))
+    status = jnp.where(loop.converged, Status.SOUND.value, Status.NOT_CONVERGED.value)
+    status = jnp.where(finite, status, Status.NON_FINITE.value)
+    status = jnp.where(loop.left_domain, Status.OUTSIDE_DOMAIN.value, status)
+    return jnp.where(loop.projection_failed, Status.NOT_CONVERGED.value, status).astype(jnp.int8)
