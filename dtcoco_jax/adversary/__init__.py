@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from ..lazy import exports
 
 if TYPE_CHECKING:
-    from .cases import worst_case
+    from .cases import WorstCase, worst_case
     from .exact import exact_worst_case
     from .exact_map import exact_map
     from .file import load_worst_case, save_worst_case

@@ -108,6 +108,8 @@ def _fit(points: np.ndarray, values: np.ndarray, measure: str) -> tuple[float, f
     exponent = float(weights @ np.log(means))
     if seeds == 1:
         return exponent, np.nan, np.nan, remark + "One seed gives no interval."
+    if np.allclose(complete, complete[0], rtol=1e-6, atol=0):
+        return exponent, np.nan, np.nan, remark + "Seeds that repeat one run give no interval."
     # The delta method on whole seeds, since one seed's points share their input.
     reach = stdtrit(seeds - 1, 0.975) / np.sqrt(seeds)
     half_width = reach * np.std((complete / means) @ weights, ddof=1)

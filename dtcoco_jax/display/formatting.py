@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,7 @@ def printable(text: object) -> str:
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in str(text))
 
 
-def number(value: Any, digits: int = 6) -> str:
+def number(value: object, digits: int = 6) -> str:
     """A coordinate's value: whole numbers in full, others to `digits` significant digits."""
     value = np.asarray(value).item()
     if not isinstance(value, float):
@@ -39,8 +38,27 @@ def with_interval(mean: float, half_width: float) -> str:
     return f"{mean:,.{decimals}f} ± {half_width:,.{decimals}f}"
 
 
-def assignments(values: Mapping[str, Any], digits: int = 6) -> str:
-    return ", ".join(f"{printable(name)} = {number(v, digits)}" for name, v in values.items())
+def assignments(
+    values: Mapping[str, object],
+    digits: int = 6,
+    *,
+    symbols: Mapping[str, str] | None = None,
+    delay_model: str = "",
+) -> str:
+    """As in "delay = 5, alpha = 2". Under a `delay_model` the delay is shown as its mean."""
+    parts = []
+    for name, value in values.items():
+        part = f"{printable((symbols or {}).get(name, name))} = {number(value, digits)}"
+        parts.append(f"mean {part} ({delay_model})" if name == "delay" and delay_model else part)
+    return ", ".join(parts)
+
+
+def setting_header(name: str, delay_model: str) -> str:
+    return f"mean delay ({delay_model})" if name == "delay" and delay_model else printable(name)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def with_unit(name: str, unit: str) -> str:

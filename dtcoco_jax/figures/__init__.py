@@ -1,19 +1,9 @@
 """The reports' figures. Each function draws on the matplotlib axes that it is given."""
 
-from .comparisons import plot_against, plot_curves, plot_frontier
-from .differences import plot_comparison
-from .exact import plot_exact_map
+from .comparisons import plot_against, plot_comparison, plot_curves, plot_frontier
 from .heat_map import plot_heat_map
-from .learning import plot_learned_schedule, plot_learned_weights, plot_robustness
 from .published import plot_published
-from .searches import (
-    path_quantities,
-    plot_tuned_against_rule,
-    plot_tuning_paths,
-    plot_worst_case_ratios,
-    plot_worst_case_search,
-    plot_worst_case_terms,
-)
+from .selection import REGRET_CURVES
 from .style import COLOURS
 from .tightness import (
     BOUNDS,
@@ -23,6 +13,21 @@ from .tightness import (
     plot_term_shares,
     plot_tightness,
     stored_bounds,
+)
+from .tuning import (
+    is_held_out,
+    path_quantities,
+    plot_learned_schedule,
+    plot_learned_weights,
+    plot_robustness,
+    plot_tuned_against_rule,
+    plot_tuning_paths,
+)
+from .worst_cases import (
+    plot_exact_map,
+    plot_worst_case_ratios,
+    plot_worst_case_search,
+    plot_worst_case_terms,
 )
 
 __all__ = [

@@ -1,22 +1,29 @@
-"""Algorithms side by side: over time, along a swept axis, and as a cost-violation frontier."""
+"""Algorithms side by side: over time, along an axis, as a frontier, and as differences."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
 from ..display import number
-from ..results import as_chosen, choose, limit_of, over_seeds, sound_mean, step_size_dims
+from ..errors import InputError
+from ..results import Limit, as_chosen, choose, limit_of, over_seeds, sound_mean, step_size_dims
 from .selection import Labels, Where, measure_label, require_measure, select, symbols, with_axis
 from .style import (
+    COLOURS,
     DASHES,
     Legend,
+    Style,
     axis_name,
     finish,
     join,
     key,
     look,
+    mark_over_limit,
+    mark_rows_over_limit,
+    over_limit_keys,
     plain_ticks,
     say,
     spans_decades,
@@ -24,10 +31,18 @@ from .style import (
 )
 
 _NOTHING = "No step sizes have a sound, defined result on every seed."
-_BENCHMARKS: dict[str, tuple[str, Any, str]] = {
-    "dynamic": ("dynamic benchmark", ":", "_"),
-    "long_term_static": ("best fixed decision, long-term", (0, (5, 2)), "+"),
-    "long_term_dynamic": ("least cost (P1)", (0, (4, 1, 1, 1)), "x"),
+
+
+class _Look(NamedTuple):
+    name: str
+    dashes: str | tuple[int, tuple[int, ...]]
+    marker: str
+
+
+_BENCHMARKS = {
+    "dynamic": _Look("dynamic benchmark", ":", "_"),
+    "long_term_static": _Look("best fixed decision, long-term", (0, (5, 2)), "+"),
+    "long_term_dynamic": _Look("least cost (P1)", (0, (4, 1, 1, 1)), "x"),
 }
 _MOST_POINTS = 400
 
@@ -40,14 +55,14 @@ def plot_curves(
     algorithm: Labels = None,
     where: Where = None,
     violation_limit: float | None = None,
-    choice: Any = None,
+    choice: pd.DataFrame | None = None,
 ) -> None:
     """A curve over the slots with its 95% band, at each series' best step sizes.
 
     Args:
         results: what `sweep` or `load` gives.
         ax: the Matplotlib axes to draw on.
-        measure: any stored curve, such as "violation_curve" or "static_regret_curve".
+        measure: any stored curve, such as "worst_violation_curve" or "static_regret_curve".
         algorithm: a label, or several; by default all.
         where: fixes coordinates, as in `{"delay": 10}`. A setting that is left out gives a line for
             each value, up to eight.
@@ -70,18 +85,22 @@ def plot_curves(
         require_measure(one.data, measure, "point")
         picked = choose(one.data, limit)
         best = one.data.isel(picked.positions)
-        style = {"color": look(index)["color"], "linestyle": DASHES[index % len(DASHES)]}
+        style: Style = {"color": look(index)["color"], "linestyle": DASHES[index % len(DASHES)]}
         mean = _draw_band(ax, best, measure, style) if picked.found else None
         if mean is None:
             legend.append(key(ax, f"{selection.name(one)}: no result"))
             continue
         ends.append(mean[-1])
         name = join([selection.name(one), symbols({n: best[n] for n in picked.positions})])
-        legend.append((ax.lines[-1], name if picked.meets_limit else f"{name} (over the limit)"))
+        if not picked.meets_limit:
+            is_clear = _is_clearly_over(best[limit.measure], limit)
+            name += " (over the limit)" if is_clear else " (perhaps over the limit)"
+        legend.append((ax.lines[-1], name))
 
     data = [one.data for one in selection.series]
     for kind, (name, dashes, _) in _BENCHMARKS.items():
-        curve, style = f"{kind}_benchmark_{measure}", {"color": "black", "linestyle": dashes}
+        curve = f"{kind}_benchmark_{measure}"
+        style = {"color": "black", "linestyle": dashes}
         if _shared(data, curve) and _draw_band(ax, data[0], curve, style) is not None:
             legend.append((ax.lines[-1], name))
     if spans_decades(ends):
@@ -93,7 +112,7 @@ def plot_curves(
     finish(ax, selection.title(), "Slot t", measure_label(data, measure), legend)
 
 
-def _draw_band(ax: Axes, data: xr.Dataset, measure: str, style: dict) -> np.ndarray | None:
+def _draw_band(ax: Axes, data: xr.Dataset, measure: str, style: Style) -> np.ndarray | None:
     count = data.sizes["point"]
     points = np.unique(np.linspace(0, count - 1, min(count, _MOST_POINTS)).round().astype(int))
     slots = data["slot"].values[points]
@@ -104,6 +123,11 @@ def _draw_band(ax: Axes, data: xr.Dataset, measure: str, style: dict) -> np.ndar
     ax.fill_between(slots, *band, color=style["color"], alpha=0.2, linewidth=0)
     ax.plot(slots, mean, marker="o" if count == 1 else "", **style)
     return mean
+
+
+def _is_clearly_over(violation: xr.DataArray, limit: Limit) -> np.ndarray:
+    mean, half_width = over_seeds(violation)
+    return limit.is_clearly_exceeded(mean.values, half_width.values)
 
 
 def _shared(data: list[xr.Dataset], name: str) -> bool:
@@ -120,7 +144,7 @@ def plot_against(
     algorithm: Labels = None,
     where: Where = None,
     violation_limit: float | None = None,
-    choice: Any = None,
+    choice: pd.DataFrame | None = None,
 ) -> None:
     """A measure along a setting or a step size, with the remaining step sizes at their best.
 
@@ -128,7 +152,8 @@ def plot_against(
         results: what `sweep` or `load` gives.
         ax: the Matplotlib axes to draw on.
         axis: a swept setting or step size.
-        measure: any with one value for each run. A hollow marker is over the limit.
+        measure: any with one value for each run. A hollow marker is over the limit, and a half
+            hollow one is over it by less than its interval.
         algorithm: a label, or several; by default all.
         where: fixes coordinates, as in `{"delay": 10}`. A setting that is left out gives a line for
             each value, up to eight.
@@ -143,24 +168,24 @@ def plot_against(
     place = dict(zip(values.tolist(), sweep_axis(ax, values), strict=True))
     line = "-" if values.dtype.kind in "iuf" else "none"
     legend: Legend = []
-    means, any_over = [], False
+    means = []
+    marks: set[bool] = set()
     for index, (one, along) in enumerate(zip(selection.series, data, strict=True)):
         require_measure(along, measure)
         picked = choose(along, limit)
         best = along[measure].compute().isel(picked.positions).where(picked.found)
         mean, half_width = (part.values for part in over_seeds(best))
         x = np.array([place[value] for value in along[axis].values.tolist()])
-        style: dict = look(index) | ({"marker": ""} if x.size > 60 and line == "-" else {})
+        style: Style = look(index) | ({"marker": ""} if x.size > 60 and line == "-" else {})
         ax.vlines(x, mean - half_width, mean + half_width, style["color"], rasterized=x.size > 500)
         (drawn,) = ax.plot(x, mean, linestyle=line, **style)
-        over = ~picked.meets_limit.values & np.isfinite(mean)
-        hollow: dict = {"linestyle": "none", "markerfacecolor": "white", "rasterized": x.size > 500}
-        ax.plot(x[over], mean[over], **hollow, **look(index))
+        violation = along[limit.measure].compute().isel(picked.positions)
+        clearly_over = _is_clearly_over(violation, limit)
+        marks |= mark_over_limit(ax, x, mean, picked.meets_limit, clearly_over, look(index))
         gaps = int(np.isnan(mean).sum())
         missing = f" (no result at {gaps} of {x.size})" if gaps else ""
         legend.append((drawn, selection.name(one) + missing))
         means += list(mean)
-        any_over |= over.any()
 
     for kind, (name, dashes, marker) in _BENCHMARKS.items():
         if measure != "mean_cost" or not _shared(data, f"{kind}_benchmark_cost"):
@@ -172,14 +197,14 @@ def plot_against(
                 {"ls": dashes} if line == "-" and x.size > 1 else {"ls": "none", "marker": marker}
             )
             legend.append((ax.plot(x, cost, color="black", markersize=10, **style)[0], name))
-    if any_over:
-        legend.append(key(ax, "over the violation limit", marker="o", markerfacecolor="white"))
+    legend += over_limit_keys(ax, marks)
     if spans_decades(means):
         ax.set_yscale("log")
     plain_ticks(ax.yaxis)
     if not np.isfinite(means).any():
         say(ax, _NOTHING)
-    finish(ax, selection.title(), axis_name(axis), measure_label(data, measure), legend)
+    x_label = axis_name(axis, selection.delay_model)
+    finish(ax, selection.title(), x_label, measure_label(data, measure), legend)
 
 
 def plot_frontier(
@@ -189,7 +214,7 @@ def plot_frontier(
     algorithm: Labels = None,
     where: Where = None,
     violation_limit: float | None = None,
-    choice: Any = None,
+    choice: pd.DataFrame | None = None,
 ) -> None:
     """The step sizes that no others beat in both mean cost and the violation that is limited.
 
@@ -208,15 +233,15 @@ def plot_frontier(
     selection = select(as_chosen(results, choice), algorithm, where)
     limit = limit_of(results, violation_limit)
     legend: Legend = []
-    costs, violations, bests = [], [], []
+    costs = []
+    violations = []
+    bests = []
     for index, one in enumerate(selection.series):
         steps = step_size_dims(one.data)
-        violation, cost = (
-            sound_mean(one.data, name).transpose(*steps).values.ravel()
-            for name in (limit.measure, "mean_cost")
-        )
+        violation = sound_mean(one.data, limit.measure).transpose(*steps).values.ravel()
+        cost = sound_mean(one.data, "mean_cost").transpose(*steps).values.ravel()
         front = efficient(violation, cost)
-        style: dict = {"markevery": max(1, front.size // 40), "drawstyle": "steps-post"}
+        style: Style = {"markevery": max(1, front.size // 40), "drawstyle": "steps-post"}
         (drawn,) = ax.plot(violation[front], cost[front], **style, **look(index))
         legend.append((drawn, selection.name(one) + ("" if front.size else ": no result")))
         costs += list(cost[front])
@@ -254,3 +279,41 @@ def efficient(violation: np.ndarray, cost: np.ndarray) -> np.ndarray:
     order = usable[np.lexsort((cost[usable], violation[usable]))]
     cheapest_before = np.minimum.accumulate(np.append(np.inf, cost[order]))[:-1]
     return order[cost[order] < cheapest_before]
+
+
+def plot_comparison(table: pd.DataFrame, ax: Axes, *, where: Where = None) -> None:
+    """Each algorithm's cost minus the reference's, along the delay. `where` fixes the rest.
+
+    Args:
+        table: what `compare` gives, or a tuning's `comparison`.
+        ax: the Matplotlib axes to draw on.
+        where: one value of each setting other than the delay.
+    """
+    delay_model = table.attrs.get("delay_model", "")
+    for name, value in (where or {}).items():
+        table = table[table[name] == value]
+    if table.empty or table.duplicated(["algorithm", "delay"]).any():
+        raise InputError("where must pick one value of each setting other than the delay.")
+    sweep_axis(ax, np.unique(table["delay"]))
+    legend: Legend = []
+    marks: set[bool] = set()
+    for index, (label, rows) in enumerate(table.groupby("algorithm", sort=False)):
+        rows = rows.sort_values("delay")
+        x, mean, half = rows[["delay", "difference", "difference_interval"]].to_numpy(float).T
+        ax.vlines(x, mean - half, mean + half, look(index)["color"])
+        (line,) = ax.plot(x, mean, linestyle=DASHES[index // len(COLOURS) % 4], **look(index))
+        marks |= mark_rows_over_limit(ax, x, mean, rows, look(index))
+        legend.append((line, str(label) + ("" if np.isfinite(mean).any() else ": no result")))
+    legend += over_limit_keys(ax, marks)
+    sizes = table["difference"].abs()
+    sizes = sizes[(sizes > 0) & (sizes < np.inf)]
+    if len(sizes) and sizes.max() > 30 * sizes.quantile(0.25):
+        linear = 10 ** np.floor(np.log10(sizes.quantile(0.25)))
+        ax.set_yscale("symlog", linthresh=linear)
+        ax.autoscale_view()
+        # Ticks inside the linear part would overlap the one at 0.
+        low, high = ax.get_ylim()
+        ax.set_yticks([t for t in ax.get_yticks() if low <= t <= high and not 0 < abs(t) < linear])
+    plain_ticks(ax.yaxis)
+    y_label = f"Cost minus {table['reference'].iloc[0]}'s"
+    finish(ax, symbols(where or {}, delay_model), axis_name("delay", delay_model), y_label, legend)

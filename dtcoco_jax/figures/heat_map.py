@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib import colors, patheffects
 from matplotlib.axes import Axes
@@ -11,11 +12,12 @@ from matplotlib.path import Path
 
 from ..core import Status
 from ..errors import InputError, require_choice
-from ..results import CHOSEN, as_chosen, choose, groups, limit_of, sound_mean, step_size_dims
+from ..results import CHOSEN, Limit, as_chosen, choose, groups, limit_of, sound_mean, step_size_dims
 from .selection import Where, measure_label, require_measure, select_one, symbols
-from .style import Legend, axis_name, finish, join, key, label_ticks, plain, plain_ticks
+from .style import Legend, Style, axis_name, finish, join, key, label_ticks, plain, plain_ticks
 
 _OUTLINE = [patheffects.withStroke(linewidth=2.6, foreground="white")]
+_OVER_COLOUR = "#E8702A"
 _MOST_VECTOR_CELLS = 400
 _MOST_ARROWS = 12
 
@@ -30,7 +32,7 @@ def plot_heat_map(
     y: str | None = None,
     where: Where = None,
     violation_limit: float | None = None,
-    choice: Any = None,
+    choice: pd.DataFrame | None = None,
 ) -> None:
     """One cell for each pair of swept values. Further step sizes are held at their best.
 
@@ -66,35 +68,40 @@ def plot_heat_map(
     values = sound_mean(data, measure).values
     _draw_cells(ax, values, measure_label([data], measure))
     status = data["status"].values
-    flagged = (status > Status.SOUND).any(-1)
+    flagged = np.asarray((status > Status.SOUND).any(-1))
+    missing = (status == Status.MISSING).any(-1) & ~flagged
     over = sound_mean(data, limit.measure).values > limit
     legend = [
         *_cover(
-            ax, over, "over the violation limit", fill=False, hatch="////", edgecolor="#E8702A"
+            ax, over, "over the violation limit", fill=False, hatch="////", edgecolor=_OVER_COLOUR
         ),
         *_cover(ax, flagged, "flagged", facecolor="#bbbbbb", hatch="xxxx"),
-        *_cover(ax, (status < 0).any(-1) & ~flagged, "not computed", facecolor="w", hatch="..."),
+        *_cover(ax, missing, "not computed", facecolor="w", hatch="..."),
         *_draw_condition(ax, data, x, y),
         *_draw_descent(ax, data, measure, x, y),
+        *_draw_star(ax, data, limit, x, y),
     ]
-    best = choose(data, limit)
-    if best.found:
-        star: dict[str, Any] = {"marker": "*", "markersize": 10, "markeredgecolor": "black"}
-        star |= {"color": "white" if best.meets_limit else "#E8702A", "linestyle": "none"}
-        (drawn,) = ax.plot(int(best.positions[x]), int(best.positions[y]), **star)
-        legend.append(
-            (
-                drawn,
-                ("chosen" if CHOSEN in data else "best") if best.meets_limit else "least violating",
-            )
-        )
-
     for axis, name in ((ax.xaxis, x), (ax.yaxis, y)):
         label_ticks(axis, np.arange(data.sizes[name]), data[name].values)
     ax.set(xlim=(-0.5, data.sizes[x] - 0.5), ylim=(-0.5, data.sizes[y] - 0.5))
     ax.grid(False)
     title = join([title, symbols({name: data[name] for name in held})])
     finish(ax, title, axis_name(x), axis_name(y), legend)
+
+
+def _draw_star(ax: Axes, data: xr.Dataset, limit: Limit, x: str, y: str) -> Legend:
+    best = choose(data, limit)
+    if not best.found:
+        return []
+    if CHOSEN in data:
+        # Other seeds may have chosen it, so on these it need not be the best of anything.
+        label = "chosen" if best.meets_limit else "chosen, over the limit"
+    else:
+        label = "best" if best.meets_limit else "least violating"
+    colour = "white" if best.meets_limit else _OVER_COLOUR
+    place = int(best.positions[x]), int(best.positions[y])
+    (star,) = ax.plot(*place, "*", color=colour, markersize=10, markeredgecolor="black")
+    return [(star, label)]
 
 
 def _axes(label: str, swept: list[str], x: str | None, y: str | None) -> tuple[str, str]:
@@ -116,7 +123,8 @@ def _draw_cells(ax: Axes, values: np.ndarray, label: str) -> None:
     finite = values[np.isfinite(values)]
     if not finite.size:
         return
-    low, high = finite.min(), finite.max()
+    low = finite.min()
+    high = finite.max()
     # A few diverging runs would otherwise leave one colour for all the others.
     typical = np.quantile(finite, 0.75)
     top = min(high, low + 4 * (typical - low)) if typical > low else high
@@ -131,12 +139,13 @@ def _draw_cells(ax: Axes, values: np.ndarray, label: str) -> None:
     plain_ticks(bar.ax.yaxis)
 
 
-def _cover(ax: Axes, cells: Any, label: str, **style: Any) -> Legend:
-    """Hatches `cells`, as one rectangle for each stretch of a row."""
+def _cover(ax: Axes, cells: np.ndarray, label: str, **style: Any) -> Legend:
+    """Hatches `cells`, as one rectangle for each unbroken part of a row."""
     if not cells.any():
         return []
     change = np.diff(cells.astype(np.int8), axis=1, prepend=0, append=0)
-    (row, left), (_, right) = np.nonzero(change > 0), np.nonzero(change < 0)
+    row, left = np.nonzero(change > 0)
+    _, right = np.nonzero(change < 0)
     corners = np.array([(left, row), (right, row), (right, row + 1), (left, row + 1)]) - 0.5
     outline = Path.make_compound_path_from_polys(corners.transpose(2, 0, 1))
     style.setdefault("edgecolor", "#444444")
@@ -151,16 +160,19 @@ def _draw_condition(ax: Axes, data: xr.Dataset, x: str, y: str) -> Legend:
         return []
     beta = float(data["beta"].max())
     if "eta" in (x, y):
-        solved, level = "eta", (data["gamma"] * beta) ** 2
+        solved = "eta"
+        level = (data["gamma"] * beta) ** 2
     elif data["eta"].ndim == 0 and beta > 0:
-        solved, level = "gamma", data["eta"] ** 0.5 / beta
+        solved = "gamma"
+        level = data["eta"] ** 0.5 / beta
     else:
         return []  # η follows the rule, so every cell is on the line.
     other = x if solved == y else y
     along = np.arange(data.sizes[other], dtype=float)
     across = cell_position(data[solved].values, level.broadcast_like(data[other]).values)
     if other not in level.dims:
-        along, across = np.array([-0.5, along[-1] + 0.5]), across[[0, 0]]
+        along = np.array([-0.5, along[-1] + 0.5])
+        across = across[[0, 0]]
     points = (along, across) if solved == y else (across, along)
     (line,) = ax.plot(*points, color="black", linewidth=1.1, path_effects=_OUTLINE)
     label = "η = γ²β²"
@@ -176,7 +188,8 @@ def cell_position(grid: np.ndarray, values: np.ndarray) -> np.ndarray:
     if grid.size == 1:
         return np.where(np.isclose(values, grid[0]), 0.0, np.sign(values - grid[0]))
     upper = np.clip(np.searchsorted(grid, values), 1, grid.size - 1)
-    low, high = grid[upper - 1].astype(float), grid[upper].astype(float)
+    low = grid[upper - 1].astype(float)
+    high = grid[upper].astype(float)
     share = (values - low) / (high - low)
     if not np.allclose(np.diff(grid), grid[1] - grid[0]):
         ratio = (low > 0) & (values > 0)
@@ -198,6 +211,6 @@ def _draw_descent(ax: Axes, data: xr.Dataset, measure: str, x: str, y: str) -> L
     if not kept.any():
         return []
     arrows = (at[1], at[0], right[at] / length[at], up[at] / length[at])
-    size: dict[str, Any] = {"scale": 18, "scale_units": "width", "width": 0.008, "linewidth": 0.4}
+    size: Style = {"scale": 18, "scale_units": "width", "width": 0.008, "linewidth": 0.4}
     ax.quiver(*arrows, angles="xy", pivot="middle", color="w", edgecolor="k", zorder=1.8, **size)
     return [key(ax, "arrows: descent", marker=">", markerfacecolor="white")]

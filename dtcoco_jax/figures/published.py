@@ -1,7 +1,6 @@
 """Our curves over the published points."""
 
-from typing import Any
-
+import pandas as pd
 from matplotlib.axes import Axes
 
 from .style import Legend, finish, key, look, plain_ticks
@@ -9,7 +8,7 @@ from .style import Legend, finish, key, look, plain_ticks
 _LABELS = {"cost": "Mean cost up to t (W)", "violation": "Mean summed violation up to t (kB)"}
 
 
-def plot_published(points: Any, ax: Axes, measure: str = "cost", title: str = "") -> None:
+def plot_published(points: pd.DataFrame, ax: Axes, measure: str = "cost", title: str = "") -> None:
     """`points` are rows of a reproduction's `published.points`, for one reading and pattern.
 
     Args:
@@ -25,7 +24,7 @@ def plot_published(points: Any, ax: Axes, measure: str = "cost", title: str = ""
         style = look(index)
         ax.plot(rows["slot"], rows[measure], linestyle="none", markersize=1.8, alpha=0.7, **style)
         (line,) = ax.plot(rows["slot"], rows[f"our_{measure}"], color=style["color"], linewidth=1)
-        legend.append((line, f"{series}, τ = {delay}" if delay else series))
+        legend.append((line, f"{series}, τ = {delay}" if delay else str(series)))
     legend.append(key(ax, "dots: published", marker="o", markersize=1.8))
     if measure == "cost" and points["our_cost"].max() > 3 * points["cost"].max():
         ax.set(yscale="log", ylim=(points["cost"].quantile(0.05), 1.2 * points["our_cost"].max()))

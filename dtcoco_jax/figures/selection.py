@@ -3,30 +3,34 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from ..display import assignments, number, with_unit
 from ..errors import InputError, require_choice, unknown
-from ..results import CHOSEN, groups, setting_dims
+from ..results import CHOSEN, delay_model_of, groups, setting_dims
+from ..spec import BENCHMARKS
 from .style import COLOURS, SYMBOLS, join
 
-Where = Mapping[str, Any] | None
+Where = Mapping[str, object] | None
 Labels = str | Sequence[str] | None
 
 _MEASURE_NAMES = {
     "mean_cost": "Mean cost",
     "cost_curve": "Mean cost up to t",
     "violation_curve": "Mean summed violation up to t",
+    "worst_violation_curve": "Worst mean violation up to t",
+    "hard_violation_curve": "Hard violation up to t",
 }
+REGRET_CURVES = tuple(f"{kind}_regret_curve" for kind in BENCHMARKS)
 
 
 class Series(NamedTuple):
     label: str
     """The algorithm's."""
-    setting: dict[str, Any]
+    setting: dict[str, object]
     """The values that set it apart from the algorithm's other series."""
     data: xr.Dataset
 
@@ -35,11 +39,17 @@ class Selection(NamedTuple):
     series: list[Series]
     total: int
     """How many series there would be without a cap."""
-    where: dict[str, Any]
+    where: dict[str, object]
+    delay_model: str
 
     def name(self, one: Series) -> str:
         several = len({other.label for other in self.series}) > 1
-        return join([one.label if several or not one.setting else "", symbols(one.setting)])
+        return join(
+            [
+                one.label if several or not one.setting else "",
+                symbols(one.setting, self.delay_model),
+            ]
+        )
 
     def title(self) -> str:
         first = self.series[0]
@@ -48,21 +58,22 @@ class Selection(NamedTuple):
         return join(
             [
                 first.label if one_algorithm and first.setting else "",
-                symbols(self.where),
+                symbols(self.where, self.delay_model),
                 capped if self.total > len(self.series) else "",
             ]
         )
 
 
-def symbols(values: Mapping[str, Any]) -> str:
-    return assignments({SYMBOLS.get(name, name): value for name, value in values.items()}, 4)
+def symbols(values: Mapping[str, object], delay_model: str = "") -> str:
+    return assignments(values, 4, symbols=SYMBOLS, delay_model=delay_model)
 
 
 def select(
     results: xr.DataTree, algorithm: Labels, where: Where, keep: str = "", most: int = len(COLOURS)
 ) -> Selection:
     """One series for each algorithm and each setting that is neither in `where` nor `keep`."""
-    by_label, where = groups(results), dict(where or {})
+    by_label = groups(results)
+    where = dict(where or {})
     if algorithm is not None:
         wanted = [algorithm] if isinstance(algorithm, str) else list(algorithm)
         for label in wanted or [""]:
@@ -90,7 +101,7 @@ def select(
         for position in itertools.islice(grid, most - len(series)):
             data = group.isel(dict(zip(free, position, strict=True)))
             series.append(Series(label, {name: data[name].item() for name in free}, data))
-    return Selection(series, total, where)
+    return Selection(series, total, where, delay_model_of(results.attrs.get("spec", "")))
 
 
 def select_one(
@@ -99,22 +110,25 @@ def select_one(
     """The first series, and a title that says which it is."""
     selection = select(results, algorithm, where, keep, most=1)
     one = selection.series[0]
-    return one.data, join([one.label, symbols(selection.where | one.setting)])
+    return one.data, join(
+        [one.label, symbols(selection.where | one.setting, selection.delay_model)]
+    )
 
 
-def narrow(label: str, group: xr.Dataset, where: Mapping[str, Any]) -> xr.Dataset:
+def narrow(label: str, group: xr.Dataset, where: Mapping[str, object]) -> xr.Dataset:
     for name, wanted in where.items():
         if name not in group.coords:
             continue
         values = group[name].values
         if name not in group.dims and values.ndim:
             raise InputError(f"{name} follows a rule in {label!r}. Select {group[name].dims}.")
-        if np.ndim(wanted):
+        if np.asarray(wanted).ndim:
             raise InputError(f"where takes one value for {name}, not {wanted!r}.")
         matches = np.flatnonzero(values.ravel() == wanted)
         if not matches.size and values.dtype.kind == "f" and not isinstance(wanted, str):
             # Tables print six digits, and those should select the value that they stand for.
-            matches = np.flatnonzero(np.isclose(values.ravel(), wanted, rtol=1e-5, atol=0))
+            near = np.isclose(values.ravel(), np.asarray(wanted), rtol=1e-5, atol=0)
+            matches = np.flatnonzero(near)
         if matches.size != 1:
             choices = ", ".join(number(value) for value in values.ravel()[:20])
             raise InputError(f"{label!r} has no {name} = {wanted!r}. Its values are: {choices}.")
@@ -157,6 +171,6 @@ def measure_label(series: Sequence[xr.Dataset], measure: str) -> str:
 
 def _spelt(measure: str) -> str:
     name = measure.replace("long_term", "long-term").removesuffix("_curve").replace("_", " ")
-    if measure.endswith("_curve") and not name.endswith("regret"):
-        name = f"{name if name == 'hard violation' else f'mean {name}'} up to t"
+    if measure.endswith("_curve") and measure not in REGRET_CURVES:
+        name = f"mean {name} up to t"
     return name.capitalize()

@@ -8,7 +8,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.patches import Patch
 
 from ..bounds import TERM_FORMULAS
-from .style import COLOURS, Legend, label_ticks
+from .style import COLOURS, Legend, Style, label_ticks
 
 # There are more terms than colours, so these are hatched.
 _VIOLATION_TERMS = ("queue_offset", "slater", "drift", "wait", "final_queue")
@@ -26,7 +26,7 @@ def draw_shares(ax: Axes, bars: Sequence[Mapping[str, float]], names: Sequence[s
         if not at.size:
             continue
         share = np.array([bars[bar][term] for bar in at.tolist()]) / totals[at]
-        style: dict = {"facecolor": COLOURS[index % len(COLOURS)], "edgecolor": "white"}
+        style: Style = {"facecolor": COLOURS[index % len(COLOURS)], "edgecolor": "white"}
         style |= {"hatch": "////" if term in _VIOLATION_TERMS else "", "linewidth": 0}
         corners = [(at - 0.4, 0), (at + 0.4, 0), (at + 0.4, 1), (at - 0.4, 1)]
         outline = np.array([(x, bottom[at] + top * share) for x, top in corners])

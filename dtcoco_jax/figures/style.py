@@ -2,10 +2,11 @@
 
 import re
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib import rcParams, ticker
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -13,6 +14,7 @@ from matplotlib.axis import Axis
 from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.text import Text
 from matplotlib.transforms import offset_copy
+from numpy.typing import ArrayLike
 
 from ..display import number, printable
 
@@ -23,11 +25,18 @@ DASHES = ("-", (0, (5, 1.5)), (0, (4, 1, 1, 1)), (0, (2, 1)))
 SYMBOLS = {"alpha": "α", "eta": "η", "gamma": "γ", "delay": "τ", "horizon": "T"}
 _AXIS_NAMES = {"delay": "Delay τ (slots)", "horizon": "Horizon T (slots)"}
 _LINE_LENGTH = 54
-_AXIS_LETTERS, _AXIS_LINES = 44, 14
-"""What fits along the x axis of a figure that is one column wide."""
+# What fits along the x axis of a figure that is one column wide.
+_AXIS_LETTERS = 44
+_AXIS_LINES = 14
 _NUMBER = re.compile(r"[-+.\de]+")
 
 Legend = list[tuple[Artist, str]]
+Style = dict[str, Any]
+"""Keyword arguments for Matplotlib."""
+_OVER_LIMIT: dict[bool, tuple[str, Style]] = {
+    True: ("over the violation limit", {"markerfacecolor": "white"}),
+    False: ("perhaps over the limit", {"fillstyle": "left", "markerfacecoloralt": "white"}),
+}
 
 
 def plain(text: object, width: int = _LINE_LENGTH) -> str:
@@ -46,16 +55,18 @@ def plain(text: object, width: int = _LINE_LENGTH) -> str:
     return "\n".join(lines).replace("\0", " ").replace("$", r"\$")
 
 
-def axis_name(name: str) -> str:
+def axis_name(name: str, delay_model: str = "") -> str:
+    if name == "delay" and delay_model:
+        return f"Mean delay τ (slots, {delay_model})"
     return _AXIS_NAMES.get(name, SYMBOLS.get(name, name))
 
 
-def look(index: int) -> dict[str, Any]:
+def look(index: int) -> Style:
     """A series' colour and marker. The marker tells series apart in grey too."""
     return {"color": COLOURS[index % len(COLOURS)], "marker": MARKERS[index % len(MARKERS)]}
 
 
-def spans_decades(values: Any, factor: float = 30) -> bool:
+def spans_decades(values: ArrayLike, factor: float = 30) -> bool:
     values = np.asarray(values, float)
     values = values[np.isfinite(values)]
     return bool(values.size and values.min() > 0 and values.max() > factor * values.min())
@@ -82,7 +93,9 @@ def _tick(value: float, span: float, powers: bool) -> str:
     return text.replace("e+0", "e").replace("e+", "e").replace("e-0", "e-")
 
 
-def label_ticks(axis: Axis, positions: Any, values: Any, most: int = 8, width: int = 14) -> None:
+def label_ticks(
+    axis: Axis, positions: ArrayLike, values: Collection[object], most: int = 8, width: int = 14
+) -> None:
     """Ticks at a sweep's own values. Numbers are thinned to fit, but no name can be guessed."""
     labels = [plain(number(value, 3), width) for value in values]
     if len(set(labels)) < len(labels):
@@ -98,7 +111,7 @@ def label_ticks(axis: Axis, positions: Any, values: Any, most: int = 8, width: i
     axis.set_minor_locator(ticker.NullLocator())
 
 
-def _style_to_fit(names: list[str]) -> dict[str, Any]:
+def _style_to_fit(names: list[str]) -> Style:
     """Names that would touch along the x axis are turned, and if need be made smaller."""
     between_neighbours = np.convolve(list(map(_length, names)), [0.5, 0.5])
     if len(names) * (1 + between_neighbours.max()) <= _AXIS_LETTERS:
@@ -184,6 +197,38 @@ def key(ax: Axes, label: str, **style: Any) -> tuple[Artist, str]:
     style.setdefault("color", "black")
     style.setdefault("linestyle", "none")
     return ax.plot([], [], **style)[0], label
+
+
+def mark_over_limit(
+    ax: Axes, x: np.ndarray, y: np.ndarray, meets: ArrayLike, clearly_over: ArrayLike, style: Style
+) -> set[bool]:
+    """Hollows the markers that are clearly over the limit, and half hollows those that may be.
+
+    Gives the values of `clearly_over` that were drawn, for `over_limit_keys`.
+    """
+    over = ~np.asarray(meets, bool) & np.isfinite(y)
+    drawn = set()
+    for is_clear, (_, face) in _OVER_LIMIT.items():
+        marked = over & (np.asarray(clearly_over, bool) == is_clear)
+        if marked.any():
+            ax.plot(x[marked], y[marked], ls="none", rasterized=x.size > 500, **style, **face)
+            drawn.add(is_clear)
+    return drawn
+
+
+def mark_rows_over_limit(
+    ax: Axes, x: np.ndarray, y: np.ndarray, rows: pd.DataFrame, style: Style
+) -> set[bool]:
+    clearly_over = rows["clearly_over"].to_numpy() if "clearly_over" in rows else True
+    return mark_over_limit(ax, x, y, rows["meets_limit"], clearly_over, style)
+
+
+def over_limit_keys(ax: Axes, drawn: set[bool]) -> Legend:
+    return [
+        key(ax, label, marker="o", **face)
+        for is_clear, (label, face) in _OVER_LIMIT.items()
+        if is_clear in drawn
+    ]
 
 
 def join(parts: Sequence[str]) -> str:

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 
 from ..display import number, with_unit
 from ..errors import InputError, require_choice
-from ..results import groups, over_seeds, sound_mean, step_size_dims
+from ..results import delay_model_of, groups, over_seeds, sound_mean, step_size_dims
 from .selection import Where, narrow, select, select_one, symbols, with_axis
 from .shares import draw_shares
 from .style import Legend, axis_name, finish, join, key, look, plain_ticks, say, sweep_axis
@@ -17,7 +17,8 @@ THEOREMS = {
     "violation": "Violation, Theorem 7",
 }
 BOUNDS = THEOREMS | {"lemma6": "Violation, Lemma 6", "queue": "Queue, Theorem 7's proof"}
-_MOST_RUNS, _MOST_BARS = 150, 16
+_MOST_RUNS = 150
+_MOST_BARS = 16
 _TIGHTEST = "tightest step sizes"
 
 
@@ -57,14 +58,16 @@ def plot_tightness(
     Args:
         results: what `sweep` or `load` gives.
         ax: the Matplotlib axes to draw on.
-        algorithm: a label. Of swept step sizes, it shows those with the largest measured / bound.
+        algorithm: a label; by default the first that has bounds.
         where: fixes coordinates. Values of 0 or less, which log axes cannot show, are counted.
     """
     label = _label(results, algorithm)
-    title = join([label, symbols(select(results, label, where, most=1).where)])
+    selection = select(results, label, where, most=1)
+    title = join([label, symbols(selection.where, selection.delay_model)])
     data = narrow(label, groups(results)[label], where or {})
     legend: Legend = []
-    drawn_values, thinned = [], False
+    drawn_values = []
+    thinned = False
     for index, (bound, name) in enumerate(stored_bounds(data).items()):
         runs = xr.broadcast(data[f"{bound}_bound"], measured(data, bound))
         limit, value = (values.values.ravel() for values in runs)
@@ -125,8 +128,7 @@ def plot_bound_growth(
         bound: "static_regret", "dynamic_regret", "violation", "lemma6" or "queue".
         axis: a swept setting.
         algorithm: a label; by default the first that has what is drawn.
-        where: fixes coordinates. A setting that is left out takes its first value, which the title
-            names.
+        where: fixes coordinates. A setting that is left out gives a line for each value.
     """
     label = _label(results, algorithm)
     selection = select(results, label, where, keep=axis)
@@ -134,7 +136,8 @@ def plot_bound_growth(
     data = [with_axis(one.data, axis) for one in selection.series]
     x = sweep_axis(ax, data[0][axis].values, factor=1)
     legend: Legend = []
-    floor, bounded = [], 0
+    floor = []
+    bounded = 0
     positive: list[float] = []
     for index, (one, along) in enumerate(zip(selection.series, data, strict=True)):
         chosen = _tightest(along, bound)
@@ -150,7 +153,7 @@ def plot_bound_growth(
         floor.append((x[mean <= 0], style["color"]))
         bounded += np.isfinite(limit).sum()
         positive += [*limit[limit > 0], *mean[mean > 0]]
-        legend.append((line, join(["measured", symbols(one.setting)])))
+        legend.append((line, join(["measured", symbols(one.setting, selection.delay_model)])))
 
     name = f"bound{estimate_mark(data[0], bound)}"
     if missing := x.size * len(data) - bounded:
@@ -167,11 +170,14 @@ def plot_bound_growth(
     if any(at.size for at, _ in floor):
         legend.append(key(ax, "measured ≤ 0", marker="v"))
     steps = _TIGHTEST if step_size_dims(data[0]) else ""
-    title = join([selection.series[0].label, symbols(selection.where), steps])
+    title = join(
+        [selection.series[0].label, symbols(selection.where, selection.delay_model), steps]
+    )
     if selection.total > len(data):
         title += f", first {len(data)} of {selection.total} series"
     unit = data[0][f"{bound}_bound"].attrs.get("units", "")
-    finish(ax, title, axis_name(axis), with_unit(BOUNDS[bound], unit), legend)
+    x_label = axis_name(axis, selection.delay_model)
+    finish(ax, title, x_label, with_unit(BOUNDS[bound], unit), legend)
 
 
 def plot_term_shares(
@@ -199,7 +205,8 @@ def plot_term_shares(
         theorems = stored_bounds(data, THEOREMS)
         bars = [_terms(_tightest(data, name)["terms"]) for name in theorems]
         names = [name.split(", ")[1] + estimate_mark(data, b) for b, name in theorems.items()]
-        x_label, y_label = "", "Share of the bound"
+        x_label = ""
+        y_label = "Share of the bound"
     else:
         require_choice("bound", bound, stored_bounds(data))
         data = with_axis(data, axis)
@@ -207,7 +214,7 @@ def plot_term_shares(
         terms = _tightest(data.isel({axis: slice(None, None, step)}), bound)["terms"]
         bars = [_terms(terms.isel({axis: at})) for at in range(terms.sizes[axis])]
         names = [number(value) for value in terms[axis].values]
-        x_label = axis_name(axis)
+        x_label = axis_name(axis, delay_model_of(results.attrs.get("spec", "")))
         y_label = f"Share of {BOUNDS[bound].split(', ')[1]}{estimate_mark(data, bound)}"
     title = join([title, _TIGHTEST if step_size_dims(data) else ""])
     finish(ax, title, x_label, y_label, draw_shares(ax, bars, names))

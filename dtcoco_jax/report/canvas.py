@@ -9,6 +9,7 @@ from typing import Any
 
 import matplotlib as mpl
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
 
@@ -41,13 +42,19 @@ _STYLE: dict[Any, Any] = {
     "figure.constrained_layout.use": False,
 }
 # In inches. Matplotlib's layout engines would draw every figure twice.
-_WIDTH, _AXES_HEIGHT, _LEFT, _RIGHT, _COLOUR_BAR, _LINE = 3.5, 1.85, 0.68, 0.16, 0.46, 0.135
+_WIDTH = 3.5
+_AXES_HEIGHT = 1.85
+_LEFT = 0.68
+_RIGHT = 0.16
+_COLOUR_BAR = 0.46
+_LINE = 0.135
 
 
 def file_stem(name: str, taken: set[str]) -> str:
     """A name that is safe on every file system, and not yet in `taken`."""
     base = re.sub(r"[^a-z0-9_]+", "-", name.lower()).strip("-")[:80] or "figure"
-    stem, copy = base, 1
+    stem = base
+    copy = 1
     while stem in taken:
         copy += 1
         stem = f"{base}-{copy}"
@@ -71,14 +78,15 @@ def render(panel: Panel, files: Sequence[Path]) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
 
 
-def _tick_width(ax: Any) -> float:
-    lines = (line for tick in ax.get_yticklabels() for line in tick.get_text().split("\n"))
+def _tick_width(axis: Axis) -> float:
+    lines = (line for tick in axis.get_ticklabels() for line in tick.get_text().split("\n"))
     return 0.063 * max(map(len, lines), default=0)
 
 
 def _lay_out(figure: Figure, ax: Axes) -> None:
     """Grows the figure around axes of a fixed height, with the legend beneath them."""
-    legend, legend_height = ax.get_legend(), 0.0
+    legend = ax.get_legend()
+    legend_height = 0.0
     if legend is not None:
         legend.set_loc("lower center")
         legend.set_bbox_to_anchor((0.5, 0), figure.transFigure)
@@ -88,8 +96,10 @@ def _lay_out(figure: Figure, ax: Axes) -> None:
     above = 0.12 + _LINE * len(ax.get_title().splitlines())
     height = below + _AXES_HEIGHT + above
     label_lines = len(ax.get_ylabel().splitlines())
-    left = 0.18 + _tick_width(ax) + _LINE * label_lines
-    right = _WIDTH - max((_COLOUR_BAR + _tick_width(bar) for bar in ax.child_axes), default=_RIGHT)
+    left = 0.18 + _tick_width(ax.yaxis) + _LINE * label_lines
+    right = _WIDTH - max(
+        (_COLOUR_BAR + _tick_width(bar.yaxis) for bar in ax.child_axes), default=_RIGHT
+    )
     if not ax.child_axes:
         left = max(left, _LEFT)
     figure.set_size_inches(_WIDTH, height)

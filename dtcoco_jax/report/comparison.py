@@ -3,27 +3,25 @@
 import csv
 from functools import partial
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
 from .. import figures
-from ..display import number, printable, with_interval, with_unit
+from ..display import counted, number, printable, setting_header, with_interval
 from ..files import atomic_write
-from ..results import FEWEST_SEEDS, compare, groups, limit_of
+from ..results import FEWEST_SEEDS, Finding, Limit, can_compare, compare, limit_of, setting_columns
 from .content import Panel, Section, Table
-from .export import as_text
-from .findings import step_size_text
+from .evidence import caveats, evidence_in, interval_text, sentences
+from .export import as_text, unused_name
+from .findings import Units, measure_headers, rows_over_limit, step_size_text, units_of
 from .latex import comparison_tabular
 
 _MOST_FIGURES = 6
 
 
 def comparison_of(results: xr.DataTree) -> pd.DataFrame | None:
-    first, *others = groups(results).values()
-    return compare(results) if others and first.sizes["seed"] >= FEWEST_SEEDS else None
+    return compare(results) if len(results.children) > 1 and can_compare(results) else None
 
 
 def comparison_sections(
@@ -32,87 +30,115 @@ def comparison_sections(
     if len(results.children) < 2:
         return []
     if table is None:
-        return [Section("Comparison", [f"A fair comparison needs at least {FEWEST_SEEDS} seeds."])]
+        text = f"A fair comparison of chosen step sizes needs at least {FEWEST_SEEDS} seeds."
+        return [Section("Comparison", [text])]
     limit = limit_of(results)
-    return [comparison_section(table, limit.measure, limit, _units(results, table), most_rows)]
+    basis = [_choice_text(table, limit), *caveats(evidence_in(table), results.attrs["spec"])]
+    return [comparison_section(table, basis, limit.measure, units_of(results, table), most_rows)]
+
+
+def _choice_text(table: pd.DataFrame, limit: Limit) -> str:
+    choosing = len(table.attrs["choosing_seeds"])
+    measuring = len(table.attrs["measuring_seeds"])
+    if not choosing:
+        return (
+            "The step sizes are fixed, so every seed measures them. "
+            f"The limit on mean {limit.measure} is {number(limit)}."
+        )
+    chosen = (
+        "Where an algorithm has several step sizes, it gets its cheapest with mean "
+        f"{limit.measure} at most {number(limit)}."
+    )
+    if not evidence_in(table).gives_intervals:
+        return f"{chosen} The run that chose them also measures them, which flatters them."
+    return (
+        f"{chosen} They are chosen on {counted(choosing, 'seed')}, and {measuring} others measure."
+    )
 
 
 def comparison_section(
-    table: pd.DataFrame, limited: str, limit: float, units: list[str], most_rows: int
+    table: pd.DataFrame, basis: list[str], violation_measure: str, units: Units, most_rows: int
 ) -> Section:
-    """`units` are those of the cost and of the measure that is `limited`."""
-    choosing, measuring = len(table.attrs["choosing_seeds"]), len(table.attrs["measuring_seeds"])
+    """`basis` says how the step sizes were chosen and measured."""
+    evidence = evidence_in(table)
     text = [
-        f"Each algorithm's step sizes are its cheapest on {choosing} seed(s) with mean "
-        f"{limited} at most {number(limit)}, and are measured on {measuring} others. "
-        f"Differences are from {printable(table['reference'][0])}, paired by seed. ± is a 95% "
-        "interval for that row alone."
+        *basis,
+        sentences(
+            f"Differences are from {printable(table['reference'].iloc[0])}.",
+            interval_text(
+                evidence, "They are paired by seed. ± is a 95% interval for that row alone."
+            ),
+        ),
     ]
     if len(table) > most_rows:
         text.append(
             f"Showing {most_rows} of {len(table):,} rows. dtcoco_jax.compare gives them all."
         )
-    others = [name for name in _settings(table) if name != "delay"]
-    places: Any = table[others].drop_duplicates().to_dict("records") if others else [{}]
+    caption = sentences(
+        "Cost against the reference's. Below 0 is cheaper.",
+        interval_text(evidence, "A bar that crosses 0 shows no clear difference."),
+    )
+    others = [name for name in setting_columns(table) if name != "delay"]
+    places = table[others].drop_duplicates().itertuples(index=False) if others else [()]
     panels = [
         Panel(
-            f"comparison {' '.join(map(str, where.values()))}",
-            "Cost against the reference's. Below 0 is cheaper, and a bar that crosses 0 shows no "
-            "clear difference.",
-            partial(figures.plot_comparison, table, where=where),
+            f"comparison {' '.join(map(str, values))}",
+            caption,
+            partial(figures.plot_comparison, table, where=dict(zip(others, values, strict=True))),
         )
-        for where in places[:_MOST_FIGURES]
+        for values, _ in zip(places, range(_MOST_FIGURES), strict=False)
     ]
-    return Section("Comparison", text, [_shown(table.head(most_rows), limited, units)], panels)
+    shown = _shown(table.head(most_rows), violation_measure, units)
+    return Section("Comparison", text, [shown], panels)
+
+
+def _shown(table: pd.DataFrame, violation_measure: str, units: Units) -> Table:
+    labels = [*setting_columns(table), "algorithm"]
+    headers = [
+        *(setting_header(name, table.attrs.get("delay_model", "")) for name in labels),
+        *measure_headers(units, "mean_cost", violation_measure, "difference"),
+        "verdict",
+        "step sizes",
+    ]
+    rows = []
+    for row in table.to_dict("records"):
+        difference = with_interval(row["difference"], row["difference_interval"])
+        rows.append(
+            [
+                *(number(row[name]) for name in labels),
+                with_interval(row["mean_cost"], row["mean_cost_interval"]),
+                with_interval(row[violation_measure], row[f"{violation_measure}_interval"]),
+                "" if row["verdict"] == Finding.REFERENCE else difference,
+                row["verdict"],
+                step_size_text(row["step_sizes"]),
+            ]
+        )
+    return Table(headers, rows, rows_over_limit(table), [printable(n) for n in table["note"]])
 
 
 def export_comparison(results: xr.DataTree, table: pd.DataFrame, folder: Path) -> list[Path]:
-    return write_comparison(table, limit_of(results).measure, _units(results, table)[0], folder)
+    return write_comparison(table, limit_of(results).measure, units_of(results, table).cost, folder)
 
 
-def write_comparison(table: pd.DataFrame, limited: str, unit: str, folder: Path) -> list[Path]:
-    paths = [folder / f"comparison.{kind}" for kind in ("csv", "tex")]
-    plain: Any = table.assign(step_sizes=table["step_sizes"].map(step_size_text))
-    with atomic_write(paths[0]) as path, path.open("w", encoding="utf-8", newline="") as file:
-        for row in (plain.columns, *plain.itertuples(index=False)):
-            csv.writer(file).writerow(
-                as_text(c) if isinstance(c, str) else "" if pd.isna(c) else c for c in row
-            )
-    with atomic_write(paths[1]) as path:
-        path.write_text(comparison_tabular(table, _settings(table), limited, unit), "utf-8")
-    return paths
+def write_comparison(
+    table: pd.DataFrame, violation_measure: str, cost_unit: str, folder: Path
+) -> list[Path]:
+    csv_path = folder / "comparison.csv"
+    latex_path = folder / "comparison.tex"
+    plain = table.assign(step_sizes=[step_size_text(each) for each in table["step_sizes"]])
+    if delay_model := table.attrs.get("delay_model"):
+        plain[unused_name("delay_model", plain.columns)] = delay_model
+    with atomic_write(csv_path) as path, path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(map(as_text, plain.columns))
+        for row in plain.itertuples(index=False):
+            writer.writerow(map(_csv_cell, row))
+    with atomic_write(latex_path) as path:
+        path.write_text(comparison_tabular(table, violation_measure, cost_unit), "utf-8")
+    return [csv_path, latex_path]
 
 
-def _units(results: xr.DataTree, table: pd.DataFrame) -> list[str]:
-    first, names = next(iter(groups(results).values())), ("mean_cost", limit_of(results).measure)
-    cost, violation = (printable(first[name].attrs.get("units", "")) for name in names)
-    return ["" if "cost_unit" in table else cost, violation]
-
-
-def _settings(table: pd.DataFrame) -> list[str]:
-    return list(table.columns[1 : list(table.columns).index("step_sizes")])
-
-
-def _shown(table: pd.DataFrame, limited: str, units: list[str]) -> Table:
-    labels, numbers = [*_settings(table), "algorithm"], ("mean_cost", limited, "difference")
-    headers = [
-        *map(printable, labels),
-        *map(with_unit, (name.replace("_", " ") for name in numbers), (*units, units[0])),
-        "verdict",
-        "step sizes",
-        "note",
-    ]
-    rows = [
-        [
-            *(number(row[name]) for name in labels),
-            *(with_interval(row[name], row[f"{name}_interval"]) for name in numbers[:2]),
-            ""
-            if row["verdict"] == "reference"
-            else with_interval(row["difference"], row["difference_interval"]),
-            row["verdict"],
-            step_size_text(row["step_sizes"]),
-            printable(row["note"]),
-        ]
-        for row in table.to_dict("records")
-    ]
-    return Table(headers, rows, np.flatnonzero(~table["meets_limit"].to_numpy(bool)).tolist())
+def _csv_cell(cell: str | float) -> str | float:
+    if isinstance(cell, str):
+        return as_text(cell)
+    return "" if pd.isna(cell) else cell

@@ -1,7 +1,9 @@
 """What a report says, apart from whether a page or a terminal shows it. All text is plain."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from matplotlib.axes import Axes
 
 
 class Table(NamedTuple):
@@ -9,19 +11,21 @@ class Table(NamedTuple):
     rows: Sequence[Sequence[str]]
     marked: Sequence[int] = ()
     """The rows that a reader must not take at face value."""
+    notes: Sequence[str] = ()
+    """One for each row. They are a page's last column, and the terminal's footnotes."""
 
-    def without_empty_notes(self) -> "Table":
-        if self.headers[-1] != "note" or any(row[-1] for row in self.rows):
+    def with_note_column(self) -> "Table":
+        if not any(self.notes):
             return self
-        return Table(self.headers[:-1], [row[:-1] for row in self.rows], self.marked)
+        rows = [[*row, note] for row, note in zip(self.rows, self.notes, strict=True)]
+        return Table([*self.headers, "note"], rows, self.marked)
 
 
 class Panel(NamedTuple):
     name: str
     """Becomes the file's name."""
     caption: str
-    draw: Callable[[Any], object]
-    """Takes matplotlib axes."""
+    draw: Callable[[Axes], object]
 
 
 class Section(NamedTuple):

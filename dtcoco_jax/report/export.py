@@ -3,33 +3,36 @@
 import csv
 from collections.abc import Container
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ..files import atomic_write
-from ..results import CHOSEN, as_chosen, groups
+from ..results import CHOSEN, as_chosen, delay_model_of, groups
 
 _ROWS_AT_ONCE = 10_000
 _FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 
 
-def export_csv(results: xr.DataTree, path: Path, choice: Any = None) -> None:
+def export_csv(results: xr.DataTree, path: Path, choice: pd.DataFrame | None = None) -> None:
     """One row for each run, with every coordinate and variable that has one value for it.
 
     Numbers read back exactly. NaN, and a column that an algorithm lacks, are empty cells. With a
     comparison as `choice`, the column `compared` marks the runs behind its figures.
     """
     by_label = groups(results)
-    columns = {label: _columns(group) for label, group in by_label.items()}
-    for label, group in groups(as_chosen(results, choice)).items() if choice is not None else ():
-        marks = group[CHOSEN] & by_label[label]["seed"].isin(group["seed"])
-        columns[label][_unused("compared", columns[label])] = marks.variable
+    delay_model = delay_model_of(results.attrs.get("spec", ""))
+    columns = {label: _columns(group, delay_model) for label, group in by_label.items()}
+    if choice is not None:
+        for label, group in groups(as_chosen(results, choice)).items():
+            is_measuring = by_label[label]["seed"].isin(group["seed"])
+            marks = group[CHOSEN] & is_measuring
+            columns[label][unused_name("compared", columns[label])] = marks.variable
     names = list(dict.fromkeys(name for own in columns.values() for name in own))
     coordinates = {str(name) for group in by_label.values() for name in group.coords}
     names.sort(key=lambda name: (name not in coordinates, name != "status"))
-    first = _unused("algorithm", names)
+    first = unused_name("algorithm", names)
 
     with (
         atomic_write(Path(path)) as temporary,
@@ -54,26 +57,32 @@ def export_csv(results: xr.DataTree, path: Path, choice: Any = None) -> None:
                 writer.writerows(zip([as_text(label)] * count, *cells, strict=True))
 
 
-def _columns(group: xr.Dataset) -> dict[str, xr.Variable]:
+def _columns(group: xr.Dataset, delay_model: str) -> dict[str, xr.Variable]:
     run_dims = [str(name) for name in group["status"].dims]
     columns = {
         name: group.variables[name].to_base_variable()
         for name in [*run_dims, *map(str, group.variables)]
         if set(group.variables[name].dims) <= set(run_dims)
     }
-    # CSV has no attributes, so the mark on an estimate needs a column.
+    # CSV has no attributes, so what qualifies the numbers needs columns.
     estimated = [
         name
         for name, variable in columns.items()
         if variable.attrs.get("source") == "estimated" or variable.attrs.get("estimated")
     ]
-    if estimated:
-        columns[_unused("estimated", columns)] = xr.Variable((), " ".join(estimated))
+    qualifiers = {
+        "estimated": " ".join(estimated),
+        "delay_model": delay_model,
+        "same_input": group.attrs.get("same_input"),
+    }
+    for name, value in qualifiers.items():
+        if value:
+            columns[unused_name(name, columns)] = xr.Variable((), value)
     return columns
 
 
-def _unused(name: str, taken: Container[str]) -> str:
-    return _unused(f"{name}_label", taken) if name in taken else name
+def unused_name(name: str, taken: Container[str]) -> str:
+    return unused_name(f"{name}_label", taken) if name in taken else name
 
 
 def _cells(values: np.ndarray) -> list[str]:

@@ -3,16 +3,27 @@
 import json
 from collections import Counter
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from ..core import Status
-from ..display import number, printable, with_interval, with_unit
-from ..results import COLUMNS, CONSTANTS, best_step_sizes, groups, limit_of
+from ..display import counted, number, printable, setting_header, with_interval, with_unit
+from ..results import (
+    COLUMNS,
+    CONSTANTS,
+    delay_model_of,
+    first_group,
+    groups,
+    has_choice,
+    limit_of,
+    seeds_of,
+)
 from ..spec import BENCHMARKS
 from .content import Section, Table
+from .evidence import caveats, evidence_in, interval_text, sentences
 
 _CAUSES = {
     Status.NON_FINITE: "became infinite or NaN",
@@ -24,6 +35,33 @@ _CAUSES = {
 _MOST_REASONS = 5
 
 
+class Units(NamedTuple):
+    cost: str
+    violation: str
+    """Of the measure that is limited."""
+
+
+def units_of(results: xr.DataTree, table: pd.DataFrame) -> Units:
+    first = first_group(results)
+    # Where the unit of cost is swept, it has a column of its own.
+    cost = "" if "cost_unit" in table else first["mean_cost"].attrs.get("units", "")
+    violation = first[limit_of(results).measure].attrs.get("units", "")
+    return Units(printable(cost), printable(violation))
+
+
+def measure_headers(units: Units, *names: str) -> list[str]:
+    costs = ("mean_cost", "difference")
+    return [
+        with_unit(name.replace("_", " "), units.cost if name in costs else units.violation)
+        for name in names
+    ]
+
+
+def rows_over_limit(table: pd.DataFrame) -> list[int]:
+    """Their positions, with those that have no result."""
+    return list(np.flatnonzero(~table["meets_limit"].to_numpy(bool)).tolist())
+
+
 def step_size_text(step_sizes: Mapping[str, float]) -> str:
     return " ".join(
         f"{printable(name)}={'(by seed)' if np.isnan(value) else number(value)}"
@@ -31,20 +69,25 @@ def step_size_text(step_sizes: Mapping[str, float]) -> str:
     )
 
 
-def best_section(results: xr.DataTree, most_rows: int) -> Section:
-    best = best_step_sizes(results)
-    first = next(iter(groups(results).values()))
-    seeds, limit = first.sizes["seed"], limit_of(results)
-    text = [
-        "Lowest mean cost among the step sizes that are sound on every seed and whose mean "
-        f"{limit.measure} is at most {number(limit)}. "
-        + (
-            f"± is a 95% t interval over the {seeds} seeds that also made the choice."
-            if seeds > 1
-            else "One seed gives no confidence interval."
+def best_section(results: xr.DataTree, best: pd.DataFrame, most_rows: int) -> Section:
+    """`best` is from `best_step_sizes`."""
+    limit = limit_of(results)
+    evidence = evidence_in(best)
+    is_chosen = any(map(has_choice, groups(results).values()))
+    interval = f"± is a 95% t interval over the {counted(len(seeds_of(results)), 'seed')}"
+    if is_chosen:
+        basis = (
+            "Lowest mean cost among the step sizes that are sound on every seed and whose mean "
+            f"{limit.measure} is at most {number(limit)}."
         )
+        interval += " that also made the choice"
+    else:
+        basis = f"The step sizes are fixed. The limit on mean {limit.measure} is {number(limit)}."
+    text = [
+        sentences(basis, interval_text(evidence, f"{interval}.")),
+        *caveats(evidence, results.attrs["spec"]),
     ]
-    if failing := int((~best["meets_limit"]).sum()):
+    if failing := len(rows_over_limit(best)):
         text.append(f"In {failing:,} of {len(best):,} rows, no step sizes meet the limit.")
     shown = best.groupby("algorithm", sort=False).head(max(1, most_rows // len(results.children)))
     if len(shown) < len(best):
@@ -53,15 +96,11 @@ def best_section(results: xr.DataTree, most_rows: int) -> Section:
             "dtcoco_jax.best_step_sizes gives them all."
         )
     settings = [str(name) for name in best if name not in COLUMNS]
-    cost_unit = "" if "cost_unit" in settings else first["mean_cost"].attrs.get("units", "")
+    delay_model = delay_model_of(results.attrs["spec"])
     headers = [
-        *map(printable, settings),
+        *(setting_header(name, delay_model) for name in settings),
         "step sizes",
-        with_unit("mean cost", printable(cost_unit)),
-        with_unit(
-            limit.measure.replace("_", " "), printable(first[limit.measure].attrs.get("units", ""))
-        ),
-        "note",
+        *measure_headers(units_of(results, best), "mean_cost", limit.measure),
     ]
     rows = [
         [
@@ -69,17 +108,17 @@ def best_section(results: xr.DataTree, most_rows: int) -> Section:
             step_size_text(row["step_sizes"]),
             with_interval(row["mean_cost"], row["mean_cost_interval"]),
             with_interval(row[limit.measure], row[f"{limit.measure}_interval"]),
-            printable(row["note"]),
         ]
         for row in shown.to_dict("records")
     ]
-    marked = np.flatnonzero(~shown["meets_limit"].to_numpy(bool)).tolist()
-    return Section("Best step sizes", text, [Table(headers, rows, marked)])
+    table = Table(headers, rows, rows_over_limit(shown), [printable(n) for n in shown["note"]])
+    return Section("Best step sizes" if is_chosen else "Results", text, [table])
 
 
 def health_section(results: xr.DataTree) -> Section:
     """Flagged and missing runs, infeasible slots, undefined regrets and estimated constants."""
-    rows, total = [], 0
+    rows = []
+    total = 0
     by_label = groups(results)
     for label, group in by_label.items():
         status = group["status"].values
@@ -89,7 +128,7 @@ def health_section(results: xr.DataTree) -> Section:
                 cause = _CAUSES.get(code, f"status {code}")
                 rows.append([printable(label), f"{count:,} of {status.size:,}", cause])
     # Every group meets the same input, so the one that has come furthest speaks for all.
-    doubts = _input_doubts(max(by_label.values(), key=_instances_done))
+    doubts = _input_doubts(max(by_label.values(), key=_inputs_done))
     doubts += map(printable, json.loads(results.attrs.get("notes", "[]")))
     verified = [printable(results.attrs["verified"])] if "verified" in results.attrs else []
     if not rows:
@@ -103,7 +142,7 @@ def health_section(results: xr.DataTree) -> Section:
     return Section("Checks", text, [Table(["algorithm", "runs", "cause"], rows)], warning=True)
 
 
-def _instances_done(group: xr.Dataset) -> int:
+def _inputs_done(group: xr.Dataset) -> int:
     return int((group["infeasible_slots"] >= 0).sum()) if "infeasible_slots" in group else 0
 
 

@@ -2,79 +2,108 @@
 
 import math
 import re
-from typing import Any
+from collections.abc import Mapping
+from string import ascii_lowercase
 
 import pandas as pd
 
-_ESCAPES = {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "*": "{*}",
-} | {char: "\\" + char for char in "&%$#_{}"}
-_GREEK = ("alpha", "beta", "gamma", "delta", "epsilon", "eta", "kappa", "lambda", "mu", "nu", "rho")
-_SYMBOLS = {name: f"\\{name}" for name in _GREEK} | {"delay": r"\tau", "horizon": "T"}
+from ..results import EVIDENCE_NOTES, PERHAPS_OVER, WIDEN_ADVICE, Finding, setting_columns
+from .evidence import evidence_in
+from .latex_text import GREEK, latex_text
+
+_SYMBOLS = {name: f"\\{name}" for name in GREEK} | {"delay": r"\tau", "horizon": "T"}
 _WIDTH = r"\dimexpr\columnwidth-2pt\relax"
+_BEGIN = (
+    r"{\footnotesize\setlength{\tabcolsep}{2pt}\renewcommand{\arraystretch}{1.15}"
+    rf"\begin{{tabular*}}{{{_WIDTH}}}"
+    r"{@{\extracolsep{\fill}}p{0.3\columnwidth}rrr@{}}"
+)
+_END = r"\end{tabular*}}"
 
 
-def comparison_tabular(table: pd.DataFrame, settings: list[str], limited: str, unit: str) -> str:
-    """A block of rows for each setting. Step sizes stand under each name. Notes become marks."""
-    marks: dict[str, str] = {}
+class _Footnotes:
+    def __init__(self) -> None:
+        self._letters: dict[str, str] = {}
 
-    def marked(notes: list[str]) -> str:
-        letters = [
-            marks.setdefault(note, chr(ord("a") + len(marks) % 26)) for note in notes if note
+    def marks(self, *notes: str) -> str:
+        for note in notes:
+            laps, place = divmod(len(self._letters), len(ascii_lowercase))
+            self._letters.setdefault(note, ascii_lowercase[place] * (laps + 1))
+        letters = ",".join(self._letters[note] for note in notes)
+        return rf"\textsuperscript{{{letters}}}" if notes else ""
+
+    def texts(self) -> list[str]:
+        return [
+            rf"\textsuperscript{{{letter}}}{latex_text(note.removesuffix('.'))}."
+            for note, letter in self._letters.items()
         ]
-        return rf"\textsuperscript{{{','.join(letters)}}}" * bool(letters)
 
-    def across(text: str) -> str:
-        return rf"\multicolumn{{4}}{{@{{}}p{{{_WIDTH}}}@{{}}}}{{{text}}} \\"
 
-    cost, violation = (
-        _text("Cost" + f" ({unit})" * bool(unit)),
-        _text(limited.partition("_")[0].title()),
-    )
-    lines, last = [r"\hline", rf"Algorithm & {cost} & Difference & {violation} viol. \\"], None
-    for row in table.to_dict("records"):
-        if (where := _assignments({name: row[name] for name in settings})) != last:
-            lines, last = [*lines, r"\hline", across(where)], where
-        notes = [note for note in row["note"].split("; ") if not note.startswith("dtcoco")]
-        unclear = ["no clear difference"] * (row["verdict"] == "no clear difference")
-        difference = "--" if row["verdict"] == "reference" else _interval(row, "difference")
-        cells = (
-            _text(row["algorithm"]) + marked(notes),
+def comparison_tabular(table: pd.DataFrame, violation_measure: str, cost_unit: str) -> str:
+    """A block of rows for each setting. Step sizes stand under each name. Notes become marks."""
+    evidence = evidence_in(table)
+    settings = setting_columns(table)
+    footnotes = _Footnotes()
+    # What holds for the whole table is said once, and the limit's notes mark the violation.
+    said_elsewhere = {"", WIDEN_ADVICE, PERHAPS_OVER, EVIDENCE_NOTES.get(evidence)}
+    cost = latex_text(f"Cost ({cost_unit})" if cost_unit else "Cost")
+    violation = violation_measure.partition("_")[0].title()
+    lines = [_BEGIN, r"\hline", rf"Algorithm & {cost} & Difference & {violation} viol. \\"]
+    last_setting = None
+    for _, row in table.iterrows():
+        setting = _assignments({k: row[k] for k in settings}, table.attrs.get("delay_model", ""))
+        if setting != last_setting:
+            lines += [r"\hline", _across(setting)]
+            last_setting = setting
+        notes = [note for note in row["note"].split("; ") if note not in said_elsewhere]
+        cells = [
+            latex_text(row["algorithm"]) + footnotes.marks(*notes),
             _interval(row, "mean_cost"),
-            difference + marked(unclear),
-            _digits(row[limited], 2) + marked(["over the limit"] * (not row["meets_limit"])),
-        )
-        lines += [" & ".join(cells) + r" \\"]
-        lines += [across(rf"\quad\scriptsize {_assignments(row['step_sizes'])}")] * bool(
-            row["step_sizes"]
-        )
-    footnotes = [rf"\textsuperscript{{{mark}}}{_text(note)}." for note, mark in marks.items()]
-    against = _text(table["reference"].iloc[0])
-    footnotes.insert(0, rf"Differences are from {against}, paired by seed. $\pm$: 95\% interval.")
-    columns = r"@{\extracolsep{\fill}}p{0.3\columnwidth}rrr@{}"
-    head = r"{\footnotesize\setlength{\tabcolsep}{2pt}\renewcommand{\arraystretch}{1.15}"
-    head += rf"\begin{{tabular*}}{{{_WIDTH}}}{{{columns}}}"
-    foot = [r"\hline", across(r"\scriptsize " + " ".join(footnotes)), r"\end{tabular*}}", ""]
-    return "\n".join([head, *lines, *foot])
+            _difference(row, footnotes),
+            _violation(row, violation_measure, footnotes),
+        ]
+        lines.append(" & ".join(cells) + r" \\")
+        if row["step_sizes"]:
+            lines.append(_across(rf"\quad\scriptsize {_assignments(row['step_sizes'])}"))
+
+    against = f"Differences are from {latex_text(table['reference'].iloc[0])}"
+    if evidence.gives_intervals:
+        foot = [rf"{against}, paired by seed. $\pm$: 95\% interval."]
+    else:
+        foot = [f"{against}, with no verdict."]
+    if evidence in EVIDENCE_NOTES:
+        foot.append(f"{EVIDENCE_NOTES[evidence].capitalize()}.")
+    lines += [r"\hline", _across(" ".join([r"\scriptsize", *foot, *footnotes.texts()])), _END]
+    return "\n".join(lines) + "\n"
 
 
-def _text(text: Any) -> str:
-    """A long name may break after an underscore."""
-    escaped = "".join(_ESCAPES.get(char, char) if char.isprintable() else " " for char in str(text))
-    return escaped.replace(r"\_", r"\_\hspace{0pt}")
+def _across(text: str) -> str:
+    return rf"\multicolumn{{4}}{{@{{}}p{{{_WIDTH}}}@{{}}}}{{{text}}} \\"
 
 
-def _assignments(values: dict[str, Any]) -> str:
-    names = (f"${_SYMBOLS[name]}$" if name in _SYMBOLS else _text(name) for name in values)
-    shown = (_digits(v, 3) if isinstance(v, float) else _text(v) for v in values.values())
-    return ", ".join(rf"{name}\,=\,{value}" for name, value in zip(names, shown, strict=True))
+def _difference(row: pd.Series, footnotes: _Footnotes) -> str:
+    if row["verdict"] == Finding.REFERENCE:
+        return "--"
+    mark = footnotes.marks(Finding.UNCLEAR) if row["verdict"] == Finding.UNCLEAR else ""
+    return _interval(row, "difference") + mark
+
+
+def _violation(row: pd.Series, measure: str, footnotes: _Footnotes) -> str:
+    shown = _digits(row[measure], 2)
+    if row["meets_limit"] or math.isnan(row[measure]):
+        return shown
+    is_clear = row.get("clearly_over", True)
+    return shown + footnotes.marks("over the limit" if is_clear else PERHAPS_OVER)
+
+
+def _assignments(values: Mapping[str, object], delay_model: str = "") -> str:
+    parts = []
+    for name, value in values.items():
+        symbol = f"${_SYMBOLS[name]}$" if name in _SYMBOLS else latex_text(name)
+        shown = _digits(value, 3) if isinstance(value, float) else latex_text(value)
+        part = rf"{symbol}\,=\,{shown}"
+        parts.append(f"mean {part} ({delay_model})" if name == "delay" and delay_model else part)
+    return ", ".join(parts)
 
 
 def _digits(value: float, count: int) -> str:
@@ -84,9 +113,10 @@ def _digits(value: float, count: int) -> str:
     return "$" + re.sub(r"e\+?(-?)0*(\d+)", r"{\\cdot}10^{\1\2}", text) + "$"
 
 
-def _interval(row: Any, name: str) -> str:
+def _interval(row: pd.Series, name: str) -> str:
     """To the interval's second digit, and with at most four digits of the mean."""
-    mean, half = row[name], row[f"{name}_interval"]
+    mean = row[name]
+    half = row[f"{name}_interval"]
     if not (math.isfinite(mean) and math.isfinite(half) and half > 0):
         return _digits(mean, 4)
     size = math.floor(math.log10(max(abs(mean), half)))

@@ -1,56 +1,93 @@
 """How a report begins: what was played, and what was found."""
 
 import tomllib
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from ..display import assignments, number, printable, with_interval
-from ..results import Finding
+from ..display import assignments, counted, printable, with_interval
+from ..results import delay_model_of, setting_columns
+from .evidence import caveats, evidence_in, sentences
 
 _MOST_FINDINGS = 8
 
 
 def opening(
-    spec: str, seeds: int, horizons: Any, table: pd.DataFrame, unit: str
+    spec: str, seeds: int, horizons: ArrayLike, table: pd.DataFrame, unit: str
 ) -> tuple[str, list[str]]:
     """The problem's name; and sentences from a table of chosen step sizes."""
     scenario = tomllib.loads(spec).get("scenario", {})
     name = printable(scenario.pop("name", "network")).strip("<>")
     fixed = assignments({k: v for k, v in scenario.items() if not isinstance(v, list | dict)})
+    problem = f"{name} ({fixed})" if fixed else name
     slots = " or ".join(f"{each:,}" for each in np.ravel(horizons).tolist())
-    played = (
-        f"The problem {name}{f' ({fixed})' * bool(fixed)} was played for "
-        f"{slots} slots, on {seeds:,} seed(s)."
-    )
-    settings = list(table.columns[1 : list(table.columns).index("step_sizes")])
-    found = [
-        f"At {assignments(dict(zip(settings, values, strict=True)))}: {_finding(rows, unit)}"
-        for values, rows in table.groupby(settings, sort=False, dropna=False)
-    ]
-    more = [f"The table has {len(found) - _MOST_FINDINGS:,} more settings."]
-    return name, [played, *found[:_MOST_FINDINGS], *more * (len(found) > _MOST_FINDINGS)]
+    played = f"The problem {problem} was played for {slots} slots, on {counted(seeds, 'seed')}."
+    text = [sentences(played, *caveats(evidence_in(table), spec))]
+
+    settings = setting_columns(table)
+    by_setting = table.groupby(settings, sort=False, dropna=False)
+    delay_model = delay_model_of(spec)
+    for (values, rows), _ in zip(by_setting, range(_MOST_FINDINGS), strict=False):
+        where = assignments(dict(zip(settings, values, strict=True)), delay_model=delay_model)
+        text.append(f"At {where}: {_finding(rows, unit)}")
+    if by_setting.ngroups > _MOST_FINDINGS:
+        text.append(
+            f"The table has {counted(by_setting.ngroups - _MOST_FINDINGS, 'more setting')}."
+        )
+    return name, text
 
 
 def _finding(rows: pd.DataFrame, unit: str) -> str:
-    within = rows[rows["meets_limit"].astype(bool)].sort_values("mean_cost")
+    if rows["mean_cost"].isna().all():
+        return "there is no result, since runs are flagged or missing."
+    rows = rows.sort_values("mean_cost", kind="stable")
+    within = rows[rows["meets_limit"]]
+    perhaps_over = rows[rows["mean_cost"].notna() & ~rows["meets_limit"] & ~rows["clearly_over"]]
+    doubt = ""
+    if len(perhaps_over):
+        verb = "is" if len(perhaps_over) == 1 else "are"
+        doubt = f"{_names(perhaps_over)} {verb} over the limit by less than the interval."
     if within.empty:
-        return "nothing meets the violation limit."
-    best = within.iloc[0]
-    cost = f"{with_interval(best['mean_cost'], best['mean_cost_interval'])} {unit}".strip()
+        return sentences("nothing meets the violation limit.", doubt)
     if len(rows) == 1:
-        sizes = ", ".join(f"{printable(k)} = {number(v, 3)}" for k, v in best["step_sizes"].items())
-        return f"the least cost within the limit is {cost}{f', at {sizes}' * bool(sizes)}."
-    name = printable(best["algorithm"])
-    return f"{name} has the least cost within the limit, {cost}.{_against(best, within)}"
+        sizes = assignments(within.iloc[0]["step_sizes"], 3)
+        place = f", at {sizes}" if sizes else ""
+        return f"the cost is {_cost(within.iloc[0], unit)}, within the limit{place}."
+    return sentences(_ranking(rows, within, unit), doubt)
 
 
-def _against(best: pd.Series, within: pd.DataFrame) -> str:
-    """How sure the win is. Only differences from the reference have intervals."""
-    if "verdict" not in best:
-        return ""
-    if best["verdict"] != "reference":
-        return f" Against {printable(best['reference'])}: {best['verdict']}."
-    close = ", ".join(map(printable, within["algorithm"][within["verdict"] == Finding.UNCLEAR]))
-    return f" Against {close}: {Finding.UNCLEAR}." if close else ""
+def _ranking(rows: pd.DataFrame, within: pd.DataFrame, unit: str) -> str:
+    """Names a winner only if it clearly beats every other row that may meet the limit."""
+    cheapest = within.iloc[0]
+    is_judged = "may_be_best" in rows and rows["mean_cost_interval"].notna().any()
+    if not is_judged:
+        return f"no verdict. Within the limit, {_costs(within, unit)}."
+    contenders = rows[rows["may_be_best"]]
+    if len(contenders) > 1:
+        is_tie = contenders["meets_limit"].all()
+        doubt = "no clear difference from the cheapest" if is_tie else "no clear winner"
+        return f"{doubt}: {_costs(contenders, unit)}."
+    name = printable(cheapest["algorithm"])
+    if len(within) == 1:
+        return f"only {name} is within the limit, at a cost of {_cost(cheapest, unit)}."
+    return f"{name} has the least cost within the limit, {_cost(cheapest, unit)}."
+
+
+def _cost(row: pd.Series, unit: str) -> str:
+    return f"{with_interval(row['mean_cost'], row['mean_cost_interval'])} {unit}".strip()
+
+
+def _costs(rows: pd.DataFrame, unit: str) -> str:
+    return _listed(
+        [f"{printable(row['algorithm'])} costs {_cost(row, unit)}" for _, row in rows.iterrows()]
+    )
+
+
+def _names(rows: pd.DataFrame) -> str:
+    return _listed([printable(label) for label in rows["algorithm"]])
+
+
+def _listed(parts: list[str]) -> str:
+    *others, last = parts
+    return f"{', '.join(others)} and {last}" if others else last

@@ -6,13 +6,14 @@ from pathlib import Path
 import xarray as xr
 
 from ..display import printable
-from ..results import as_chosen, best_step_sizes, groups
+from ..results import as_chosen, best_step_sizes, first_group
 from .comparison import comparison_of, comparison_sections
 from .content import Section
 from .document import provenance, write_document
+from .evidence import evidence_in
 from .findings import best_section, health_section
 from .opening import opening
-from .panels import figure_sections
+from .panels import figure_sections, regret_sections
 from .tightness import tightness_sections
 
 _MOST_ROWS = 500
@@ -20,29 +21,38 @@ _MOST_ROWS = 500
 
 def write_report(results: xr.DataTree, folder: Path, *, figure_files: bool) -> Path:
     """Writes `folder`/report.html, and with `figure_files` each figure as PDF and PNG."""
-    versions = json.loads(results.attrs["versions"]) | {"device": results.attrs["device"]}
-    on_workers = json.loads(results.attrs.get("worker_versions", "{}"))
-    versions |= {f"{name} on the workers": version for name, version in on_workers.items()}
-    paths = {label: group.attrs.get("path") for label, group in results.children.items()}
-    versions |= {f"path of {label}": path for label, path in paths.items() if path}
-    table, first = comparison_of(results), next(iter(groups(results).values()))
-    shown, unit = as_chosen(results, table), first["mean_cost"].attrs.get("units", "")
+    comparison = comparison_of(results)
+    table = best_step_sizes(results) if comparison is None else comparison
+    first = first_group(results)
+    unit = first["mean_cost"].attrs.get("units", "")
     name, found = opening(
         results.attrs["spec"],
         first.sizes["seed"],
         first["horizon"].values,
-        best_step_sizes(results) if table is None else table,
-        "" if " or " in unit else printable(unit),
+        table,
+        "" if "cost_unit" in table else printable(unit),
     )
-    drawn = figure_sections(shown)
+    shown = as_chosen(results, comparison)
+    evidence = evidence_in(table)
     sections = [
         Section("In short", found),
-        *comparison_sections(results, table, _MOST_ROWS),
-        *([best_section(results, _MOST_ROWS)] if table is None else []),
-        *(section for section in drawn if section.title == "Regret"),
+        *comparison_sections(results, comparison, _MOST_ROWS),
+        *([best_section(results, table, _MOST_ROWS)] if comparison is None else []),
+        *regret_sections(shown, evidence),
         health_section(results),
-        *(section for section in drawn if section.title != "Regret"),
-        *tightness_sections(results),
-        *provenance(results.attrs["spec"], versions),
+        *figure_sections(shown, evidence),
+        *tightness_sections(results, evidence),
+        *provenance(results.attrs["spec"], _versions(results)),
     ]
     return write_document(f"Sweep report: {name}", sections, folder, figure_files=figure_files)
+
+
+def _versions(results: xr.DataTree) -> dict[str, str]:
+    versions: dict[str, str] = json.loads(results.attrs["versions"])
+    versions["device"] = results.attrs["device"]
+    for name, version in json.loads(results.attrs.get("worker_versions", "{}")).items():
+        versions[f"{name} on the workers"] = version
+    for label, group in results.children.items():
+        if path := group.attrs.get("path"):
+            versions[f"path of {label}"] = path
+    return versions

@@ -5,6 +5,7 @@ from rich.cells import cell_len
 from rich.console import Console
 from rich.text import Text
 
+from ..results import best_step_sizes
 from .comparison import comparison_of, comparison_sections
 from .content import Section, Table
 from .findings import best_section, health_section
@@ -14,10 +15,11 @@ _MOST_ROWS = 60
 
 def print_summary(results: xr.DataTree, console: Console) -> None:
     """The comparison or else the best step sizes; then what was flagged, missing or estimated."""
-    for section in comparison_sections(results, table := comparison_of(results), _MOST_ROWS):
+    table = comparison_of(results)
+    for section in comparison_sections(results, table, _MOST_ROWS):
         print_section(section, console)
     if table is None:
-        print_section(best_section(results, _MOST_ROWS), console)
+        print_section(best_section(results, best_step_sizes(results), _MOST_ROWS), console)
     print_section(health_section(results), console)
 
 
@@ -34,11 +36,10 @@ def _print_table(table: Table, console: Console) -> None:
     """Padded here, because rich's tables cut or fold numbers to fit a narrow terminal."""
     lines = [list(table.headers), *map(list, table.rows)]
     footnotes: dict[str, int] = {}
-    if table.headers[-1] == "note":
-        for line in lines[1:]:
-            if line[-1]:
-                line[-1] = f"({footnotes.setdefault(line[-1], len(footnotes) + 1)})"
-        lines[0][-1] = ""
+    if any(table.notes):
+        lines[0].append("")
+        for line, note in zip(lines[1:], table.notes, strict=True):
+            line.append(f"({footnotes.setdefault(note, len(footnotes) + 1)})" if note else "")
     widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
     for row, line in enumerate(lines, -1):
         cells = (cell + " " * (n - cell_len(cell)) for cell, n in zip(line, widths, strict=True))

@@ -1,13 +1,15 @@
-"""The report on worst-case searches."""
+"""The reports on worst cases: those that a search found, and a map of exact ones."""
 
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
+
+import pandas as pd
 
 from .. import figures
 from ..bounds import TERM_FORMULAS
-from ..display import number
+from ..display import number, printable
 from ..errors import InputError
 from ..figures import BOUNDS, COLOURS
 from ..results import library_versions
@@ -15,8 +17,11 @@ from .content import Panel, Section, Table
 from .document import provenance, write_document
 from .findings import step_size_text
 
+if TYPE_CHECKING:
+    from ..adversary import WorstCase
 
-def write_worst_case_report(cases: Sequence[Any], folder: Path) -> Path:
+
+def write_worst_case_report(cases: Sequence["WorstCase"], folder: Path) -> Path:
     """Writes `folder`/report.html and its figures, for results of `worst_case`."""
     if not cases:
         raise InputError("There is no worst case to report. Give at least one.")
@@ -41,6 +46,19 @@ def write_worst_case_report(cases: Sequence[Any], folder: Path) -> Path:
         for case, row in zip(cases, rows, strict=True)
         for name, term in case.terms.items()
     ]
+    text = ["A search shows how close some input comes to a bound. Others may come closer."]
+    if not all(case.terms for case in cases):
+        text.append("Where the bound is n/a, the theorem does not cover the algorithm or instance.")
+    shares = Table([*headers[:3], "term", "formula", "value", "share"], terms)
+    sections = [
+        Section("Worst cases found", text, [Table(headers, rows, above)], _search_panels(cases)),
+        *([Section("Terms", tables=[shares])] if terms else []),
+        *provenance("", library_versions()),
+    ]
+    return write_document("Worst-case report", sections, folder, figure_files=True)
+
+
+def _search_panels(cases: Sequence["WorstCase"]) -> list[Panel]:
     bounded = [case for case in cases if case.terms]
     ratios = Panel("ratios", "The ratio reached.", partial(figures.plot_worst_case_ratios, bounded))
     panels = [ratios] if bounded else []
@@ -55,13 +73,45 @@ def write_worst_case_report(cases: Sequence[Any], folder: Path) -> Path:
                 Panel(f"{kind} {measure}", f"{BOUNDS[measure]}: {caption}.", partial(plot, some))
                 for kind, caption, plot in kinds
             ]
-    text = ["A search shows how close some input comes to a bound. Others may come closer."]
-    if len(bounded) < len(cases):
-        text.append("Where the bound is n/a, the theorem does not cover the algorithm or instance.")
-    shares = Table([*headers[:3], "term", "formula", "value", "share"], terms)
-    sections = [
-        Section("Worst cases found", text, [Table(headers, rows, above)], panels),
-        *([Section("Terms", tables=[shares])] if terms else []),
-        *provenance("", library_versions()),
+    return panels
+
+
+def exact_section(table: pd.DataFrame) -> Section:
+    rows = []
+    for delay, own in table.groupby("delay"):
+        solved = own.dropna(subset="value")
+        picks = {
+            "least worst case": solved.nsmallest(1, "value"),
+            "the paper's rule": solved[solved["is_rule"]],
+            "least bound": solved.dropna(subset="bound").nsmallest(1, "bound"),
+        }
+        for name, pick in ({"as given": solved} if len(own) == 1 else picks).items():
+            for cell in pick.to_dict("records"):
+                numbers = (number(cell[key]) for key in ("alpha", "eta", "value", "bound"))
+                rows.append([number(delay), name, *numbers, number(cell["ratio"], 3)])
+    first = table.iloc[0]
+    failed = table[table["note"] != ""]
+    text = [
+        f"The largest static regret at T = {first['horizon']}, with no constraint, over all convex "
+        f"losses with gradients up to {number(first['D'])} on all convex sets of diameter "
+        f"{number(first['R'])}. The bound is Theorem 5."
     ]
-    return write_document("Worst-case report", sections, folder, figure_files=True)
+    if len(failed):
+        reason = printable(failed["note"].iloc[0])
+        text.append(f"{len(failed)} of {len(table)} cells are empty. {reason}")
+    headers = ["delay", "step sizes", "α", "η", "exact", "bound", "exact / bound"]
+    return Section("Exact worst cases", text, [Table(headers, rows)], warning=not failed.empty)
+
+
+def write_exact_report(table: pd.DataFrame, folder: Path) -> Path:
+    panels = [
+        Panel(
+            f"exact {quantity} delay {delay}",
+            f"{caption}, delay {delay}.",
+            partial(figures.plot_exact_map, table, delay=delay, quantity=quantity),
+        )
+        for delay in dict.fromkeys(table.dropna(subset="value")["delay"])
+        for quantity, caption in (("ratio", "Exact / bound"), ("value", "The exact worst case"))
+    ]
+    sections = [exact_section(table)._replace(panels=panels), *provenance("", library_versions())]
+    return write_document("Exact worst cases", sections, folder, figure_files=True)

@@ -23,8 +23,10 @@ SEARCH_LIMIT = 0.1
 TOLERANCE = {"mean_violation": 5.5, "worst_violation": 0.55}
 """In MB/s, how far apart two violations may be and still match: 1% of the mean arrivals."""
 
-DTC_OCO, BASELINE = "DTC-OCO", "baseline"
-ONLY_DELAYED, ONLY_PREVIOUS = "x(t-τ) only", "x(t-1) only"
+DTC_OCO = "DTC-OCO"
+BASELINE = "baseline"
+ONLY_DELAYED = "x(t-τ) only"
+ONLY_PREVIOUS = "x(t-1) only"
 DRIFT_PLUS_PENALTY = "drift-plus-penalty"
 READINGS = {"own": "own weight", "sum": "weight α + η"}
 

@@ -18,7 +18,7 @@ from .design import BASELINE, DTC_OCO, ONLY_DELAYED, ONLY_PREVIOUS, Sweeper
 from .outcome import Reproduction
 from .page import write_page
 from .published import DELAYS, READINGS, against_published
-from .search import FAMILIES, Goal, best_for, search
+from .search import FAMILIES, Cell, Goal, Searcher, best_for, search
 from .verdicts import judge
 
 _KEPT = ("status", *SUMMARISED, "cost_curve", "violation_curve")
@@ -37,7 +37,8 @@ def reproduce(
             f"got {horizon}."
         )
     out = Path(out).expanduser()
-    patterns, delays = list(design.PATTERNS), list(design.DELAYS)
+    patterns = list(design.PATTERNS)
+    delays = list(design.DELAYS)
     sweeps = 4 + len(patterns) * (len(delays) + len(PER_MILLIWATT))
     sweeps += len(READINGS) * (1 + 2 * len(patterns) * len(DELAYS))
     with progress_bar("Sweeps", sweeps, progress) as count_done:
@@ -45,10 +46,10 @@ def reproduce(
         def run(
             folder: str | None,
             algorithms: Mapping[str, Any],
-            pattern: Any = patterns,
-            cost_unit: Any = "mW",
-            settings: Mapping[str, Any] | None = None,
-            **keys: Any,
+            pattern: str | list[str] = patterns,
+            cost_unit: str | list[str] = "mW",
+            settings: Mapping[str, float] | None = None,
+            **keys: object,
         ) -> dict[str, xr.Dataset]:
             spec = {
                 "horizon": horizon,
@@ -66,7 +67,9 @@ def reproduce(
 
         search_seeds = list(range(seeds, seeds + design.SEARCH_SEEDS))
 
-        def searched(goals: Any, horizon: int = horizon, **settings: Any) -> Any:
+        def searched(
+            goals: Mapping[Cell, Mapping[str, Goal]], horizon: int = horizon, **settings: float
+        ) -> dict[Cell, pd.DataFrame]:
             spec = {"horizon": horizon, "seeds": search_seeds, "scenario": settings}
             return search(spec, goals, count_done)
 
@@ -76,7 +79,7 @@ def reproduce(
     return reproduction
 
 
-def _experiment(run: Sweeper, searched: Any, search_seeds: list[int]) -> Reproduction:
+def _experiment(run: Sweeper, searched: Searcher, search_seeds: list[int]) -> Reproduction:
     by_rule = run("benchmark", {"dtc_oco": {"name": "dtc_oco"}}, regret=True)["dtc_oco"]
     least = run("least-cost", {"dtc_oco": {"name": "dtc_oco"}}, regret=["long_term_dynamic"])
     paper = _with_the_papers_step_sizes(run, by_rule)
@@ -173,7 +176,7 @@ def _measures(group: xr.Dataset) -> xr.Dataset:
     return kept.drop_vars(others).drop_attrs(deep=False).assign_attrs(step_sizes="")
 
 
-def _stack(parts: list[xr.Dataset], name: str, values: list[Any]) -> xr.Dataset:
+def _stack(parts: list[xr.Dataset], name: str, values: list[str] | list[int]) -> xr.Dataset:
     along = pd.Index(values, name=name, dtype=object if isinstance(values[0], str) else int)
     return xr.concat(parts, along, data_vars="all", coords="minimal", compat="equals", join="exact")
 

@@ -13,15 +13,26 @@ class Verdict(NamedTuple):
     cases: dict[str, bool | None]
     """For each pattern and delay, whether the claim holds. None where the numbers cannot say."""
     evidence: str
+    is_one_run: bool = False
+    """One run, as a published curve is, can agree with a claim but gives no verdict on it."""
+
+    @property
+    def holds(self) -> bool:
+        return not self.is_one_run and set(self.cases.values()) == {True}
 
     @property
     def tally(self) -> str:
-        return f"{self.verdict} ({list(self.cases.values()).count(True)} of {len(self.cases)})"
+        count = f"{list(self.cases.values()).count(True)} of {len(self.cases)}"
+        if self.is_one_run:
+            return f"{self.verdict} (its one run agrees in {count})"
+        return f"{self.verdict} ({count})"
 
     @property
     def verdict(self) -> str:
         outcomes = set(self.cases.values())
-        if outcomes == {True}:
+        if self.is_one_run:
+            return "no verdict"
+        if self.holds:
             return "holds"
         if True in outcomes:
             return "holds in part"

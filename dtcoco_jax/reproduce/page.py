@@ -5,7 +5,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 from rich.console import Console
@@ -22,7 +21,7 @@ from ..report import (
     step_size_text,
     write_document,
 )
-from ..results import groups, library_versions, mean_interval
+from ..results import PERHAPS_OVER, Limit, groups, library_versions, mean_interval, measured_row
 from ..scenarios import PER_MILLIWATT
 from .design import BASELINE, DTC_OCO, SEARCH_LIMIT, TOLERANCE
 from .outcome import Reproduction, Verdict
@@ -84,7 +83,7 @@ def write_page(reproduction: Reproduction, folder: Path) -> Path:
         [one.claim, one.condition, one.tally, f"{one.evidence}. {_exceptions(one)}"]
         for one in reproduction.verdicts
     ]
-    failing = [at for at, one in enumerate(reproduction.verdicts) if one.verdict != "holds"]
+    failing = [at for at, one in enumerate(reproduction.verdicts) if not one.holds]
     size = f"T = {int(ours['horizon'])}, {ours.sizes['seed']} seeds."
     sections = [
         Section(
@@ -101,7 +100,9 @@ def write_page(reproduction: Reproduction, folder: Path) -> Path:
     return write_document("The paper's experiment", sections, folder, figure_files=True)
 
 
-def _panel(caption: str, plot: Callable[..., None], results: xr.DataTree, **options: Any) -> Panel:
+def _panel(
+    caption: str, plot: Callable[..., None], results: xr.DataTree, **options: object
+) -> Panel:
     return Panel(caption.replace("τ=", "delay "), f"{caption}.", partial(plot, results, **options))
 
 
@@ -109,7 +110,8 @@ def _figure_2(reproduction: Reproduction, unit: str) -> Section:
     results = reproduction.compared
     runs = {name: group.sel(cost_unit=unit) for name, group in groups(results).items()}
     delays = runs[DTC_OCO]["delay"].values.tolist()
-    panels, rows = [], []
+    panels = []
+    rows = []
     for name, cell in cells(runs[DTC_OCO]):
         if unit == "mW" or cell["delay"] == delays[len(delays) // 2]:
             where = cell | {"cost_unit": unit}
@@ -124,7 +126,8 @@ def _figure_2(reproduction: Reproduction, unit: str) -> Section:
                 for kind in ("cost", "violation")
             ]
         for method, group in runs.items():
-            steps, note = "the paper's", ""
+            steps = "the paper's"
+            note = ""
             if method == BASELINE:
                 steps = _fields_text(reproduction.chosen[unit, cell["pattern"], cell["delay"]])
                 note = match_note(runs[DTC_OCO].sel(cell), group.sel(cell))
@@ -135,8 +138,8 @@ def _figure_2(reproduction: Reproduction, unit: str) -> Section:
             ("dynamic", "dynamic benchmark"),
             ("long_term_dynamic", "least cost (P1)"),
         ):
-            cost = mean_interval(runs[DTC_OCO].sel(cell)[f"{kind}_benchmark_cost"].values)
-            rows.append([name, shown, with_interval(*cost), "", "", "", ""])
+            cost = _mean_text(runs[DTC_OCO].sel(cell)[f"{kind}_benchmark_cost"])
+            rows.append([name, shown, cost, "", "", "", ""])
     panels += [
         _panel(
             f"Cost against delay, {pattern}, {unit}",
@@ -151,7 +154,9 @@ def _figure_2(reproduction: Reproduction, unit: str) -> Section:
         f"step sizes found, on {len(reproduction.search_seeds)} further seeds, whose ḡ(T) is no "
         f"higher than DTC-OCO's. It matches if, on the seeds shown, the two are within "
         f"{TOLERANCE['mean_violation']} MB/s. P1 is the paper's own problem: no run that meets "
-        "the constraints in sum costs less. Bands and ± are 95% intervals."
+        "each constraint over the horizon costs less. The violation curves show the paper's ḡ, a "
+        "signed sum in which slack in one constraint can hide another's excess; the table has the "
+        "worst constraint. Bands and ± are 95% intervals."
     )
     return Section(f"Figure 2, cost in {unit}", [text], [_table(rows, unit)], panels)
 
@@ -167,18 +172,8 @@ def _own_best(reproduction: Reproduction) -> Section:
     for name, cell in cells(runs[DTC_OCO]):
         for method, group in runs.items():
             steps = _fields_text(reproduction.chosen[method, cell["pattern"], cell["delay"]])
-            within = (
-                np.mean(group.sel(cell)["worst_violation"].values) <= TOLERANCE["worst_violation"]
-            )
-            rows.append(
-                [
-                    name,
-                    method,
-                    *_numbers(group.sel(cell)),
-                    steps,
-                    "" if within else "over the limit",
-                ]
-            )
+            own = group.sel(cell)
+            rows.append([name, method, *_numbers(own), steps, _limit_note(own)])
         tried = _as_results(reproduction.tried[cell["pattern"], cell["delay"]], list(runs), cell)
         panels.append(_panel(f"Frontier, {name}", figures.plot_frontier, tried, where=cell))
     text = (
@@ -191,13 +186,23 @@ def _own_best(reproduction: Reproduction) -> Section:
     return Section("Each at its own best", [text], [_table(rows, "mW")], panels)
 
 
+def _limit_note(runs: xr.Dataset) -> str:
+    if runs["status"].any():
+        return "flagged runs"
+    limit = Limit(TOLERANCE["worst_violation"])
+    row = measured_row({limit.measure: runs[limit.measure].values}, limit, same_input=False)
+    if row["meets_limit"]:
+        return ""
+    return "over the limit" if row["clearly_over"] else PERHAPS_OVER
+
+
 def _as_results(tried: pd.DataFrame, methods: list[str], cell: dict[str, Any]) -> xr.DataTree:
     """A search's means, in the shape of a sweep with one seed and one step size."""
     tree = xr.DataTree(xr.Dataset(attrs={"violation_limit": SEARCH_LIMIT}))
     for method in methods:
-        rows, dims = tried[tried["method"] == method], ("seed", "choice")
+        rows = tried[tried["method"] == method]
         variables = {
-            name: (dims, rows[name].to_numpy()[None], {"units": unit})
+            name: (("seed", "choice"), rows[name].to_numpy()[None], {"units": unit})
             for name, unit in (("mean_cost", "mW"), ("worst_violation", "MB/s"))
         }
         group = xr.Dataset(variables, cell | {"choice": rows.index}, {"step_sizes": "choice"})
@@ -213,10 +218,18 @@ def _fields_text(fields: dict[str, Any]) -> str:
 
 def _numbers(runs: xr.Dataset) -> list[str]:
     names = ("mean_cost", "mean_violation", "worst_violation")
-    return [with_interval(*mean_interval(runs[name].values)) for name in names]
+    return [_mean_text(runs[name]) for name in names]
+
+
+def _mean_text(by_seed: xr.DataArray) -> str:
+    mean, half_width = mean_interval(by_seed.values)
+    return with_interval(float(mean), float(half_width))
 
 
 def _table(rows: list[list[str]], unit: str) -> Table:
+    """Each row ends with its note."""
     measures = [f"mean cost ({unit})", "mean violation (MB/s)", "worst violation (MB/s)"]
-    marked = [index for index, row in enumerate(rows) if row[-1]]
-    return Table(["case", "method", *measures, "step sizes", "note"], rows, marked)
+    notes = [row[-1] for row in rows]
+    marked = [index for index, note in enumerate(notes) if note]
+    headers = ["case", "method", *measures, "step sizes"]
+    return Table(headers, [row[:-1] for row in rows], marked, notes)

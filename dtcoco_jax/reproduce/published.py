@@ -15,10 +15,12 @@ import xarray as xr
 from ..results import SUMMARISED, sound_mean
 from .design import BASELINE, PATTERNS, Sweeper
 from .outcome import Published
-from .search import Goal, best_for
+from .search import Goal, Searcher, best_for
 from .verdicts import judge_published
 
-HORIZON, DELAYS, DESCENT_STEPS = 1000, [1, 10], (2, 4, 8)
+HORIZON = 1000
+DELAYS = [1, 10]
+DESCENT_STEPS = (2, 4, 8)
 MOST_SEEDS = 8
 _BETA_SQUARED = 20.5125
 
@@ -46,16 +48,16 @@ def published_points() -> pd.DataFrame:
     return points.rename(columns={"mean_cost_w": "cost", "mean_violation_kb": "violation"})
 
 
-def against_published(run: Sweeper, searched: Any, seeds: int) -> Published:
+def against_published(run: Sweeper, searched: Searcher, seeds: int) -> Published:
     points = published_points()
-    parts, verdicts = [], judge_published("published", _as_runs(points[points["slot"] == HORIZON]))
+    of_paper = judge_published("published", _as_runs(points[points["slot"] == HORIZON]))
+    verdicts = [verdict._replace(is_one_run=True) for verdict in of_paper]
+    parts = []
     for name, reading in READINGS.items():
         scenario = {"noise_figure_db": reading.noise_figure_db}
         own = partial(run, horizon=HORIZON, delay=DELAYS, settings=scenario, curve_points=50)
-        folder, search = (
-            f"{name.replace(' ', '-')}-published",
-            partial(searched, horizon=HORIZON, **scenario),
-        )
+        folder = f"{name.replace(' ', '-')}-published"
+        search = partial(searched, horizon=HORIZON, **scenario)
         runs = _runs(own, folder, search, reading, min(seeds, MOST_SEEDS))
         verdicts += judge_published(name, runs)
         parts.append(points.assign(reading=name, **_our_points(points, runs)))
@@ -63,7 +65,7 @@ def against_published(run: Sweeper, searched: Any, seeds: int) -> Published:
 
 
 def _runs(
-    run: Sweeper, folder: str, search: Any, reading: Reading, seeds: int
+    run: Sweeper, folder: str, search: Searcher, reading: Reading, seeds: int
 ) -> dict[str, xr.Dataset]:
     paper = reading.step_sizes()
     tables = {"dtc_oco": paper, "only_alpha": paper | {"eta": 0}, "only_eta": paper | {"alpha": 0}}
@@ -77,7 +79,8 @@ def _runs(
         for pattern in PATTERNS
         for delay in DELAYS
     }
-    tried, cells = search(goals), []
+    tried = search(goals)
+    cells = []
     for (pattern, delay), goal in goals.items():
         fields = best_for(tried[pattern, delay], goal[BASELINE])["fields"]
         (found,) = run(None, {"baseline": fields}, pattern=[pattern], seeds=seeds).values()
@@ -102,7 +105,7 @@ def _our_points(points: pd.DataFrame, runs: dict[str, xr.Dataset]) -> dict[str, 
 
 
 def _as_runs(ends: pd.DataFrame) -> dict[str, xr.Dataset]:
-    """The published values as two equal seeds, so that they are judged with no interval."""
+    """The published values as two equal seeds, so that any difference shows."""
     runs = {}
     for series, rows in ends.groupby("series"):
         data = rows.set_index(["pattern", "delay"]).to_xarray().expand_dims(seed=2)

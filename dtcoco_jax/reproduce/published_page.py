@@ -52,7 +52,8 @@ def published_sections(published: Published) -> list[Section]:
 
 
 def _panels(published: Published, reading: str) -> list[Panel]:
-    own, panels = published.points[published.points["reading"] == reading], []
+    own = published.points[published.points["reading"] == reading]
+    panels = []
     for (figure, pattern), points in own.groupby(["figure", "pattern"]):
         for measure in ("cost", "violation"):
             title = f"Figure {figure}, {pattern}, {reading}"

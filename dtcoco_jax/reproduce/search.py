@@ -1,6 +1,6 @@
 """Each method's step sizes, in mW, by the search that tuning uses."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,6 +14,8 @@ from .design import BASELINE, DRIFT_PLUS_PENALTY, DTC_OCO, ONLY_DELAYED, ONLY_PR
 
 Cell = tuple[str, int]
 """A pattern and a delay."""
+Searcher = Callable[..., dict[Cell, pd.DataFrame]]
+"""`searched(goals, horizon=, **scenario settings)` gives what `search` does."""
 
 
 class Family(NamedTuple):
@@ -30,7 +32,8 @@ class Goal(NamedTuple):
     limit: float
 
 
-_WEIGHT, _GAMMA = [2, 5e3], [0.1, 6]
+_WEIGHT = [2, 5e3]
+_GAMMA = [0.1, 6]
 FAMILIES = {
     "double": Family(
         DTC_OCO, {"name": "dtc_oco"}, {"alpha": [1, 1e3], "eta": [3, 3e3], "gamma": _GAMMA}
@@ -57,11 +60,14 @@ FAMILIES = {
 def best_for(tried: pd.DataFrame, goal: Goal) -> pd.Series:
     """The cheapest row that meets the goal, or else the one that comes closest."""
     rows = tried[tried["method"].isin(goal.methods)].dropna(subset=list(SUMMARISED))
-    return rows.iloc[preference(rows["mean_cost"], rows[goal.measure], goal.limit)[0]]
+    order = preference(rows["mean_cost"].to_numpy(), rows[goal.measure].to_numpy(), goal.limit)
+    return rows.iloc[int(order[0])]
 
 
 def search(
-    spec: dict[str, Any], goals: Mapping[Cell, Mapping[str, Goal]], count_done: Any
+    spec: dict[str, Any],
+    goals: Mapping[Cell, Mapping[str, Goal]],
+    count_done: Callable[[int], object],
 ) -> dict[Cell, pd.DataFrame]:
     """For each cell, everything tried: family, method, fields, and the measures' means.
 

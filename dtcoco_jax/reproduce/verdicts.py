@@ -45,7 +45,8 @@ def judge(compared: xr.DataTree, own_best: xr.DataTree) -> list[Verdict]:
     singles = [ONLY_DELAYED, ONLY_PREVIOUS]
     for unit in groups(compared)[DTC_OCO]["cost_unit"].values.tolist():
         runs = {name: group.sel(cost_unit=unit) for name, group in groups(compared).items()}
-        ours, condition = runs[DTC_OCO], f"paper's step sizes, {unit}"
+        ours = runs[DTC_OCO]
+        condition = f"paper's step sizes, {unit}"
         verdicts += [
             _near(ours, condition),
             _cheaper(CHEAPER, condition, ours, [runs[BASELINE]], "mean_violation"),
@@ -66,8 +67,10 @@ def judge(compared: xr.DataTree, own_best: xr.DataTree) -> list[Verdict]:
 
 def judge_published(condition: str, runs: dict[str, xr.Dataset]) -> list[Verdict]:
     """The claims of the journal version's Figures 4 and 5, by their series."""
-    ours, baseline = runs["dtc_oco"], runs["saddle_point"]
-    singles, plain = [runs["only_alpha"], runs["only_eta"]], runs["steps_0"].sel(delay=[10])
+    ours = runs["dtc_oco"]
+    baseline = runs["saddle_point"]
+    singles = [runs["only_alpha"], runs["only_eta"]]
+    plain = runs["steps_0"].sel(delay=[10])
     descents = {
         name.removeprefix("steps_"): _cheaper(DESCENT, condition, group.sel(delay=[10]), [plain])
         for name, group in runs.items()
@@ -177,9 +180,8 @@ def _tolerant(condition: str, ours: xr.Dataset, baseline: xr.Dataset, measure: s
     evidence = []
     ends = [int(ours["delay"].min()), int(ours["delay"].max())]
     for pattern in ours["pattern"].values.tolist():
-        (first, last), (rival_first, rival_last) = (
-            [runs.sel(pattern=pattern, delay=delay) for delay in ends] for runs in (ours, baseline)
-        )
+        first, last = (ours.sel(pattern=pattern, delay=delay) for delay in ends)
+        rival_first, rival_last = (baseline.sel(pattern=pattern, delay=delay) for delay in ends)
         rise = last["mean_cost"].values - first["mean_cost"].values
         rival_rise = rival_last["mean_cost"].values - rival_first["mean_cost"].values
         # Cost that the baseline saves by violating would show as a rise, or hide one.

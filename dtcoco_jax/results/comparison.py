@@ -180,6 +180,7 @@ def paired(
         "choosing_seeds": list(choosing),
         "measuring_seeds": list(measuring),
         "evidence": evidence_of(table, len(measuring), same_input).value,
+        "same_input": same_input,
         "delay_model": delay_model,
     }
     return table

@@ -23,6 +23,10 @@ class Limit(float):
         limit.measure = measure
         return limit
 
+    def is_clearly_exceeded(self, mean: np.ndarray, half_width: np.ndarray) -> np.ndarray:
+        """By more than the interval, or by anything where there is none."""
+        return np.asarray(mean - np.nan_to_num(half_width) > self)
+
 
 class Evidence(StrEnum):
     """What differs from seed to seed, and so what an interval over the seeds speaks of."""
@@ -83,9 +87,8 @@ def measured_columns(
         columns[f"{name}_interval"] = np.where(is_one_run, np.nan, half_width)
     violation = columns[limit.measure]
     columns["meets_limit"] = violation <= limit
-    columns["clearly_over"] = (
-        violation - np.nan_to_num(columns[f"{limit.measure}_interval"]) > limit
-    )
+    interval = columns[f"{limit.measure}_interval"]
+    columns["clearly_over"] = limit.is_clearly_exceeded(violation, interval)
     return columns
 
 

@@ -3,7 +3,6 @@ import re
 
 import numpy as np
 import pytest
-import xarray as xr
 from scipy import stats
 from synthetic_results import flag, make_group, make_results
 
@@ -37,21 +36,6 @@ def test_intervals_cover_and_a_large_grid_of_noise_wins_nothing():
     assert np.mean(worse["verdict"] == "costlier") > 0.95
     assert np.mean(grid["verdict"] == "no clear difference") > 0.92
     assert abs(grid["difference"].mean()) < 0.1
-
-
-@pytest.mark.parametrize(
-    ("by_seed", "ending"),
-    [
-        ([5, -4], "a has the least cost within the limit, .* Against b: no clear difference."),
-        ([-5, 4], "b has the least cost within the limit, .* Against a: no clear difference."),
-        ([5, 5], r"a has the least cost within the limit, [\d. ±]+ mW\."),
-    ],
-)
-def test_the_summary_says_when_the_winner_is_not_clear(by_seed, ending):
-    a, b = (make_group(seed=SEEDS, delay=[1]) for _ in "ab")
-    b["mean_cost"] += xr.DataArray(by_seed * 4, dims="seed")
-    _, (_, finding) = opening("", 8, 100, dtc.compare(make_results({"a": a, "b": b})), "mW")
-    assert re.fullmatch(f"At delay = 1: {ending}", finding)
 
 
 def test_it_names_what_is_over_the_limit_on_an_edge_or_flagged(tmp_path):
@@ -152,3 +136,39 @@ def test_a_row_that_is_barely_over_the_limit_is_told_apart(violations, verdict, 
     assert dtc.best_step_sizes(results)["note"][1] == note
     mirrored = verdict.replace("cheaper", "costlier").replace("but", "but the reference is")
     assert dtc.compare(results, "b")["verdict"][0] == mirrored
+
+
+NOISE = np.array([1.0, -1.2, 0.8, -0.5])
+A = 10 + np.arange(4)
+
+
+@pytest.mark.parametrize(
+    ("results", "finding"),
+    [
+        (pair(A + NOISE), "no clear difference from the cheapest: a costs .* and b costs .*"),
+        (pair(A - NOISE), "no clear difference from the cheapest: b costs .* and a costs .*"),
+        (pair(A + 5 + NOISE), r"a has the least cost within the limit, 11.5 ± 2.1 mW\."),
+        # Both clearly beat the reference, but neither beats the other.
+        (
+            pair(A - 5, c=(A - 5 + NOISE, 0)),
+            "no clear difference from the cheapest: b costs [^,]* and c costs [^,]*",
+        ),
+        (pair(A - 5, 2 + NOISE / 9), "only a is within the limit, at a cost of [^b]*"),
+        (pair(A - 5, 1.1 + NOISE), "no clear winner: .* b is over the limit by less than the .*"),
+        (
+            pair([5.0] * 4, cost_a=9),
+            r"no verdict\. Within the limit, b costs 5 mW and a costs 9 mW\.",
+        ),
+        (pair([np.nan] * 4, cost_a=np.nan), "there is no result, .*"),
+    ],
+)
+def test_the_summary_names_a_winner_only_if_it_clearly_beats_all_others(results, finding):
+    _, (_, found) = opening("", 4, 100, dtc.compare(results), "mW")
+    assert re.fullmatch(f"At delay = 1: {finding}", found)
+
+
+def test_a_table_that_was_not_measured_apart_names_no_winner():
+    a, b = (make_group(seed=[0, 1], delay=[1]) for _ in "ab")
+    b["mean_cost"] += 50
+    _, (_, found) = opening("", 2, 100, dtc.best_step_sizes(make_results({"a": a, "b": b})), "")
+    assert found.startswith("At delay = 1: no verdict.")
