@@ -80,12 +80,20 @@ def _integer_pow(equation: Any, x: jax.Array) -> jax.Array:
 
 
 def _erf_inv(_: Any, x: jax.Array) -> jax.Array:
-    if x.dtype != np.float32:
-        raise Unsupported(f"erf_inv on {x.dtype}")
+    _float_format(x)
     w = -jnp.log1p(-x * x)
     centre = _polynomial(w - 2.5, _ERF_INV_CENTRE)
     factor = jnp.where(w < 5, centre, _polynomial(jnp.sqrt(w) - 3, _ERF_INV_TAIL))
-    return x * jnp.where(jnp.abs(x) == 1, np.inf, factor)
+    if x.dtype == np.float32:
+        return x * jnp.where(jnp.abs(x) == 1, np.inf, factor)
+    # Two steps of Halley's method give float64 its digits. Beyond the fits, an asymptote starts it.
+    size = jnp.abs(x)
+    root = jnp.where(w < 15, size * factor, jnp.sqrt(w - jnp.log(np.pi / 4 * (w - 1)) / 2))
+    for _ in range(2):
+        error = jnp.where(size < 0.5, lax.erf(root) - size, (1 - size) - lax.erfc(root))
+        step = error * (np.pi**0.5 / 2) * jnp.exp(root * root)
+        root -= step / (1 + root * step)
+    return jnp.sign(x) * jnp.where(size == 1, np.inf, root)
 
 
 REWRITES: dict[str, Any] = {
