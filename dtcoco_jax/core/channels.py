@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 
 from ..tracing import hoist, is_traced
 from .delays import Timing
+from .rerouting import rerouted
 from .trees import Tree, row_of, with_row, zeros_like
 
 Step = Callable[[Tree, "Parcel"], tuple[Tree, jax.Array]]
@@ -62,11 +63,16 @@ class Channel:
         """The state after this slot's steps. `data` is that of the slot `timing.source(index)`."""
         source = self.timing.source(index)
         parcel = self._read(line.ring, source) if line.arriving is None else line.arriving
-        stepped, converged = step(state, parcel._replace(data=data))
+        take_step = partial(step, state, parcel._replace(data=data))
         if self.warm:
-            return stepped, converged
-        waiting = source < 0
-        return jax.tree.map(partial(jnp.where, waiting), state, stepped), waiting | converged
+            return take_step()
+        # A slot that still waits discards its step. Holding the decision within the step too
+        # changes no result, and lets the step's g(x_t) and the play's share their work.
+        held = partial(jnp.where, source < 0)
+        stepped, converged = rerouted(
+            take_step, lambda result: result[0].decision, partial(held, state.decision)
+        )
+        return jax.tree.map(held, state, stepped), (source < 0) | converged
 
     def send(self, line: Line, index: jax.Array, parcel: Parcel) -> Line:
         ring = self._written(line.ring, index, parcel._replace(data=None))
