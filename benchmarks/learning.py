@@ -88,7 +88,7 @@ def rival(sampler, spec, three, seconds):
             # Any trial within the limit ranks above every trial beyond it.
             study.tell(trial, cost if cautious <= limit else 1e9 * (1 + cautious - limit))
     best = np.array([study.best_params[name] for name in space])
-    return factors.spelt(unravel(best)), len(study.trials)
+    return factors.as_tables(unravel(best)), len(study.trials)
 
 
 def compare(name, spec, targets=("", "", "")):

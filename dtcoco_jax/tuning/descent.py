@@ -1,7 +1,5 @@
 """Projected descent from the best points of a population, with optax."""
 
-from typing import Any
-
 import jax
 import numpy as np
 import optax
@@ -10,17 +8,14 @@ from ..errors import InputError, explained
 from .population import Population
 from .scores import Scores
 
-_FIRST_STEP, _LAST_STEP = 0.05, 0.005
+_FIRST_STEP = 0.05
+_LAST_STEP = 0.005
 """As shares of each interval in log space."""
 _RESTORING = 1.5
 """The longest move back towards the limit, in steps."""
 
 
-def default_optimizer() -> Any:
-    return optax.sgd(1.0)
-
-
-def check_optimizer(optimizer: Any) -> None:
+def check_optimizer(optimizer: optax.GradientTransformation) -> None:
     point = np.zeros(2, np.float32)
     try:
         jax.eval_shape(lambda at: optimizer.update(at, optimizer.init(at), at), point)
@@ -33,29 +28,35 @@ def check_optimizer(optimizer: Any) -> None:
 
 
 class Descent:
-    """`points` are the next ones to evaluate. The population hears of them all."""
+    """`points` are the next ones to evaluate. The population records them all."""
 
     def __init__(
-        self, population: Population, starts: int, iterations: int, optimizer: Any
+        self,
+        population: Population,
+        starts: int,
+        iterations: int,
+        optimizer: optax.GradientTransformation | None = None,
     ) -> None:
-        self._population, self._space, self._limit = population, population.space, population.limit
-        self._steps, self._optimizer = np.geomspace(_FIRST_STEP, _LAST_STEP, iterations), optimizer
+        self._population = population
+        self._space = population.space
+        self._steps = np.geomspace(_FIRST_STEP, _LAST_STEP, iterations)
+        self._optimizer = optimizer or optax.sgd(1.0)
         self.points = population.leaders(starts)
-        self._state = jax.vmap(optimizer.init)(self.points)
+        self._state = jax.vmap(self._optimizer.init)(self.points)
         self.path: list[tuple[np.ndarray, Scores]] = []
 
     def step(self, scores: Scores) -> None:
-        scores = self._population.note(self.points, scores)
+        scores = self._population.record(self.points, scores)
         step = self._steps[len(self.path)]
         self.path.append((self.points, scores))
         direction = self._direction(scores, step)
-        lost = ~np.isfinite(direction).all(axis=1, keepdims=True)
+        unusable = ~np.isfinite(direction).all(axis=1, keepdims=True)
         moves, self._state = jax.vmap(self._optimizer.update)(
-            np.where(lost, 0, -direction), self._state, self.points
+            np.where(unusable, 0, -direction), self._state, self.points
         )
         # A start with no usable gradient heads for the best point that any has found.
         retreat = (self._population.best()[0] - self.points) / 2
-        moves = np.where(lost | ~np.isfinite(moves), retreat, moves)
+        moves = np.where(unusable | ~np.isfinite(moves), retreat, moves)
         self.points = self._space.project(self.points + moves, self._population.delays.min())
 
     def _direction(self, scores: Scores, step: float) -> np.ndarray:
@@ -69,7 +70,9 @@ class Descent:
             for _ in range(self.points.shape[1] + 1):
                 down = -_unit(scores.objective_gradient * widths * free)
                 normal = scores.cautious_gradient * widths * free
-                room = (self._limit - scores.cautious) / np.maximum(_length(normal), 1e-300)
+                room = (self._population.limit - scores.cautious) / np.maximum(
+                    _length(normal), 1e-300
+                )
                 move = widths * _within_limit(down, _unit(normal), room[:, None], step)
                 free &= ~((self.points <= self._space.least) & (move < 0))
                 free &= ~((self.points >= self._space.most) & (move > 0))

@@ -1,39 +1,29 @@
-"""Tuning from a spec, and judging the result on seeds that the search never saw."""
+"""Tuning from a spec: search, measure on held-out seeds, and write the tuned specs."""
 
-import itertools
 import os
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+import optax
 import pandas as pd
 
 from ..core import has_forward_mode
 from ..display import progress_bar
-from ..engine import (
-    Executor,
-    Study,
-    build_study,
-    local_executor,
-    play_all,
-    routes_of,
-    scenario_units,
-    wants_verifying,
-)
+from ..engine import Study, build_study, local_executor, scenario_units, wants_verifying
 from ..errors import InputError
 from ..files import writing_to
-from ..results import column_names, describe, library_versions, mean_interval, paired
+from ..results import column_names, describe, library_versions
 from ..spec import Source, Spec, read_spec
-from .descent import check_optimizer, default_optimizer
+from .descent import check_optimizer
 from .factors import Factors
-from .learned import Learned, add_learned, learn
-from .population import Population
+from .held_out import held_out_seeds, split_trace
+from .learning import Learned, learn
+from .measuring import Cells, HeldOut, Row
 from .scores import Objective, mean_cost
 from .search import Search, round_sizes
-from .space import Space
-from .stretches import stretches_of
+from .space import Document, Space
 from .tuned_specs import check_folder, tuned_specs, write_specs
 
 _PATH_COLUMNS = ("algorithm", "delay", "start", "iteration", "objective")
@@ -47,7 +37,7 @@ class Tuned:
     """For each algorithm and delay, the rule's and the tuned step sizes on the held-out seeds."""
     paths: pd.DataFrame
     """Every point of every start's descent, with its objective on the tuning seeds."""
-    specs: dict[int, dict[str, Any]]
+    specs: dict[int, Document]
     """For each delay, a spec that `sweep` runs."""
     violation_limit: float
     tuning_seeds: list[int]
@@ -72,7 +62,7 @@ def tune(
     out: str | os.PathLike[str] | None = None,
     *,
     objective: Objective = mean_cost,
-    optimizer: Any = None,
+    optimizer: optax.GradientTransformation | None = None,
     progress: bool = False,
 ) -> Tuned:
     """Minimise mean cost subject to `violation_measure` ≤ `violation_limit`.
@@ -97,177 +87,143 @@ def tune(
         >>> dtc.tune(spec).table["setting"].tolist()
         ['rule', 'tuned']
     """
-    given, out = read_spec(spec), None if out is None else Path(out).expanduser()
+    given = read_spec(spec)
+    folder = None if out is None else Path(out).expanduser()
     _check(given)
-    check_optimizer(optimizer or default_optimizer())
-    (spec, checking, reporting), held_out = stretches_of(given), _held_out_seeds(given)
-    study, known, is_split = _study(spec, held_out), len(spec.seeds), spec is not given
-    unseen = _study(reporting, held_out) if is_split else study
-    spec, reporting = (replace(each, delays=study.spec.delays) for each in (spec, reporting))
-    options, delays = study.spec.tune, spec.delays["delay"].values
-    spaces = [Space(study, k, options.keep_theorems, options.widen) for k in spec.algorithms]
-    if not (searched := [space for space in spaces if space.names]):
-        raise InputError(
-            "There is nothing to tune. Give a step size an interval, such as "
-            "alpha = { log = [1, 1000], count = 16 }."
-        )
-    for space in searched if options.learn else ():
-        Factors(study, space.label, space.names)  # refuses now what it would refuse later
-    rounds = len(round_sizes(options)) + options.iterations
-    rounds += bool(options.learn) * options.learning_steps * len(delays) ** options.per_delay
+    if optimizer is not None:
+        check_optimizer(optimizer)
+    seeds = held_out_seeds(given)
+    parts = split_trace(given)
+    study = _study(parts.tuning if parts else given, seeds)
+    reporting_study = _study(parts.reporting, seeds) if parts else study
+    # A file of recorded delays settles the delay only when it is read.
+    reporting = replace(parts.reporting if parts else given, delays=study.spec.delays)
+    delays = study.spec.delays["delay"].values
+    searches = [Search(study, space, len(given.seeds), objective) for space in _spaces(study)]
+    searched = [search for search in searches if search.space.names]
+    held_out = HeldOut(reporting_study, len(given.seeds))
 
-    rows, paths, chosen, learned = list[Any](), list[Any](), {}, dict[tuple[str, int], Learned]()
     with ExitStack() as stack:
-        if out is not None:
-            stack.enter_context(writing_to(out))
-            check_folder(out, reporting)
-        judge, executor = (stack.enter_context(local_executor(each)) for each in (unseen, study))
-        if wants_verifying(study, executor.hardware):
-            routes_of(study, executor)
-        count_done = stack.enter_context(progress_bar("Tuning", rounds * len(searched), progress))
-        for space in spaces:
-            search = Search(study, executor, space, known, objective)
-            search.watch = lambda *_: count_done(1)
-            if space.names:
-                search.run(optimizer or default_optimizer())
-            judged, chosen[space.label] = _judge(unseen, judge, known, search)
-            rows, paths = rows + judged, paths + _path_rows(spec, search)
-            if options.learn and space.names:
-                found = learn(study, spec, search, optimizer, count_done)
-                learned |= {(space.label, d): one for d, one in zip(delays, found, strict=True)}
-        specs = tuned_specs(reporting, chosen, held_out)
-        checks = tuned_specs(replace(checking, delays=spec.delays), chosen, spec.seeds)
-        robustness = add_learned(study, spaces, learned, specs, rows, checks if is_split else None)
-        table = pd.DataFrame(rows).drop(columns=["costs", "is_kept"])
-        if out is not None:
-            write_specs(out, reporting, specs, table)
-    firsts = [
-        each.document["scenario"]["first_slot"] for each in (spec, checking, reporting) if is_split
-    ]
+        if folder is not None:
+            stack.enter_context(writing_to(folder))
+            check_folder(folder, reporting)
+        reporting_executor = stack.enter_context(local_executor(reporting_study))
+        executor = stack.enter_context(local_executor(study))
+        rounds = _rounds(study.spec) * len(searched)
+        count_done = stack.enter_context(progress_bar("Tuning", rounds, progress))
+
+        learned: dict[tuple[str, int], Learned] = {}
+        for search in searched:
+            search.run(executor, lambda *_: count_done(1), optimizer)
+            if given.tune.learn:
+                verify = wants_verifying(study, executor.hardware)
+                found = learn(study, search, optimizer, count_done, verify)
+                for delay, factors in zip(delays, found, strict=True):
+                    learned[search.space.label, delay] = factors
+
+        specs = tuned_specs(reporting, searches, seeds)
+        checks = {}
+        if parts:
+            checking = replace(parts.checking, delays=study.spec.delays)
+            checks = tuned_specs(checking, searches, given.seeds)
+        rows: list[Row] = []
+        kept: list[Row] = []
+        robustness: list[Cells] = []
+        for search in searches:
+            label = search.space.label
+            for position, delay in enumerate(delays):
+                own = held_out.rows(reporting_executor, search, position)
+                rows += own
+                kept.append(own[-1])
+                if (label, delay) not in learned:
+                    continue
+                row, is_kept, variants = held_out.with_factors(
+                    own, search.space, learned[label, delay], specs[delay], checks.get(delay)
+                )
+                rows.append(row)
+                robustness += variants
+                if is_kept:
+                    kept[-1] = row
+                    specs[delay]["algorithm"][label] |= learned[label, delay].tables
+
+        table = pd.DataFrame(row.cells() for row in rows)
+        if folder is not None:
+            write_specs(folder, reporting, specs, table)
+
+    units = scenario_units(given)
     return Tuned(
-        table,
-        pd.DataFrame(paths)
-        if paths
-        else pd.DataFrame(columns=[*_PATH_COLUMNS, spec.violation_measure]),
-        specs,
-        options.violation_limit,
-        list(spec.seeds),
-        list(held_out),
-        scenario_units(spec)[0],
-        given.text,
-        library_versions(),
-        spec.violation_measure,
-        learned,
-        pd.DataFrame(robustness),
-        _comparison(rows, spec.seeds, held_out),
-        tuple(range(first, first + study.cases[0].horizon) for first in firsts),
-        describe(spec.violation_measure).units_for(*scenario_units(spec)),
+        table=table,
+        paths=_paths(study.spec, searched),
+        specs=specs,
+        violation_limit=given.tune.violation_limit,
+        tuning_seeds=list(given.seeds),
+        held_out_seeds=list(seeds),
+        cost_unit=units[0],
+        spec=given.text,
+        versions=library_versions(),
+        violation_measure=given.violation_measure,
+        learned=learned,
+        robustness=pd.DataFrame(robustness),
+        comparison=held_out.comparison(kept),
+        stretches=parts.slots(study.cases[0].horizon) if parts else (),
+        violation_unit=describe(given.violation_measure).units_for(*units),
     )
-
-
-def _study(spec: Spec, held_out: tuple[int, ...]) -> Study:
-    plain: dict[str, Any] = {"regret": (), "gradients": False, "trajectories": False, "curves": ()}
-    study = build_study(replace(spec, seeds=(*spec.seeds, *held_out), curve_points=0, **plain))
-    if has_forward_mode(study.cases[0].staged(spec.seeds[0])):
-        return study
-    return replace(study, spec=replace(study.spec, tune=replace(spec.tune, iterations=0)))
-
-
-def _comparison(rows: list[dict[str, Any]], *seeds: Any) -> pd.DataFrame:
-    by_label: dict[str, dict[Any, Any]] = {}
-    for row in (row for row in rows if row["is_kept"]):
-        own = {key: value for key, value in row.items() if key not in ("setting", "is_kept")}
-        by_label.setdefault(row["algorithm"], {})[row["delay"]] = own
-    return paired(by_label, next(iter(by_label)), *map(list, seeds))
 
 
 def _check(spec: Spec) -> None:
     if spec.tune.learn and spec.tune.keep_theorems:
         raise InputError("No theorem covers learned step sizes. Remove learn or keep_theorems.")
-    axes = spec.scenario.settings | {k: v for k, v in spec.timing_axes.items() if k != "delay"}
-    for name, axis in (axes | ({"horizon": spec.horizon} if spec.horizon else {})).items():
+    timing = {name: axis for name, axis in spec.timing_axes.items() if name != "delay"}
+    for name, axis in (spec.case_axes | timing).items():
         if len(axis.values) > 1:
             raise InputError(f"Tuning takes one value of {name}. Tune for each value in turn.")
 
 
-def _held_out_seeds(spec: Spec) -> tuple[int, ...]:
-    given, taken = spec.tune.held_out_seeds, set(spec.seeds)
-    if isinstance(given, int):
-        return tuple(itertools.islice((s for s in itertools.count() if s not in taken), given))
-    if shared := taken.intersection(given):
+def _study(spec: Spec, held_out: tuple[int, ...]) -> Study:
+    """On the tuning seeds and then the held-out ones, with nothing stored but the measures."""
+    seeds = (*spec.seeds, *held_out)
+    spec = replace(spec, seeds=seeds, regret=(), gradients=False, trajectories=False)
+    study = build_study(replace(spec, curves=(), curve_points=0))
+    if has_forward_mode(study.cases[0].staged(seeds[0])):
+        return study
+    return replace(study, spec=replace(study.spec, tune=replace(spec.tune, iterations=0)))
+
+
+def _spaces(study: Study) -> list[Space]:
+    options = study.spec.tune
+    labels = study.spec.algorithms
+    spaces = [Space(study, label, options.keep_theorems, options.widen) for label in labels]
+    if not any(space.names for space in spaces):
         raise InputError(
-            f"Seed {min(shared)} is in both seeds and tune.held_out_seeds. Remove one."
+            "There is nothing to tune. Give a step size an interval, such as "
+            "alpha = { log = [1, 1000], count = 16 }."
         )
-    return given
+    for space in spaces:
+        if options.learn and space.names:
+            Factors(study, space.label, space.own_names)  # refuses before the search, not after
+    return spaces
 
 
-def _judge(
-    study: Study, executor: Executor, known: int, search: Search
-) -> tuple[list[dict[str, Any]], dict[int, dict[str, float]]]:
-    """The table's rows for one algorithm, and by delay the step sizes that were chosen."""
-    spec, space, unseen = study.spec, search.space, slice(known, None)
-    seeds, delays = np.arange(known, len(spec.seeds)), study.grids[space.label].delays[0]
-    populations = [each for each in search.populations for _ in each.delays]
-    rows, chosen = [], {}
-    for i, (named, population) in enumerate(
-        zip(spec.delays["delay"].values, populations, strict=True)
-    ):
-        point, delay = population.best()[0] if space.names else np.empty(0), delays[i : i + 1]
-        chosen[named] = {
-            k: float(v) for k, v in space.chosen(point, population.delays.min()).items()
-        }
-        candidates = {
-            "rule": space.rule(delay, unseen),
-            "tuned": space.step_sizes(point, delay, unseen) | chosen[named],
-        }
-        for setting, step_sizes in candidates.items():
-            if step_sizes is None:
-                continue
-            results = play_all(study, executor, space.label, step_sizes, ([i], seeds))
-            row: dict[str, Any] = {"algorithm": space.label, "delay": named, "setting": setting}
-            row["step_sizes"] = {k: float(np.median(v)) for k, v in step_sizes.items()}
-            for name in ("mean_cost", "worst_violation", spec.violation_measure):
-                row[name], row[f"{name}_interval"] = map(
-                    float, mean_interval(results[name][0, 0], 0)
-                )
-            row["meets_limit"] = bool(row[spec.violation_measure] <= population.limit)
-            row["costs"], row["is_kept"] = results["mean_cost"][0, 0], setting == "tuned"
-            rows.append(row | {"note": _note(row, population) if setting == "tuned" else ""})
-    return rows, chosen
+def _rounds(spec: Spec) -> int:
+    """For one algorithm, as the progress bar counts them."""
+    options = spec.tune
+    rounds = len(round_sizes(options)) + options.iterations
+    if options.learn:
+        descents = len(spec.delays["delay"].values) if options.per_delay else 1
+        rounds += options.learning_steps * descents
+    return rounds
 
 
-def _note(row: dict[str, Any], population: Population) -> str:
-    if not population.space.names:
-        return "Nothing was searched: the spec fixes these step sizes."
-    point, scores = population.best()
-    if np.isnan(scores.violation):
-        return "Every point tried was flagged or ruled out by keep_theorems. Change the intervals."
-    notes = population.space.remarks(point)
-    if scores.violation > population.limit:
-        notes.insert(0, "No step sizes tried meet the limit, and these violate it least")
-    elif np.isnan(row["mean_cost"]):
-        notes.insert(0, "a run on the held-out seeds was flagged")
-    elif not row["meets_limit"]:
-        notes.insert(0, "within the limit on the tuning seeds alone: add seeds")
-    if population.is_still_improving():
-        notes.append("still improving at the end: raise the budget")
-    return "; ".join(notes)
-
-
-def _path_rows(spec: Spec, search: Search) -> list[dict[str, Any]]:
-    named = spec.delays["delay"].values if spec.tune.per_delay else ["all"]
-    columns = column_names(search.space.names, (*_PATH_COLUMNS, spec.violation_measure)).values()
-    return [
-        {
-            "algorithm": search.space.label,
-            "delay": delay,
-            "start": start,
-            "iteration": iteration,
-            "objective": scores.objective[start],
-            spec.violation_measure: scores.violation[start],
-            **dict(zip(columns, np.exp(point), strict=True)),
-        }
-        for delay, descent in zip(named, search.descents, strict=False)
-        for iteration, (points, scores) in enumerate(descent.path)
-        for start, point in enumerate(points)
-    ]
+def _paths(spec: Spec, searches: list[Search]) -> pd.DataFrame:
+    shared = [*_PATH_COLUMNS, spec.violation_measure]
+    delays = spec.delays["delay"].values if spec.tune.per_delay else ["all"]
+    rows = []
+    for search in searches:
+        columns = [*shared, *column_names(search.space.names, shared).values()]
+        for delay, descent in zip(delays, search.descents, strict=False):
+            for iteration, (points, scores) in enumerate(descent.path):
+                for start, point in enumerate(points):
+                    labels = (search.space.label, delay, start, iteration)
+                    values = (scores.objective[start], scores.violation[start], *np.exp(point))
+                    rows.append(dict(zip(columns, (*labels, *values), strict=True)))
+    return pd.DataFrame(rows) if rows else pd.DataFrame(columns=shared)

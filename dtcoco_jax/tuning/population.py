@@ -3,7 +3,6 @@
 It needs no gradient, copes with a rough cost, and each round is one batch for the kernel.
 """
 
-import jax
 import numpy as np
 
 from ..results import preference
@@ -11,12 +10,16 @@ from .scores import Scores
 from .space import Space
 
 ROUND = 128
-_PARENTS, _SHORTEST, _LONGEST = 16, 0.02, 2.0
+_PARENTS = 16
+_SHORTEST_MOVE = 0.02
+_LONGEST_MOVE = 2.0
+_EVEN_SHARE = 1 / 4
+"""The share of the rounds that covers the intervals evenly."""
 _FARTHEST = 100
-"""How many times beyond its intervals a widened search scouts, after its first round."""
-_SCOUTING, _LAST_SHARE, _CLEAR_GAIN = 1 / 4, 1 / 4, 0.01
-"""The share of the rounds that covers the intervals evenly; and the gain in the last share of all
-points that counts as still improving."""
+"""How many times beyond its intervals those rounds reach in a widened search, after the first."""
+_LAST_SHARE = 1 / 4
+_CLEAR_GAIN = 0.01
+"""A search is still improving if it gains this much in the last share of its points."""
 
 
 def ranking(scores: Scores, limit: float) -> np.ndarray:
@@ -30,43 +33,36 @@ class Population:
     """Every point that was tried for one group of delays."""
 
     def __init__(self, space: Space, delays: np.ndarray, limit: float) -> None:
-        self.space, self.delays, self.limit = space, delays, limit
-        self._random, self._seen = np.random.default_rng(0), list[tuple[np.ndarray, Scores]]()
+        self.space = space
+        self.delays = delays
+        self.limit = limit
+        self._random = np.random.default_rng(0)
+        self._points: list[np.ndarray] = []
+        self._scores: list[Scores] = []
 
     def propose(self, count: int, progress: float, seeds: slice) -> np.ndarray:
         """`progress` is the share of the budget that has been used."""
-        space, random = self.space, self._random
-        if progress < _SCOUTING or not np.isfinite(self.best()[1].objective):
-            beyond = np.log(_FARTHEST) * bool(self._seen)
-            low, high = (
-                np.maximum(space.lower - beyond, space.least),
-                np.minimum(space.upper + beyond, space.most),
-            )
-            strata = random.permuted(np.tile(np.arange(count), (len(low), 1)), axis=1).T
-            points = low + (high - low) * (strata + random.random(strata.shape)) / count
-            if not self._seen:
-                points[0] = space.nearest_to_rule(self.delays, seeds)
+        if progress < _EVEN_SHARE or not np.isfinite(self.best()[1].objective):
+            points = self._spread_evenly(count)
         else:
-            # Parents start far apart, so that no one valley draws the whole search at once.
-            apart = _LONGEST * (_SHORTEST / _LONGEST) ** progress
-            leaders = self.leaders(_PARENTS, apart)
-            parents, others = leaders[(_PARENTS * random.random((2, count)) ** 2).astype(int)]
-            lengths = np.exp(random.uniform(np.log(_SHORTEST), np.log(_LONGEST), (count, 1)))
-            points = parents + lengths * random.normal(size=parents.shape)
-            # Half also move along the line through two leaders, which follows a slanting valley.
-            points[::2] += (random.normal(size=(count, 1)) * (parents - others))[::2]
-        return space.project(points, self.delays.min())
+            points = self._near_leaders(count, progress)
+        if not self._points:
+            points[0] = self.space.nearest_to_rule(self.delays, seeds)
+        return self.space.project(points, self.delays.min())
 
-    def note(self, points: np.ndarray, scores: Scores) -> Scores:
+    def record(self, points: np.ndarray, scores: Scores) -> Scores:
+        """Gives the scores back, with NaN where the space rules a point out."""
         allowed = self.space.allowed(points, self.delays.min())
         scores = Scores._make(np.where(allowed, part.T, np.nan).T for part in scores)
-        self._seen.append((points, scores))
+        self._points.append(points)
+        self._scores.append(scores)
         return scores
 
     def leaders(self, count: int, apart: float = 0.0) -> np.ndarray:
         """The best points that are more than `apart` from any better leader."""
-        (points, scores), found = self._all(), list[np.ndarray]()
+        points, scores = self._tried()
         points = points[ranking(scores, self.limit)]
+        found: list[np.ndarray] = []
         while len(found) < count and len(points):
             found.append(points[0])
             points = points[np.linalg.norm(points - points[0], axis=1) > apart]
@@ -74,15 +70,47 @@ class Population:
 
     def best(self, share: float = 1.0) -> tuple[np.ndarray, Scores]:
         """Among this first share of the points."""
-        points, scores = jax.tree.map(lambda x: x[: int(np.ceil(share * len(x)))], self._all())
-        index = ranking(scores, self.limit)[0]
+        points, scores = self._tried()
+        count = int(np.ceil(share * len(points)))
+        index = ranking(Scores._make(part[:count] for part in scores), self.limit)[0]
         return points[index], Scores._make(part[index] for part in scores)
 
-    def is_still_improving(self) -> bool:
-        before, now = self.best(1 - _LAST_SHARE)[1], self.best()[1]
-        name = "objective" if before.violation <= self.limit else "violation"
-        before, now = getattr(before, name), getattr(now, name)
-        return bool(before - now > _CLEAR_GAIN * abs(before))
+    def has_sound_run(self) -> bool:
+        """Whether some allowed point was flagged on no seed, whatever its objective."""
+        return any(np.isfinite(scores.violation).any() for scores in self._scores)
 
-    def _all(self) -> tuple[np.ndarray, Scores]:
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *self._seen)  # type: ignore[no-any-return]
+    def is_still_improving(self) -> bool:
+        _, before = self.best(1 - _LAST_SHARE)
+        _, now = self.best()
+        if before.violation <= self.limit:
+            return _is_clearly_lower(now.objective, before.objective)
+        return _is_clearly_lower(now.violation, before.violation)
+
+    def _spread_evenly(self, count: int) -> np.ndarray:
+        """A Latin hypercube."""
+        space = self.space
+        beyond = np.log(_FARTHEST) if self._points else 0.0
+        low = np.maximum(space.lower - beyond, space.least)
+        high = np.minimum(space.upper + beyond, space.most)
+        strata = self._random.permuted(np.tile(np.arange(count), (len(low), 1)), axis=1).T
+        return np.asarray(low + (high - low) * (strata + self._random.random(strata.shape)) / count)
+
+    def _near_leaders(self, count: int, progress: float) -> np.ndarray:
+        random = self._random
+        # Parents start far apart, so that no one valley draws the whole search at once.
+        apart = _LONGEST_MOVE * (_SHORTEST_MOVE / _LONGEST_MOVE) ** progress
+        leaders = self.leaders(_PARENTS, apart)
+        parents, others = leaders[(_PARENTS * random.random((2, count)) ** 2).astype(int)]
+        lengths = np.exp(random.uniform(np.log(_SHORTEST_MOVE), np.log(_LONGEST_MOVE), (count, 1)))
+        points: np.ndarray = parents + lengths * random.normal(size=parents.shape)
+        # Half also move along the line through two leaders, which follows a slanting valley.
+        points[::2] += (random.normal(size=(count, 1)) * (parents - others))[::2]
+        return points
+
+    def _tried(self) -> tuple[np.ndarray, Scores]:
+        scores = Scores._make(map(np.concatenate, zip(*self._scores, strict=True)))
+        return np.concatenate(self._points), scores
+
+
+def _is_clearly_lower(now: np.ndarray, before: np.ndarray) -> bool:
+    return bool(before - now > _CLEAR_GAIN * abs(before))

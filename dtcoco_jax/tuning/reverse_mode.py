@@ -2,104 +2,126 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..backends import for_each
+from ..backends import current_job, for_each, note, on_accelerator, working_on
 from ..core import Played, Problem, Status, mean_of, replaced, seed_key, simulate_keeping
 from ..engine import Study, runs_of
 from .factors import Factors, Logs
+from .scores import Totals
+from .space import StepSizes
 
 _MOST_STORED_BYTES = 300e6
+_TOLERANCES = {"float32": 1e-3, "float64": 1e-7}
+"""How far the fused loop may be from vmap, as a share of the largest value of its kind."""
+
+Leaves = list[jax.Array | np.ndarray | None]
+"""A problem's, with None in place of those that are passed elsewhere."""
+Arrays = dict[str, np.ndarray]
+Tree = TypeVar("Tree")
+
+
+class _Shared(NamedTuple):
+    leaves: Leaves
+    logs: Logs
+    delay: np.int32
+
+
+class _BySeed(NamedTuple):
+    leaves: Leaves
+    slots: object
+    """The input of every slot, as a pytree; None where it is drawn during the run."""
+    sizes: Arrays
+    delays: np.ndarray | None
+    key: np.ndarray
+    weights: Arrays | None
 
 
 class Differentiable:
     """One algorithm on the tuning seeds. Use it inside the sweep's precision.
 
-    Results have seeds on their last axis, and are NaN for a flagged run.
+    Results have seeds on their last axis, and are NaN for a flagged run. With `verify`, each fused
+    loop's first results are checked against vmap's.
     """
 
-    def __init__(self, study: Study, label: str, factors: Factors, seeds: np.ndarray) -> None:
-        self._study, self._label, self._factors, self._seeds = study, label, factors, seeds
-        self._capacity = runs_of(study, label, 0).form.capacity
+    def __init__(
+        self, study: Study, label: str, factors: Factors, seeds: np.ndarray, verify: bool
+    ) -> None:
+        self._study = study
+        self._label = label
+        self._factors = factors
+        self._seeds = seeds
+        self._verify = verify and current_job().fusing and not on_accelerator()
+        self._checked: set[Callable[..., object]] = set()
+        self._job = current_job()
+        self._runs = runs_of(study, label, 0)
         self._keys = seed_key(seeds).T
-        together = (
-            [np.arange(len(seeds))] if study.surveys[0].varies else np.arange(len(seeds))[:, None]
-        )
-        self._batches = [(places, *self._batch(seeds[places])) for places in together]
+        positions = np.arange(len(seeds))
+        share_a_program = bool(study.surveys[0].varies)
+        groups = [positions] if share_a_program else list(positions[:, None])
+        self._batches = [_Batch(study, seeds, group, self._simulate) for group in groups]
 
-    def totals(self, logs: Logs, sizes: dict[str, Any], delay: int) -> dict[str, np.ndarray]:
-        return self._play(0, logs, sizes, delay, None)  # type: ignore[no-any-return]
+    def totals(self, logs: Logs, sizes: StepSizes, delay: int) -> Totals:
+        parts = []
+        for batch in self._batches:
+            arguments = self._arguments(batch, logs, sizes, delay, None)
+            parts.append(self._play(batch.totals, *arguments))
+        return _joined(parts)
 
-    def slopes(self, logs: Logs, sizes: dict[str, Any], delay: int, weights: Any) -> Logs:
+    def slopes(self, logs: Logs, sizes: StepSizes, delay: int, weights: Arrays) -> Logs:
         """For each seed, the gradient of its totals, each times its entry of `weights`."""
-        return self._play(1, logs, sizes, delay, weights)  # type: ignore[no-any-return]
+        parts = []
+        for batch in self._batches:
+            arguments = self._arguments(batch, logs, sizes, delay, weights)
+            parts.append(self._play(batch.slopes, *arguments))
+        return _joined(parts)
 
-    def _play(self, order: int, logs: Logs, sizes: Any, delay: int, weights: Any) -> Any:
-        study, parts = self._study, []
-        sizes = {name: np.broadcast_to(size, self._seeds.shape) for name, size in sizes.items()}
+    def _arguments(
+        self, batch: "_Batch", logs: Logs, sizes: StepSizes, delay: int, weights: Arrays | None
+    ) -> tuple[_Shared, _BySeed]:
+        study = self._study
+        spread = {name: np.broadcast_to(size, self._seeds.shape) for name, size in sizes.items()}
         delays = None
         if study.spec.delay_model:
-            where = (delay, study.grids[self._label].losses[0], study.cases[0].horizon)
-            delays = np.stack([study.feedback.delays(s, *where) for s in self._seeds], -1)
-        for places, functions, shared, own in self._batches:
-            by_seed = jax.tree.map(
-                lambda leaf, at=places: leaf[..., at], (sizes, delays, self._keys, weights)
-            )
-            parts.append(
-                for_each(functions[order], (shared, logs, np.int32(delay)), (own, *by_seed))
-            )
-        return jax.tree.map(lambda *each: np.concatenate(each, -1, dtype=float), *parts)
+            setting = (delay, study.grids[self._label].losses[0], study.cases[0].horizon)
+            delays = np.stack([study.feedback.delays(seed, *setting) for seed in self._seeds], -1)
+        of_all_seeds = (spread, delays, self._keys, weights)
+        of_batch = jax.tree.map(lambda leaf: leaf[..., batch.positions], of_all_seeds)
+        shared = _Shared(batch.shared_leaves, logs, np.int32(delay))
+        return shared, _BySeed(batch.own_leaves, batch.slots, *of_batch)
 
-    def _batch(self, seeds: np.ndarray) -> tuple[tuple[Callable[..., Any], ...], Any, Any]:
-        case = self._study.cases[0]
-        varies = self._study.surveys[0].varies or [False] * len(
-            jax.tree.leaves(case.staged(seeds[0]))
+    def _play(
+        self, function: Callable[[_Shared, _BySeed], Tree], shared: _Shared, by_seed: _BySeed
+    ) -> Tree:
+        with working_on(self._job):
+            found: Tree = for_each(function, shared, by_seed)
+        if not self._verify or function in self._checked:
+            return found
+        self._checked.add(function)
+        by_vmap = replace(self._job, fusing=False)
+        with working_on(by_vmap):
+            plain: Tree = for_each(function, shared, by_seed)
+        if _agree(found, plain, _TOLERANCES[self._study.spec.dtype]):
+            return found
+        note(
+            f"The factors of {self._label} were learned by vmap, since the fused loop failed the "
+            "self-check: it did not give the same measures and gradients."
         )
-        problem = case.stacked(seeds, varies)
-        leaves, structure = jax.tree.flatten(problem)
-        shared = [None if flag else leaf for leaf, flag in zip(leaves, varies, strict=True)]
-        own = [
-            _seeds_last(leaf) if flag else None for leaf, flag in zip(leaves, varies, strict=True)
-        ]
+        self._job = by_vmap
+        self._verify = False
+        return plain
 
-        def whole(shared: list[Any], own: list[Any]) -> Problem:
-            pairs = zip(shared, own, strict=True)
-            return jax.tree.unflatten(structure, [b if a is None else a for a, b in pairs])  # type: ignore[no-any-return]
-
-        def draw(own: list[Any]) -> Any:
-            return jax.vmap(whole(shared, own)._data)(jnp.arange(problem.horizon))
-
-        # Every step of the descent meets the same input, so it is drawn once if it fits.
-        draw_all = jax.vmap(draw, -1, -1, axis_size=len(seeds))
-        size = sum(
-            x.size * x.dtype.itemsize for x in jax.tree.leaves(jax.eval_shape(draw_all, own))
-        )
-        drawn = jax.jit(draw_all)(own) if size <= _MOST_STORED_BYTES else None
-
-        def totals(logs: Logs, fixed: Any, each: Any) -> dict[str, jax.Array]:
-            (leaves, slots), sizes, delays, key, _ = each
-            problem = whole(fixed[0], leaves)
-            problem = problem if slots is None else replaced(problem, slots=slots)
-            return self._totals(problem, logs, sizes, fixed[2] if delays is None else delays, key)
-
-        def slopes(fixed: Any, each: Any) -> Logs:
-            values, pull_back = jax.vjp(partial(totals, fixed=fixed, each=each), fixed[1])
-            return pull_back(jax.tree.map(lambda w, v: w.astype(v.dtype), each[-1], values))[0]  # type: ignore[no-any-return]
-
-        return (lambda fixed, each: totals(fixed[1], fixed, each), slopes), shared, (own, drawn)
-
-    def _totals(
-        self, problem: Problem, logs: Logs, sizes: Any, delay: Any, key: Any
-    ) -> dict[str, jax.Array]:
-        recipe = replace(self._study.recipes[self._label], table=self._factors.table(logs))
-        algorithm = recipe.build(sizes, self._study.grids[self._label].options, problem)
+    def _simulate(self, problem: Problem, shared: _Shared, own: _BySeed) -> Totals:
+        recipe = replace(self._study.recipes[self._label], table=self._factors.table(shared.logs))
+        algorithm = recipe.build(own.sizes, self._runs.options, problem)
+        delay = shared.delay if own.delays is None else own.delays
+        capacity = self._runs.form.capacity
         (losses, constraints, excesses), status = simulate_keeping(
-            _kept, problem, algorithm, [delay], self._capacity, self._study.feedback.use, key
+            _kept, problem, algorithm, [delay], capacity, self._study.feedback.use, own.key
         )
         totals = {
             "mean_cost": losses.mean(),
@@ -114,7 +136,78 @@ def _kept(played: Played) -> tuple[jax.Array, jax.Array, jax.Array]:
     return played.loss, played.constraints, excess
 
 
-def _seeds_last(leaf: Any) -> Any:
+class _Batch:
+    """The seeds at `positions`, whose problems differ only in their arrays."""
+
+    def __init__(
+        self,
+        study: Study,
+        seeds: np.ndarray,
+        positions: np.ndarray,
+        run: Callable[[Problem, _Shared, _BySeed], Totals],
+    ) -> None:
+        self.positions = positions
+        self._run = run
+        case = study.cases[0]
+        seeds = seeds[positions]
+        leaf_count = len(jax.tree.leaves(case.staged(seeds[0])))
+        varies = study.surveys[0].varies or [False] * leaf_count
+        leaves, self._structure = jax.tree.flatten(case.stacked(seeds, varies))
+        pairs = list(zip(leaves, varies, strict=True))
+        self.shared_leaves: Leaves = [None if is_own else leaf for leaf, is_own in pairs]
+        self.own_leaves: Leaves = [_seeds_last(leaf) if is_own else None for leaf, is_own in pairs]
+        self.slots = self._drawn_input(case.horizon)
+
+    def totals(self, shared: _Shared, own: _BySeed) -> Totals:
+        problem = self._problem(shared.leaves, own.leaves)
+        if own.slots is not None:
+            problem = replaced(problem, slots=own.slots)
+        return self._run(problem, shared, own)
+
+    def slopes(self, shared: _Shared, own: _BySeed) -> Logs:
+        def totals_at(logs: Logs) -> Totals:
+            return self.totals(shared._replace(logs=logs), own)
+
+        totals, pull_back = jax.vjp(totals_at, shared.logs)
+        weights = jax.tree.map(
+            lambda weight, total: weight.astype(total.dtype), own.weights, totals
+        )
+        slopes: Logs = pull_back(weights)[0]
+        return slopes
+
+    def _problem(self, shared: Leaves, own: Leaves) -> Problem:
+        leaves = [
+            mine if common is None else common for common, mine in zip(shared, own, strict=True)
+        ]
+        problem: Problem = jax.tree.unflatten(self._structure, leaves)
+        return problem
+
+    def _drawn_input(self, horizon: int) -> object:
+        """Every step of the descent meets the same input, so it is drawn once if it fits."""
+
+        def draw(own: Leaves) -> object:
+            return jax.vmap(self._problem(self.shared_leaves, own)._data)(jnp.arange(horizon))
+
+        draw_all = jax.vmap(draw, -1, -1, axis_size=len(self.positions))
+        shapes = jax.tree.leaves(jax.eval_shape(draw_all, self.own_leaves))
+        size = sum(leaf.size * leaf.dtype.itemsize for leaf in shapes)
+        return jax.jit(draw_all)(self.own_leaves) if size <= _MOST_STORED_BYTES else None
+
+
+def _agree(found: Tree, plain: Tree, tolerance: float) -> bool:
+    for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(plain), strict=True):
+        largest = np.abs(theirs[np.isfinite(theirs)]).max(initial=0)
+        if not np.allclose(ours, theirs, rtol=0, atol=tolerance * largest, equal_nan=True):
+            return False
+    return True
+
+
+def _joined(parts: list[Tree]) -> Tree:
+    joined: Tree = jax.tree.map(lambda *each: np.concatenate(each, -1, dtype=float), *parts)
+    return joined
+
+
+def _seeds_last(leaf: jax.Array | np.ndarray) -> jax.Array | np.ndarray:
     if isinstance(leaf, np.ndarray):
         return np.ascontiguousarray(np.moveaxis(leaf, 0, -1))
     return jnp.moveaxis(leaf, 0, -1)

@@ -1,12 +1,13 @@
 """One algorithm's search, for all its delays at once."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+import optax
 import pandas as pd
 
 from ..engine import Executor, Study, build_study, local_executor, play_all
+from ..errors import InputError
 from ..results import SUMMARISED
 from ..spec import Spec, TuneSpec
 from .descent import Descent
@@ -14,41 +15,55 @@ from .population import ROUND, Population
 from .scores import Goal, Objective, Scores, mean_cost, score
 from .space import Space
 
+Arrays = dict[str, np.ndarray]
+"""By name, over (candidate, delay, seed)."""
+Watcher = Callable[[Arrays, Arrays], object]
+"""Is shown each round's step sizes and results."""
+
 
 def round_sizes(options: TuneSpec) -> list[int]:
     """The population gets what the descent leaves of the budget, and at least half of it."""
-    count = max(options.budget - options.starts * options.iterations, -(-options.budget // 2))
+    half = (options.budget + 1) // 2
+    count = max(options.budget - options.starts * options.iterations, half)
     return [min(ROUND, count - used) for used in range(0, count, ROUND)]
 
 
 class Search:
-    """On the first `known` of the study's seeds. The others are held out."""
+    """On the first `tuning_seeds` of the study's seeds. The others are held out."""
 
-    def __init__(
-        self, study: Study, executor: Executor, space: Space, known: int, objective: Objective
-    ) -> None:
-        self._study, self._executor, self.space, self._known = study, executor, space, known
+    def __init__(self, study: Study, space: Space, tuning_seeds: int, objective: Objective) -> None:
+        self._study = study
+        self.space = space
         self.goal = Goal(objective, study.spec.violation_measure, study.cases[0].horizon)
-        delays, options = study.grids[space.label].delays[0], study.spec.tune
+        self.tuning_seeds = tuning_seeds
+        self.held_out_seeds = len(study.spec.seeds) - tuning_seeds
+        options = study.spec.tune
+        delays = study.grids[space.label].delays[0]
         self._groups = np.arange(len(delays)).reshape((-1, 1) if options.per_delay else (1, -1))
+        """For each population, the positions of its delays."""
         self.populations = [
             Population(space, delays[group], options.violation_limit) for group in self._groups
         ]
         self.descents: list[Descent] = []
-        self.watch: Callable[[dict[str, Any], dict[str, np.ndarray]], Any] = lambda *_: None
-        """Is shown each round's step sizes and results."""
 
-    def run(self, optimizer: Any) -> None:
-        options, seeds = self._study.spec.tune, slice(self._known)
+    def run(
+        self,
+        executor: Executor,
+        watch: Watcher,
+        optimizer: optax.GradientTransformation | None = None,
+    ) -> None:
+        options = self._study.spec.tune
+        seeds = slice(self.tuning_seeds)
         sizes = round_sizes(options)
         for done, count in enumerate(sizes):
             points = [each.propose(count, done / len(sizes), seeds) for each in self.populations]
-            for each, at, scores in zip(
-                self.populations, points, self._play(points, ()), strict=True
-            ):
-                each.note(at, scores)
+            played = self._play(executor, watch, points, ())
+            for population, tried, scores in zip(self.populations, points, played, strict=True):
+                population.record(tried, scores)
+        self._require_finite_objective()
         if not options.iterations:
             return
+
         self.descents = [
             Descent(each, options.starts, options.iterations, optimizer)
             for each in self.populations
@@ -56,33 +71,62 @@ class Search:
         # A step size that the rule derives from a searched one moves with it.
         moving = tuple(self.space.slopes(points[0], self.populations[0].delays, seeds))
         for _ in range(options.iterations):
-            played = self._play([descent.points for descent in self.descents], moving)
+            points = [descent.points for descent in self.descents]
+            played = self._play(executor, watch, points, moving)
             for descent, scores in zip(self.descents, played, strict=True):
                 descent.step(scores)
 
-    def _play(self, points: list[np.ndarray], differentiate: tuple[str, ...]) -> list[Scores]:
-        space, seeds, groups = self.space, slice(self._known), self._groups
-        shape, delays = (
-            (len(points[0]), groups.shape[1], self._known),
-            [p.delays for p in self.populations],
-        )
-        each = [space.step_sizes(*pair, seeds) for pair in zip(points, delays, strict=True)]
-        step_sizes = {
-            name: np.concatenate([np.broadcast_to(one[name], shape) for one in each], axis=1)
-            for name in each[0]
-        }
-        at = (groups.ravel(), np.arange(self._known))
-        results = play_all(self._study, self._executor, space.label, step_sizes, at, differentiate)
-        self.watch(step_sizes, results)
-        return [
-            score(
-                {name: values[:, group] for name, values in results.items()},
-                space.slopes(at, own, seeds),
-                self.goal,
-                len(self._study.spec.seeds) - self._known,
-            )
-            for at, own, group in zip(points, delays, groups, strict=True)
+    def population_at(self, position: int) -> Population:
+        """The one that covers the delay at this position among the spec's."""
+        return self.populations[position // self._groups.shape[1]]
+
+    def best_point(self, position: int) -> np.ndarray:
+        return self.population_at(position).best()[0] if self.space.names else np.empty(0)
+
+    def chosen(self, position: int) -> dict[str, float]:
+        """The best of the searched step sizes at that delay, and the fixed ones."""
+        shortest = self.population_at(position).delays.min()
+        chosen = self.space.chosen(self.best_point(position), shortest)
+        return {name: float(value) for name, value in chosen.items()}
+
+    def _play(
+        self,
+        executor: Executor,
+        watch: Watcher,
+        points: list[np.ndarray],
+        differentiate: tuple[str, ...],
+    ) -> list[Scores]:
+        """Each population's points at its own delays, all in one batch."""
+        seeds = slice(self.tuning_seeds)
+        shape = (len(points[0]), self._groups.shape[1], self.tuning_seeds)
+        parts = [
+            self.space.step_sizes(tried, population.delays, seeds)
+            for tried, population in zip(points, self.populations, strict=True)
         ]
+        step_sizes = {
+            name: np.concatenate([np.broadcast_to(part[name], shape) for part in parts], axis=1)
+            for name in parts[0]
+        }
+        at = (self._groups.ravel(), np.arange(self.tuning_seeds))
+        results = play_all(self._study, executor, self.space.label, step_sizes, at, differentiate)
+        watch(step_sizes, results)
+
+        scores = []
+        for tried, population, group in zip(points, self.populations, self._groups, strict=True):
+            own = {name: values[:, group] for name, values in results.items()}
+            slopes = self.space.slopes(tried, population.delays, seeds)
+            scores.append(score(own, slopes, self.goal, self.held_out_seeds))
+        return scores
+
+    def _require_finite_objective(self) -> None:
+        for population in self.populations:
+            _, best = population.best()
+            if population.has_sound_run() and not np.isfinite(best.objective):
+                raise InputError(
+                    "objective was NaN or infinite at all the step sizes tried for "
+                    f"[algorithm.{self.space.label}], also where the runs were sound. Look in it "
+                    "for a division by 0, or a logarithm or a root of a negative number."
+                )
 
 
 def explore(spec: Spec) -> pd.DataFrame:
@@ -90,13 +134,15 @@ def explore(spec: Spec) -> pd.DataFrame:
 
     No seed is held out, so the search aims at the limit itself.
     """
-    study, rounds = build_study(spec), list[dict[str, Any]]()
-    space = Space(study, next(iter(spec.algorithms)), False, spec.tune.widen)
+    study = build_study(spec)
+    space = Space(study, next(iter(spec.algorithms)), keep_theorems=False, widen=spec.tune.widen)
+    rounds = []
+
+    def keep(step_sizes: Arrays, results: Arrays) -> None:
+        tried = {name: step_sizes[name][:, 0, 0] for name in space.names}
+        means = {name: results[name].mean((1, 2)) for name in SUMMARISED}
+        rounds.append(pd.DataFrame(tried | means))
+
     with local_executor(study) as executor:
-        search = Search(study, executor, space, len(spec.seeds), mean_cost)
-        search.watch = lambda sizes, results: rounds.append(
-            {name: sizes[name][:, 0, 0] for name in space.names}
-            | {name: results[name].mean((1, 2)) for name in SUMMARISED}
-        )
-        search.run(None)
-    return pd.concat(map(pd.DataFrame, rounds), ignore_index=True)
+        Search(study, space, len(spec.seeds), mean_cost).run(executor, keep)
+    return pd.concat(rounds, ignore_index=True)

@@ -4,55 +4,48 @@ import copy
 import hashlib
 import json
 import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from ..errors import InputError
 from ..files import atomic_write
-from ..spec import WRAPPERS, Spec, UserCode, as_toml, code_digests
+from ..spec import Spec, UserCode, as_toml, code_digests
+from .search import Search
+from .space import Document
 
 
-def tuned_specs(
-    spec: Spec, chosen: dict[str, dict[int, dict[str, float]]], seeds: tuple[int, ...]
-) -> dict[int, dict[str, Any]]:
-    """By delay. They run on the held-out seeds, and so repeat the reported figures."""
+def tuned_specs(spec: Spec, searches: list[Search], seeds: tuple[int, ...]) -> dict[int, Document]:
+    """By delay. On the held-out seeds, they repeat the reported figures."""
     specs = {}
-    for delay in spec.delays["delay"].values:
-        document = copy.deepcopy(spec.document)
+    for position, delay in enumerate(spec.delays["delay"].values):
+        document = _with_paths(spec.document, spec, str)
         document.pop("tune", None)
         document["seeds"] = list(seeds)
         if not (spec.delay_model and spec.delay_model.file):
             document["delay"] = [delay]
         document["violation_limit"] = spec.tune.violation_limit
-        for label, by_delay in chosen.items():
-            table = document["algorithm"][label]
-            table |= by_delay[delay]
-            for key in spec.algorithms[label].wrappers:
-                table[key] |= {name: table.pop(name) for name in WRAPPERS[key].step_sizes}
-        specs[delay] = _with_paths(document, spec, str)
+        tables = document["algorithm"]
+        for search in searches:
+            label = search.space.label
+            tables[label] = search.space.written_into(tables[label], search.chosen(position))
+        specs[delay] = document
     return specs
 
 
 def check_folder(folder: Path, spec: Spec) -> None:
     """Refuse to write over a sweep, or over the outcome of another tuning."""
-    others = [
-        path
-        for path in folder.glob("tuned-delay-*.toml")
-        if not path.read_bytes().startswith(_signature(spec).encode())
-    ]
-    ours = any(folder.glob("tuned-delay-*.toml"))
-    others += (
-        [] if ours else [p for p in (folder / "report.html", folder / "sweep.json") if p.exists()]
-    )
+    if earlier := list(folder.glob("tuned-delay-*.toml")):
+        signature = _signature(spec).encode()
+        others = [path for path in earlier if not path.read_bytes().startswith(signature)]
+    else:
+        others = [path for path in (folder / "report.html", folder / "sweep.json") if path.exists()]
     if others:
         raise InputError(f"{others[0]} is from another spec. Choose another --out folder.")
 
 
-def write_specs(
-    folder: Path, spec: Spec, specs: dict[int, dict[str, Any]], table: pd.DataFrame
-) -> None:
+def write_specs(folder: Path, spec: Spec, specs: dict[int, Document], table: pd.DataFrame) -> None:
     def relative(path: Path) -> str:
         try:
             return Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix()
@@ -61,6 +54,7 @@ def write_specs(
 
     for delay, document in specs.items():
         noted = table[(table["delay"] == delay) & (table["note"] != "")]
+        noted = noted[noted["setting"] != "rule"]
         notes = "".join(f"# {row.algorithm}: {row.note}\n" for row in noted.itertuples())
         text = _signature(spec) + notes + as_toml(_with_paths(document, spec, relative))
         with atomic_write(folder / f"tuned-delay-{delay}.toml") as temporary:
@@ -69,16 +63,15 @@ def write_specs(
 
 def _signature(spec: Spec) -> str:
     described = [spec.document, [code_digests(code) for code in spec.own_code]]
-    digest = hashlib.sha256(
-        json.dumps(described, sort_keys=True, default=lambda _: "").encode()
-    ).hexdigest()
+    text = json.dumps(described, sort_keys=True, default=lambda _: "")
+    digest = hashlib.sha256(text.encode()).hexdigest()
     return f"# Tuned by dtcoco from the spec with checksum {digest[:16]}.\n"
 
 
-def _with_paths(document: dict[str, Any], spec: Spec, spell: Any) -> dict[str, Any]:
+def _with_paths(document: Document, spec: Spec, spell: Callable[[Path], str]) -> Document:
     """A spec's paths are relative to its file, so they change when it moves."""
 
-    def reference(code: UserCode) -> Any:
+    def reference(code: UserCode) -> object:
         return code.target or f"{spell(code.path)}:{code.name}"
 
     document = copy.deepcopy(document)

@@ -9,7 +9,7 @@ from dtcoco_jax.engine import build_study
 from dtcoco_jax.report import write_tuning_report
 from dtcoco_jax.spec import read_spec
 from dtcoco_jax.tuning.factors import Factors
-from dtcoco_jax.tuning.learning import Learning, _tamed
+from dtcoco_jax.tuning.learning import Learning, _clipped_sum
 from dtcoco_jax.tuning.reverse_mode import Differentiable
 from dtcoco_jax.tuning.scores import Goal, mean_cost
 
@@ -23,24 +23,24 @@ SPEC["tune"] = {"learn": ["groups", "schedule"], "learning_steps": 240, "iterati
 def test_the_gradient_of_cost_and_violation_matches_finite_differences(float64):
     study = build_study(read_spec(SPEC | {"dtype": "float64", "horizon": 40}))
     factors = Factors(study, "dtc_oco", ("alpha", "eta", "gamma"))
-    runs = Differentiable(study, "dtc_oco", factors, np.arange(3))
+    runs = Differentiable(study, "dtc_oco", factors, np.arange(3), verify=False)
     sizes = {3: {"alpha": 30.0, "eta": 60.0, "gamma": 1.0}}
     learning = Learning(runs, sizes, Goal(mean_cost, "worst_violation", 40), 8)
     zeros, unravel = ravel_pytree(factors.first())
     at = np.random.default_rng(0).normal(0, 0.2, len(zeros))
 
     def mixed(point):
-        judged = learning.judge(unravel(point))
+        judged = learning.evaluate(unravel(point))
         return judged.objective + 1e4 * judged.cautious
 
     expected = [(mixed(at + step) - mixed(at - step)) / 2e-6 for step in 1e-6 * np.eye(len(at))]
-    found = learning.slope(learning.judge(unravel(at)), (1, 1e4)).sum(0)
+    found = learning.slope(learning.evaluate(unravel(at)), (1, 1e4)).sum(0)
     np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-2)
 
 
 def test_a_run_whose_gradient_explodes_does_not_steer():
     rows = np.array([[1.0, 0], [1, 0], [1, 0], [0, 1e30], [np.nan, 0], [1e200, 1e200]])
-    np.testing.assert_allclose(_tamed(rows, np.inf)[0], [3, 3])
+    np.testing.assert_allclose(_clipped_sum(rows, np.inf)[0], [3, 3])
 
 
 @pytest.mark.slow
@@ -58,7 +58,8 @@ def test_learning_beats_three_numbers_and_its_spec_repeats_that(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_reckless_optimiser_never_makes_a_users_algorithm_worse():
+def test_a_reckless_optimiser_never_makes_a_users_algorithm_worse(monkeypatch):
+    monkeypatch.setattr("dtcoco_jax.tuning.measuring.VARIANTS", {"as tuned": (1, 1)})
     cell = {"__name__": "__main__"}
     exec(CELL, cell)
     spec = cell["spec"] | {"delay": 2, "delay_model": {"name": "uniform"}}

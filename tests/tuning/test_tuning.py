@@ -11,7 +11,7 @@ import dtcoco_jax as dtc
 from dtcoco_jax.engine import build_study
 from dtcoco_jax.spec.parsing import read_spec
 from dtcoco_jax.tuning import outcome
-from dtcoco_jax.tuning.descent import Descent, default_optimizer
+from dtcoco_jax.tuning.descent import Descent
 from dtcoco_jax.tuning.population import Population
 from dtcoco_jax.tuning.scores import Scores
 from dtcoco_jax.tuning.space import Space
@@ -93,8 +93,8 @@ def test_wild_gradients_never_lose_the_best_start():
     space = Space(build_study(read_spec(spec())), "dtc_oco", keep_theorems=False)
     population = Population(space, np.array([2]), LIMIT)
     points, zeros = np.log([[5.0, 5, 1], [50, 50, 1]]), np.zeros(2)
-    population.note(points, Scores(np.array([2.0, 1]), zeros, zeros, 0 * points, 0 * points))
-    descent = Descent(population, 2, 4, default_optimizer())
+    population.record(points, Scores(np.array([2.0, 1]), zeros, zeros, 0 * points, 0 * points))
+    descent = Descent(population, 2, 4)
     for slope in (np.nan, np.inf, 1e300, -1e30):
         wild = np.full((2, 3), slope)
         descent.step(Scores(np.array([np.nan, 3.0]), zeros, zeros, wild, wild))
@@ -159,12 +159,12 @@ def test_a_search_says_when_it_was_still_improving():
     space = Space(build_study(read_spec(spec())), "dtc_oco", keep_theorems=False)
     for costs, improving in (([9, 8, 7, 6], True), ([9, 6, 7, 5.99], False)):
         population, zeros = Population(space, np.array([2]), LIMIT), np.zeros((4, 3))
-        population.note(zeros, Scores(np.array(costs, float), *zeros.T[:2], zeros, zeros))
+        population.record(zeros, Scores(np.array(costs, float), *zeros.T[:2], zeros, zeros))
         assert population.is_still_improving() == improving
 
 
 @pytest.mark.slow
-def test_what_is_learned_on_a_trace_must_win_on_a_later_stretch(tmp_path, monkeypatch):
+def test_what_is_learned_on_a_trace_must_win_on_a_later_part(tmp_path, monkeypatch):
     harmful = {"schedule": {"gamma": {"slots": [1], "factors": [30]}}}
     monkeypatch.setattr(outcome, "learn", lambda *_: [outcome.Learned(harmful, [], True)])
     rows = np.random.default_rng(0).uniform(5, 40, 300)
