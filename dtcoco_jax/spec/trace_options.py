@@ -24,7 +24,11 @@ TRACE_OPTIONS: dict[str, tuple[str, ...] | type] = {
 }
 DELAY_OPTIONS = {
     key: kind for key, kind in TRACE_OPTIONS.items() if key not in ("columns", "bin")
-} | {"blanks": ("lost", *_FILLS, "skip"), "negatives": _FILLS, "gaps": ("lost", *_FILLS, "skip")}
+} | {
+    "blanks": ("lost", *_FILLS, "skip"),
+    "negatives": ("lost", *_FILLS),
+    "gaps": ("lost", *_FILLS, "skip"),
+}
 """Those of a [delay_model], which names its one `column`."""
 
 

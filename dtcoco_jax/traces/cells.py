@@ -18,6 +18,12 @@ _TIME = re.compile(
     rf"|\d年|\b{_MONTH}[- /]\d|\d[- /]?{_MONTH}[- /]?\d",
     re.IGNORECASE,
 )
+_LONGEST_TIME = 100
+_ZONE_IN_BRACKETS = re.compile(r"\s*\(([A-Z]{1,4}T|UTC)(/[A-Z]{1,4}T)?\)")
+_SPAN = re.compile(r"(.*\d\d.*?)\s+(?:-|–|to)\s+(.*\d\d.*)")
+_AS_IN_A_FILE_NAME = re.compile(
+    r"^(\d{1,4}[-./]\d\d?[-./]\d{1,4})[_T ](\d\d)([-._])([0-5]\d)(?:\3([0-5]\d))?(?![\d:])"
+)
 _TIME_WORDS = frozenset(
     ["am", "pm", "a", "p", "m", "t", "z", "utc", "gmt", "at", "st", "nd", "rd", "th", "of"]
 )
@@ -40,8 +46,25 @@ def is_time(cell: str) -> bool:
     """Whether the cell is a date or a time of day, and not a title that mentions one."""
     return bool(_TIME.search(cell)) and all(
         word in _TIME_WORDS or _CALENDAR_WORD.fullmatch(word)
-        for word in re.findall("[a-z]+", cell.lower())
+        for word in re.findall("[a-z]+", plain_time(cell).lower())
     )
+
+
+def plain_time(cell: str) -> str:
+    """A span as its start, `09.30.00` after a date as `09:30:00`, and `(CET)` as `CET`.
+
+    A pair of zones such as `(CET/CEST)` only says that the time is local, and is dropped.
+    """
+    if len(cell) > _LONGEST_TIME:
+        return cell
+    if (span := _SPAN.fullmatch(cell)) and all(map(_TIME.search, span.groups())):
+        start, end = span.groups()
+        if ":" in start or ":" not in end:  # and not a date, a dash and its time of day
+            cell = start
+    if match := _AS_IN_A_FILE_NAME.match(cell):
+        day, hours, _, minutes, seconds = match.groups("00")
+        cell = f"{day} {hours}:{minutes}:{seconds}{cell[match.end() :]}"
+    return _ZONE_IN_BRACKETS.sub(lambda zone: "" if zone[2] else f" {zone[1]}", cell)
 
 
 def is_value(cell: str) -> bool:

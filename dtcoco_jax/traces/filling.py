@@ -15,8 +15,11 @@ def fill(values: np.ndarray, holes: np.ndarray, how: str, times: np.ndarray) -> 
     known = np.flatnonzero(~holes & ~np.isnan(values))
     if how in ("zero", "lost"):
         values[wanted] = 0 if how == "zero" else np.nan
+    elif not known.size:  # all the feedback is lost
+        values[wanted] = np.nan
     elif how == "previous":
-        values[wanted] = values[known[np.searchsorted(known, wanted) - 1]]
+        before = np.searchsorted(known, wanted) - 1
+        values[wanted] = np.where(before >= 0, values[known[before]], np.nan)
     else:
         values[wanted] = np.interp(times[wanted], times[known], values[known])
 
@@ -62,7 +65,7 @@ def fill_cells(
             (np.isnan(column), "blanks", blanks),
             (column < 0, "negatives", negatives),
         ):
-            if how is None or how in ("keep", "lost") or not holes.any():
+            if how is None or how == "keep" or not holes.any():
                 continue
             _require_neighbours(sound, holes, lines, f"column {name!r}", option, how)
             filled = sound.copy()
@@ -74,7 +77,7 @@ def _require_neighbours(
     sound: np.ndarray, holes: np.ndarray, lines: np.ndarray, column: str, option: str, how: str
 ) -> None:
     known, wanted = np.flatnonzero(~np.isnan(sound)), np.flatnonzero(holes)
-    if how != "zero" and (not known.size or wanted[0] < known[0]):
+    if how not in ("zero", "lost") and (not known.size or wanted[0] < known[0]):
         row, side = wanted[0], "before"
     elif how == "interpolate" and wanted[-1] > known[-1]:
         row, side = wanted[-1], "after"

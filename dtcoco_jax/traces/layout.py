@@ -9,7 +9,7 @@ from itertools import chain, islice
 from typing import TYPE_CHECKING, NamedTuple
 
 from ..errors import InputError
-from .cells import MISSING, UNIT, is_number, is_time, is_value
+from .cells import MISSING, UNIT, is_number, is_time, is_value, is_word
 from .header import Row, find_start, is_units_row, trimmed
 from .limits import MAX_COLUMNS
 
@@ -27,6 +27,7 @@ class Layout(NamedTuple):
     names: list[str] | None
     width: int
     lines_above: int  # titles and the header
+    spare_names: tuple[str, ...] = ()  # at the header's end, where no row has a cell
 
 
 def split_lines(text: str) -> Iterator[str]:
@@ -85,8 +86,14 @@ def find_layout(
             "Name every column, and quote numbers that hold a comma. "
             'If that row is a title, set header = "none".'
         )
+    names = [names[0].removeprefix("# "), *names[1:]]
     width = max(width, len(trimmed(names)))
-    return Layout(delimiter, [names[0].removeprefix("# "), *names[1:width]], width, line)
+    # Between spaces, a spare name is more likely the second word of another.
+    if delimiter != " " and {len(cells) for _, cells in rows[start:]} == {saved_width}:
+        spare_names = tuple(names[saved_width:width])
+        width = min(width, saved_width)
+        return Layout(delimiter, names[:width], width, line, spare_names)
+    return Layout(delimiter, names[:width], width, line)
 
 
 def _filled_rows(lines: list[str], delimiter: str) -> list[Row]:
@@ -106,15 +113,43 @@ def _usual_width(rows: list[Row]) -> int:
 def _delimiter(lines: list[str], decimal: str | None) -> str:
     # The comma comes last, because numbers and dates hold commas too.
     for candidate in "\t;|":
-        if _usual_width(_filled_rows(lines, candidate)) > 1:
+        if _parts_cells(lines, candidate, ",") and not _lies_within_cells(lines, candidate):
             return candidate
     whole = [cells[0] for _, cells in _filled_rows(lines, "\0")]
     later = whole[len(whole) // 2 :]
     if decimal == "," and all(map(is_number, later)) and all(c.count(",") < 2 for c in later):
         return _space_or_none(later)
-    if _usual_width(_filled_rows(lines, ",")) > 1:
+    if _parts_cells(lines, ",", " "):
         return ","
     return _space_or_none(later)
+
+
+def _parts_cells(lines: list[str], candidate: str, rival: str) -> bool:
+    """Whether it splits the rows of data, and not just a note in a few that `rival` splits."""
+    rows = _filled_rows(lines, candidate)
+    if _usual_width(rows) < 2:
+        return False
+    split = sum(len(cells) > 1 for _, cells in rows)
+    unsplit = _filled_rows([line for line in lines if candidate not in line], rival)
+    # Titles may hold a number or a date, so only rows that are mostly values count against it.
+    return split >= sum(_is_mostly_values(cells) for _, cells in unsplit)
+
+
+def _is_mostly_values(cells: list[str]) -> bool:
+    values = sum(map(is_value, cells))
+    return 2 * values > len(cells) or (values > 0 and len(cells) > 1 and not is_word(cells[0]))
+
+
+def _lies_within_cells(lines: list[str], candidate: str) -> bool:
+    """Whether commas give a header and even rows, whose notes hold `candidate` throughout."""
+    rows = [cells for _, cells in _filled_rows(lines, ",")]
+    first = next((at for at, cells in enumerate(rows) if any(map(is_value, cells))), 0)
+    if not first or len(rows[first]) < 2 or any(candidate in name for name in rows[first - 1]):
+        return False
+    if any(len(cells) != len(rows[first]) for cells in rows[first - 1 :]):
+        return False
+    last = _filled_rows(lines, candidate)[-1][1]
+    return any("," in cell and not is_value(cell) for cell in last)
 
 
 def _space_or_none(later: list[str]) -> str:

@@ -1,5 +1,6 @@
 """Read recorded arrivals from a delimited text file."""
 
+import re
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -16,7 +17,7 @@ from .filling import fill_cells, refuse_faulty_cells
 from .layout import find_layout
 from .limits import MAX_BYTES
 from .numbers import decimal_mark, read_numbers
-from .roles import assign_roles, skipped_numbers
+from .roles import assign_roles, looks_like_times, skipped_numbers
 from .slots import fill_gaps, is_regular, merge_repeats, refuse_aliasing, time_order
 from .table import Table, read_table
 from .tidying import is_total, with_losses_blank, without_totals, without_units
@@ -29,6 +30,15 @@ _SKIPPED = (
     "column {0!r} skips {2:,} number(s), the first before row {1}, but each row is taken as the "
     'next slot. If those packets were lost, set time_column = "{0}" and gaps = "lost". If not, set '
     'gaps = "skip".'
+)
+_TIMES_AS_ARRIVALS = (
+    "its one column moves one way, as times do, but each value is taken as a slot's arrivals. If "
+    'each row is the time of a packet or a request, set time_column = "{0}", time_unit and bin, as '
+    'in time_unit = "ms" and bin = "10ms". If not, set columns = ["{0}"].'
+)
+_TIMES_AS_DELAYS = (
+    "its one column moves one way, as times do, but each value is taken as a delay. If they are "
+    'delays, set column = "{0}".'
 )
 
 
@@ -94,7 +104,10 @@ def read_trace_with_notes(
         _check_options(given)
     elif given["gaps"] in (None, "skip"):  # each row is a slot, whenever it was measured
         given |= {"gaps": "skip", "repeats": given["repeats"] or "keep"}
-    decimal, blanks, negatives = given["decimal"], given["blanks"], given["negatives"]
+    decimal = given["decimal"]
+    blanks = given["blanks"]
+    negatives = given["negatives"]
+    needs_times = _needs_times(given)
     width = None if given["bin"] is None else bin_width(given["bin"])
     path = Path(path).expanduser()
     text = read_text(path, what="trace", max_bytes=MAX_BYTES, encoding=given["encoding"])
@@ -107,9 +120,16 @@ def read_trace_with_notes(
         table = with_losses_blank(table) if delays else table
         del text
         roles = assign_roles(
-            table, columns=given["columns"], time_column=given["time_column"], counting=bool(width)
+            table,
+            columns=given["columns"],
+            time_column=given["time_column"],
+            counting=bool(width),
+            needs_times=needs_times,
         )
         notes = [f"left out column {name!r}, which {why}." for name, why in roles.left_out.items()]
+        if layout.spare_names:
+            spare = ", ".join(map(repr, layout.spare_names))
+            notes.append(f"the rows are shorter than the header, so its end was left out: {spare}.")
         if roles.data and is_total(table, roles, decimal):
             table, totals = table.without_last_row(), [table.lines[-1], *totals]
         notes += [f"left out row {line}, which sums up the rows above it." for line in totals]
@@ -119,17 +139,24 @@ def read_trace_with_notes(
         if roles.clock:
             # If an empty row stood for a slot, the clock shows the gap.
             table = table.without_empty_rows()
-            clock = read_clock(
-                table,
-                roles.clock,
-                date_order=given["date_order"],
-                time_unit=given["time_unit"],
-                decimal=decimal,
-            )
+            try:
+                clock = read_clock(
+                    table,
+                    roles.clock,
+                    date_order=given["date_order"],
+                    time_unit=given["time_unit"],
+                    decimal=decimal,
+                )
+            except InputError as error:
+                if needs_times or not _has_digits_throughout(table, roles.clock):
+                    raise
+                notes.append(f"its rows are taken in the file's order, unchecked. {error}")
         if width:
             _require_real_time(clock)
         values = _read_values(table, roles.data, decimal)
         refuse_faulty_cells(values, table, roles.data, blanks=blanks, negatives=negatives)
+        if roles.data and not given["columns"] and looks_like_times(table, values[:, 0]):
+            notes.append((_TIMES_AS_DELAYS if delays else _TIMES_AS_ARRIVALS).format(table.name(0)))
 
         rows = np.arange(len(values)) if clock is None else time_order(clock, given["reversals"])
         if blanks == "skip":
@@ -169,6 +196,21 @@ def _check_options(given: dict[str, object]) -> None:
                 raise InputError(f'{option} must list names in quotes, as in ["east", "west"].')
         elif not isinstance(value, str):
             raise InputError(f"{option} = {value} must be text in quotes.")
+
+
+def _needs_times(given: Mapping[str, object]) -> bool:
+    """Otherwise every row is a slot, and the times serve only to check the rows' order."""
+    return bool(
+        (given["gaps"], given["repeats"]) != ("skip", "keep")
+        or given["bin"]
+        or given["reversals"]
+        or "interpolate" in (given["blanks"], given["negatives"])
+    )
+
+
+def _has_digits_throughout(table: Table, columns: list[int]) -> bool:
+    """A row with a word or nothing for its time is more likely a footer than a slot."""
+    return not any(re.search(r"^[^\d\n]*$", table.texts[index], re.MULTILINE) for index in columns)
 
 
 def _require_real_time(clock: Clock | None) -> None:

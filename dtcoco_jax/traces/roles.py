@@ -12,6 +12,8 @@ from .cells import COMPACT_DATE, MISSING, is_clock_name, is_number, is_time, is_
 from .table import Table
 
 _SAMPLE_ROWS = 1000
+_FEWEST_MOVES = 9
+"""With fewer, a column could move one way by chance."""
 _TIME_NAME = re.compile(r"time|date|epoch|unix|\b(t|ts)\b|second|minute|hour|day")
 
 
@@ -22,9 +24,16 @@ class Roles(NamedTuple):
 
 
 def assign_roles(
-    table: Table, *, columns: list[str] | None, time_column: str | None, counting: bool
+    table: Table,
+    *,
+    columns: list[str] | None,
+    time_column: str | None,
+    counting: bool,
+    needs_times: bool,
 ) -> Roles:
-    """With `counting`, only the rows' times matter."""
+    """With `counting`, only the rows' times matter. Unless it `needs_times`, any of several
+    columns of them will do.
+    """
     chosen = [table.find(name) for name in columns or []]
     if len(set(chosen)) < len(chosen):
         raise InputError("`columns` names a column twice. Name each once.")
@@ -39,7 +48,7 @@ def assign_roles(
         if clock[0] in (pair := _date_and_time(stamps, samples)):
             clock = pair
     else:
-        clock = _clock(table, stamps, counters, samples)
+        clock = _clock(table, stamps, counters, samples, needs_times)
     if chosen or counting:
         return Roles(chosen, clock, {})
 
@@ -125,7 +134,7 @@ def _is_absolute_time(sample: list[str]) -> bool:
 def _is_steady(steps: np.ndarray) -> bool:
     """Whether a column moves one way, as arrivals do not."""
     moves = steps[steps != 0]
-    if len(moves) >= 9:
+    if len(moves) >= _FEWEST_MOVES:
         return max(np.mean(moves > 0), np.mean(moves < 0)) >= 0.9
     return len(steps) >= 3 and bool(np.all(steps == 1))
 
@@ -136,6 +145,14 @@ def _could_count(steps: np.ndarray) -> bool:
         return True
     shuffled = np.all(np.diff(np.sort(np.cumsum([0, *steps]))) == 1)
     return len(steps) > 3 and bool(shuffled or _mostly((steps == np.median(steps)) & (steps > 0)))
+
+
+def looks_like_times(table: Table, values: np.ndarray) -> bool:
+    """Whether a table's only column moves one way, as the times in a log of packets do."""
+    if table.width > 1:
+        return False
+    steps = np.diff(values[~np.isnan(values)])
+    return int(np.count_nonzero(steps)) >= _FEWEST_MOVES and _is_steady(steps)
 
 
 def skipped_numbers(table: Table, data: list[int]) -> tuple[str, int, int] | None:
@@ -160,18 +177,22 @@ def _date_and_time(stamps: list[int], samples: list[list[str]]) -> list[int]:
 
 
 def _clock(
-    table: Table, stamps: list[int], counters: list[int], samples: list[list[str]]
+    table: Table,
+    stamps: list[int],
+    counters: list[int],
+    samples: list[list[str]],
+    needs_times: bool,
 ) -> list[int]:
     if len(stamps) == 2 and (pair := _date_and_time(stamps, samples)):
         return pair
     candidates = stamps or [index for index in counters if _is_time_name(table, index)]
-    if len(candidates) > 1:
+    if len(candidates) > 1 and needs_times:
         names = [table.name(index) for index in candidates]
         raise InputError(
             f"Several columns hold times: {', '.join(names)}. "
             f'Choose one, as in time_column = "{names[0]}".'
         )
-    return candidates or counters[:1]
+    return (candidates or counters)[:1]
 
 
 def _refuse_doubtful(table: Table, index: int, sample: list[str], data: list[int]) -> None:
@@ -189,7 +210,9 @@ def _refuse_doubtful(table: Table, index: int, sample: list[str], data: list[int
         or (others and _has_clock_name(table, index) and _could_count(steps))
     ):
         leave_out = f"leave it out with columns = {listed}, or " if others else ""
+        count = "" if others else ' To count rows by their times, also set bin, as in bin = "1s".'
         raise InputError(
             f"Column {name!r} ({', '.join(sample[:3])}, …) could be an index or a time. If it is, "
             f'{leave_out}set time_column = "{name}". If it holds arrivals, list it in `columns`.'
+            + count
         )

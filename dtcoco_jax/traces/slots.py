@@ -36,7 +36,9 @@ def merge_repeats(
             f"A time is repeated: {clock.row(first + 1)} has that of row {clock.lines[first]}. "
             f"Correct the file, or set {offer('repeats')}." + ("" if binned else _LOG_HINT)
         )
-    merged = pd.DataFrame(values).groupby(clock.ticks).agg(how).to_numpy(float, copy=True)
+    by_time = pd.DataFrame(values).groupby(clock.ticks)
+    # NaN is lost feedback, and a sum of nothing else must not become 0.
+    merged = (by_time.sum(min_count=1) if how == "sum" else by_time.agg(how)).to_numpy(float, True)
     return merged, clock.take(np.flatnonzero(np.append(True, ~repeated)))
 
 
@@ -74,8 +76,10 @@ def fill_gaps(
     positions = np.append(0, np.cumsum(whole.astype(np.int64)))
     filled = np.full((slots, values.shape[1]), np.nan)
     filled[positions] = values
+    is_gap = np.ones(slots, bool)
+    is_gap[positions] = False
     for column in filled.T:
-        fill(column, np.isnan(column), how, np.arange(slots))
+        fill(column, is_gap, how, np.arange(slots))
     # In whole numbers, because a float cannot hold a timestamp to the nanosecond.
     before = np.searchsorted(positions, np.arange(slots), side="right") - 1
     steps = np.append(np.diff(clock.ticks) // np.diff(positions), 0)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..errors import InputError
 from ..spec import offer
+from .cells import plain_time
 
 SECOND = 10**9
 DAY = 86_400 * SECOND
@@ -81,6 +82,7 @@ def read_timestamps(
 
 def _split(cell: str) -> tuple[str, int, int | str] | None:
     """The date as spelled, the time of day, and the zone as an offset or else as a name."""
+    cell = plain_time(cell)
     if compact := _COMPACT.fullmatch(cell):
         cell = "{}-{}-{} {}:{}:{}".format(*compact.groups("00")[:6]) + (compact[7] or "")
     match = _TIME_OF_DAY.search(cell)
@@ -97,7 +99,7 @@ def _split(cell: str) -> tuple[str, int, int | str] | None:
     zone: int | str = 0 if name.upper() in ("Z", "UTC", "GMT") else name
     if sign:
         zone = int(sign + "1") * (int(east) * 60 + int(east_minutes or 0)) * 60 * SECOND
-    day = cell[: match.start()].rstrip("T_,: ").removesuffix(" at") + cell[match.end() :]
+    day = cell[: match.start()].rstrip("T_,:- ").removesuffix(" at") + cell[match.end() :]
     return day.strip(), time, zone
 
 
@@ -125,7 +127,7 @@ def _date(spelled: str, order: str) -> date | None:
             numbers = match.group(1, 3, 4)
             parts = dict(zip("ymd" if len(numbers[0]) == 4 else order, numbers, strict=True))
             year = int(parts["y"])
-            if len(parts["y"]) == 2:
+            if len(parts["y"]) > 1 and year < 100:  # some exports write the year 21 as 0021
                 year += 2000 if year < 69 else 1900
             day = date(year, int(parts["m"]), int(parts["d"]))
         # pandas would also read "today", and a bare number.
