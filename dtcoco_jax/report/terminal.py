@@ -39,7 +39,9 @@ def _print_table(table: Table, console: Console) -> None:
     if any(table.notes):
         lines[0].append("")
         for line, note in zip(lines[1:], table.notes, strict=True):
-            line.append(f"({footnotes.setdefault(note, len(footnotes) + 1)})" if note else "")
+            parts = filter(None, note.split("; "))
+            marks = [footnotes.setdefault(part, len(footnotes) + 1) for part in parts]
+            line.append(f"({', '.join(map(str, marks))})" if marks else "")
     widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
     for row, line in enumerate(lines, -1):
         cells = (cell + " " * (n - cell_len(cell)) for cell, n in zip(line, widths, strict=True))

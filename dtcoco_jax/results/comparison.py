@@ -143,7 +143,7 @@ def _rows(
     none_within = found & ~choice.meets_limit.values.ravel() & is_chosen
     never_meets = "never meets the violation limit on the choosing seeds"
     notes = {
-        f"{never_meets}; the least violating is shown": none_within,
+        f"{never_meets}, so the least violating is shown": none_within,
         **choice_notes(choosing, choice),
         "a measuring seed is flagged or missing": found & rows["mean_cost"].isna().to_numpy(),
         **limit_notes(rows, none_within, " on the measuring seeds" if is_chosen else ""),

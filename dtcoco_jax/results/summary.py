@@ -168,7 +168,7 @@ def best_step_sizes(
         )
         none_within = (choice.found & ~choice.meets_limit).values.ravel() & has_choice(group)
         notes = {
-            "none meets the limit; the least violating is shown": none_within,
+            "none meets the limit, so the least violating is shown": none_within,
             **limit_notes(rows, none_within),
             **choice_notes(group, choice),
         }
