@@ -35,7 +35,10 @@ Style = dict[str, Any]
 """Keyword arguments for Matplotlib."""
 _OVER_LIMIT: dict[bool, tuple[str, Style]] = {
     True: ("over the violation limit", {"markerfacecolor": "white"}),
-    False: ("perhaps over the limit", {"fillstyle": "left", "markerfacecoloralt": "white"}),
+    False: (
+        "perhaps over the limit",
+        {"fillstyle": "left", "markerfacecoloralt": "white", "ms": 6},
+    ),
 }
 
 

@@ -113,7 +113,8 @@ def _shown(table: pd.DataFrame, violation_measure: str, units: Units) -> Table:
                 step_size_text(row["step_sizes"]),
             ]
         )
-    return Table(headers, rows, rows_over_limit(table), [printable(n) for n in table["note"]])
+    notes = [printable(note) for note in table["note"]]
+    return Table(headers, rows, rows_over_limit(table), notes).with_footnotes()
 
 
 def export_comparison(results: xr.DataTree, table: pd.DataFrame, folder: Path) -> list[Path]:
@@ -123,6 +124,7 @@ def export_comparison(results: xr.DataTree, table: pd.DataFrame, folder: Path) -
 def write_comparison(
     table: pd.DataFrame, violation_measure: str, cost_unit: str, folder: Path
 ) -> list[Path]:
+    folder.mkdir(parents=True, exist_ok=True)
     csv_path = folder / "comparison.csv"
     latex_path = folder / "comparison.tex"
     plain = table.assign(step_sizes=[step_size_text(each) for each in table["step_sizes"]])

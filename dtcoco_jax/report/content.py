@@ -12,13 +12,30 @@ class Table(NamedTuple):
     marked: Sequence[int] = ()
     """The rows that a reader must not take at face value."""
     notes: Sequence[str] = ()
-    """One for each row. They are a page's last column, and the terminal's footnotes."""
+    """One for each row, with "; " between its parts."""
+    footnotes: Sequence[str] = ()
 
     def with_note_column(self) -> "Table":
         if not any(self.notes):
             return self
         rows = [[*row, note] for row, note in zip(self.rows, self.notes, strict=True)]
         return Table([*self.headers, "note"], rows, self.marked)
+
+    def with_footnotes(self) -> "Table":
+        """For where a column of notes would not fit. Each part of a note is said once."""
+        if not any(self.notes):
+            return self
+        numbers: dict[str, int] = {}
+        rows = []
+        for row, note in zip(self.rows, self.notes, strict=True):
+            marks = [numbers.setdefault(part, len(numbers) + 1) for part in note_parts(note)]
+            rows.append([*row, f"({', '.join(map(str, marks))})" if marks else ""])
+        footnotes = [f"({number}) {part}" for part, number in numbers.items()]
+        return Table([*self.headers, ""], rows, self.marked, footnotes=footnotes)
+
+
+def note_parts(note: str) -> list[str]:
+    return note.split("; ") if note else []
 
 
 class Panel(NamedTuple):

@@ -8,6 +8,7 @@ from string import ascii_lowercase
 import pandas as pd
 
 from ..results import EVIDENCE_NOTES, PERHAPS_OVER, WIDEN_ADVICE, Finding, setting_columns
+from .content import note_parts
 from .evidence import evidence_in
 from .latex_text import GREEK, latex_text
 
@@ -45,7 +46,7 @@ def comparison_tabular(table: pd.DataFrame, violation_measure: str, cost_unit: s
     settings = setting_columns(table)
     footnotes = _Footnotes()
     # What holds for the whole table is said once, and the limit's notes mark the violation.
-    said_elsewhere = {"", WIDEN_ADVICE, PERHAPS_OVER, EVIDENCE_NOTES.get(evidence)}
+    said_elsewhere = {WIDEN_ADVICE, PERHAPS_OVER, EVIDENCE_NOTES.get(evidence)}
     cost = latex_text(f"Cost ({cost_unit})" if cost_unit else "Cost")
     violation = violation_measure.partition("_")[0].title()
     lines = [_BEGIN, r"\hline", rf"Algorithm & {cost} & Difference & {violation} viol. \\"]
@@ -55,7 +56,7 @@ def comparison_tabular(table: pd.DataFrame, violation_measure: str, cost_unit: s
         if setting != last_setting:
             lines += [r"\hline", _across(setting)]
             last_setting = setting
-        notes = [note for note in row["note"].split("; ") if note not in said_elsewhere]
+        notes = [note for note in note_parts(row["note"]) if note not in said_elsewhere]
         cells = [
             latex_text(row["algorithm"]) + footnotes.marks(*notes),
             _interval(row, "mean_cost"),
@@ -78,7 +79,9 @@ def comparison_tabular(table: pd.DataFrame, violation_measure: str, cost_unit: s
 
 
 def _across(text: str) -> str:
-    return rf"\multicolumn{{4}}{{@{{}}p{{{_WIDTH}}}@{{}}}}{{{text}}} \\"
+    # With a width of its own, it would hand all the spare room to the last column.
+    paragraph = rf"\parbox[t]{{{_WIDTH}}}{{{text}\strut}}"
+    return rf"\multicolumn{{4}}{{@{{}}l@{{}}}}{{\makebox[0pt][l]{{{paragraph}}}}} \\"
 
 
 def _difference(row: pd.Series, footnotes: _Footnotes) -> str:

@@ -28,24 +28,17 @@ def print_section(section: Section, console: Console) -> None:
     for paragraph in section.text:
         console.print(Text(paragraph))
     for table in section.tables:
-        _print_table(table, console)
+        _print_table(table.with_footnotes(), console)
     console.print()
 
 
 def _print_table(table: Table, console: Console) -> None:
     """Padded here, because rich's tables cut or fold numbers to fit a narrow terminal."""
     lines = [list(table.headers), *map(list, table.rows)]
-    footnotes: dict[str, int] = {}
-    if any(table.notes):
-        lines[0].append("")
-        for line, note in zip(lines[1:], table.notes, strict=True):
-            parts = filter(None, note.split("; "))
-            marks = [footnotes.setdefault(part, len(footnotes) + 1) for part in parts]
-            line.append(f"({', '.join(map(str, marks))})" if marks else "")
     widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
     for row, line in enumerate(lines, -1):
         cells = (cell + " " * (n - cell_len(cell)) for cell, n in zip(line, widths, strict=True))
         style = "bold" if row < 0 else "yellow" if row in table.marked else ""
         console.print(Text("  ".join(cells).rstrip(), style), soft_wrap=True)
-    for note, mark in footnotes.items():
-        console.print(Text(f"({mark}) {note}"))
+    for footnote in table.footnotes:
+        console.print(Text(footnote))
