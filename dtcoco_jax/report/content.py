@@ -29,7 +29,7 @@ class Table(NamedTuple):
         rows = []
         for row, note in zip(self.rows, self.notes, strict=True):
             marks = [numbers.setdefault(part, len(numbers) + 1) for part in note_parts(note)]
-            rows.append([*row, f"({', '.join(map(str, marks))})" if marks else ""])
+            rows.append([*row, f"({', '.join(map(str, sorted(marks)))})" if marks else ""])
         footnotes = [f"({number}) {part}" for part, number in numbers.items()]
         return Table([*self.headers, ""], rows, self.marked, footnotes=footnotes)
 

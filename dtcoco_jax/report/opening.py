@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..display import assignments, counted, printable, with_interval
-from ..results import delay_model_of, setting_columns
+from ..results import PERHAPS_OVER, delay_model_of, setting_columns
 from .evidence import caveats, evidence_in, sentences
 
 _MOST_FINDINGS = 8
@@ -43,11 +43,7 @@ def _finding(rows: pd.DataFrame, unit: str) -> str:
         return "there is no result, since runs are flagged or missing."
     rows = rows.sort_values("mean_cost", kind="stable")
     within = rows[rows["meets_limit"]]
-    perhaps_over = rows[rows["mean_cost"].notna() & ~rows["meets_limit"] & ~rows["clearly_over"]]
-    doubt = ""
-    if len(perhaps_over):
-        verb = "is" if len(perhaps_over) == 1 else "are"
-        doubt = f"{_names(perhaps_over)} {verb} over the limit by less than the interval."
+    doubt = _doubts(rows)
     if within.empty:
         return sentences("nothing meets the violation limit.", doubt)
     if len(rows) == 1:
@@ -55,6 +51,14 @@ def _finding(rows: pd.DataFrame, unit: str) -> str:
         place = f", at {sizes}" if sizes else ""
         return f"the cost is {_cost(within.iloc[0], unit)}, within the limit{place}."
     return sentences(_ranking(rows, within, unit), doubt)
+
+
+def _doubts(rows: pd.DataFrame) -> str:
+    """The rows of which it is not known whether they meet the limit."""
+    has_result = rows["mean_cost"].notna()
+    is_perhaps_over = has_result & ~rows["meets_limit"] & ~rows["clearly_over"]
+    kinds = {PERHAPS_OVER.capitalize(): rows[is_perhaps_over], "No result": rows[~has_result]}
+    return sentences(*(f"{kind}: {_names(own)}." for kind, own in kinds.items() if len(own)))
 
 
 def _ranking(rows: pd.DataFrame, within: pd.DataFrame, unit: str) -> str:
@@ -65,7 +69,7 @@ def _ranking(rows: pd.DataFrame, within: pd.DataFrame, unit: str) -> str:
         return f"no verdict. Within the limit, {_costs(within, unit)}."
     contenders = rows[rows["may_be_best"]]
     if len(contenders) > 1:
-        is_tie = contenders["meets_limit"].all()
+        is_tie = (contenders["meets_limit"] & contenders["mean_cost_interval"].notna()).all()
         doubt = "no clear difference from the cheapest" if is_tie else "no clear winner"
         return f"{doubt}: {_costs(contenders, unit)}."
     name = printable(cheapest["algorithm"])

@@ -225,4 +225,6 @@ def test_the_whole_command_sets_both_readings_beside_the_published_points(tmp_pa
     assert costs["as written", "iid"] == pytest.approx(49, rel=0.05)
     assert costs["fit", "iid"] == pytest.approx(13.2, rel=0.05)
     assert {one.condition for one in published.verdicts} == {"published", "as written", "fit"}
+    for one in published.verdicts:
+        assert (one.verdict == "no verdict") == (one.condition == "published")
     assert "not the authors" in (tmp_path / "report.html").read_text()
