@@ -1,7 +1,6 @@
 """What the experiment compares, and the thresholds that it judges by."""
 
 from collections.abc import Callable
-from typing import Any
 
 import xarray as xr
 
@@ -30,6 +29,8 @@ ONLY_PREVIOUS = "x(t-1) only"
 DRIFT_PLUS_PENALTY = "drift-plus-penalty"
 READINGS = {"own": "own weight", "sum": "weight α + η"}
 
+AlgorithmTable = dict[str, str | float]
+"""An algorithm's name, options and step sizes, as a spec holds them."""
 Sweeper = Callable[..., dict[str, xr.Dataset]]
 """`run(folder, algorithms, pattern=, cost_unit=, **spec keys)` gives a sweep's groups."""
 
@@ -38,7 +39,7 @@ def variant(name: str, reading: str) -> str:
     return f"{name}, {READINGS[reading]}"
 
 
-def as_in_the_paper(alpha: float, eta: float) -> dict[str, dict[str, Any]]:
+def as_in_the_paper(alpha: float, eta: float) -> dict[str, AlgorithmTable]:
     """DTC-OCO and its variants. A weight of 0 makes a variant, so that all share a compilation."""
     weights = {
         DTC_OCO: (alpha, eta),
@@ -50,14 +51,14 @@ def as_in_the_paper(alpha: float, eta: float) -> dict[str, dict[str, Any]]:
     return {name: {"name": "dtc_oco", "alpha": a, "eta": e} for name, (a, e) in weights.items()}
 
 
-def baseline_in_unit(fields: dict[str, Any], unit: str) -> dict[str, Any]:
+def baseline_in_unit(fields: AlgorithmTable, unit: str) -> AlgorithmTable:
     """The baseline's step sizes that make the same decisions in `unit` as `fields` make in mW.
 
     Scaling the cost by s scales the multipliers by s, so one search serves every unit.
     """
     scale = PER_MILLIWATT[unit]
     return fields | {
-        "primal_step": fields["primal_step"] / scale,
-        "dual_step": fields["dual_step"] * scale,
-        "damping": fields["damping"] / scale**2,
+        "primal_step": float(fields["primal_step"]) / scale,
+        "dual_step": float(fields["dual_step"]) * scale,
+        "damping": float(fields["damping"]) / scale**2,
     }

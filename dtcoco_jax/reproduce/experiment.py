@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,7 @@ from ..errors import InputError
 from ..results import SUMMARISED, groups, sound_mean
 from ..scenarios import PER_MILLIWATT
 from . import design
-from .design import BASELINE, DTC_OCO, ONLY_DELAYED, ONLY_PREVIOUS, Sweeper
+from .design import BASELINE, DTC_OCO, ONLY_DELAYED, ONLY_PREVIOUS, AlgorithmTable, Sweeper
 from .outcome import Reproduction
 from .page import write_page
 from .published import DELAYS, READINGS, against_published
@@ -45,7 +44,7 @@ def reproduce(
 
         def run(
             folder: str | None,
-            algorithms: Mapping[str, Any],
+            algorithms: Mapping[str, AlgorithmTable],
             pattern: str | list[str] = patterns,
             cost_unit: str | list[str] = "mW",
             settings: Mapping[str, float] | None = None,
@@ -131,7 +130,11 @@ def _with_the_papers_step_sizes(run: Sweeper, by_rule: xr.Dataset) -> dict[str, 
 def _benchmark(group: xr.Dataset, kind: str) -> dict[str, xr.DataArray]:
     """From mW to every unit: a unit scales the benchmark's cost, and changes no decision."""
     scale = xr.DataArray(list(PER_MILLIWATT.values()), {"cost_unit": list(PER_MILLIWATT)})
-    factors: dict[str, Any] = {"cost": scale, "cost_curve": scale, "violation_curve": 1}
+    factors: dict[str, xr.DataArray | int] = {
+        "cost": scale,
+        "cost_curve": scale,
+        "violation_curve": 1,
+    }
     named = {f"{kind}_benchmark_{name}": factor for name, factor in factors.items()}
     return {name: factor * group[name].reset_coords(drop=True) for name, factor in named.items()}
 
@@ -150,7 +153,7 @@ def _goals(targets: xr.DataArray) -> dict[str, Goal]:
 
 
 def _evaluate(
-    run: Sweeper, chosen: Mapping[tuple[str, str, int], Any], names: list[str], unit: str
+    run: Sweeper, chosen: Mapping[tuple[str, str, int], AlgorithmTable], names: list[str], unit: str
 ) -> dict[str, xr.Dataset]:
     """Each goal's choices on the experiment's seeds, every one at the delay it was chosen for."""
     by_pattern: dict[str, list[xr.Dataset]] = {name: [] for name in names}

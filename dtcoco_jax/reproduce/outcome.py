@@ -1,9 +1,11 @@
 """What the experiment gives back."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 import xarray as xr
+
+from .design import AlgorithmTable
 
 
 class Verdict(NamedTuple):
@@ -52,7 +54,7 @@ class Reproduction(NamedTuple):
     """Figure 2's data: the paper's step sizes and the matched baseline, in each unit of cost."""
     own_best: xr.DataTree
     """Each method at its own best step sizes, in mW."""
-    chosen: dict[tuple[str, str, int], dict[str, Any]]
+    chosen: dict[tuple[str, str, int], AlgorithmTable]
     """Algorithm tables by (method, pattern, delay); the matched baseline's by (unit, ...)."""
     tried: dict[tuple[str, int], pd.DataFrame]
     """By (pattern, delay), every step size searched, with its means over the search seeds."""

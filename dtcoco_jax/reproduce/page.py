@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -23,7 +22,7 @@ from ..report import (
 )
 from ..results import PERHAPS_OVER, Limit, groups, library_versions, mean_interval, measured_row
 from ..scenarios import PER_MILLIWATT
-from .design import BASELINE, DTC_OCO, SEARCH_LIMIT, TOLERANCE
+from .design import BASELINE, DTC_OCO, SEARCH_LIMIT, TOLERANCE, AlgorithmTable
 from .outcome import Reproduction, Verdict
 from .published_page import published_sections
 from .verdicts import RULES, cells, violates_more
@@ -196,7 +195,7 @@ def _limit_note(runs: xr.Dataset) -> str:
     return "over the limit" if row["clearly_over"] else PERHAPS_OVER
 
 
-def _as_results(tried: pd.DataFrame, methods: list[str], cell: dict[str, Any]) -> xr.DataTree:
+def _as_results(tried: pd.DataFrame, methods: list[str], cell: dict[str, str | int]) -> xr.DataTree:
     """A search's means, in the shape of a sweep with one seed and one step size."""
     tree = xr.DataTree(xr.Dataset(attrs={"violation_limit": SEARCH_LIMIT}))
     for method in methods:
@@ -210,7 +209,7 @@ def _as_results(tried: pd.DataFrame, methods: list[str], cell: dict[str, Any]) -
     return tree
 
 
-def _fields_text(fields: dict[str, Any]) -> str:
+def _fields_text(fields: AlgorithmTable) -> str:
     numbers = {name: value for name, value in fields.items() if not isinstance(value, str)}
     option = f" multiplier={fields['multiplier']}" if "multiplier" in fields else ""
     return step_size_text(numbers) + option

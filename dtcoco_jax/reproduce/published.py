@@ -6,14 +6,14 @@ Boudreau and Abou-zeid (IEEE/ACM Transactions on Networking, 2023), read from th
 
 from functools import partial
 from importlib.resources import files
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from ..results import SUMMARISED, sound_mean
-from .design import BASELINE, PATTERNS, Sweeper
+from .design import BASELINE, PATTERNS, AlgorithmTable, Sweeper
 from .outcome import Published
 from .search import Goal, Searcher, best_for
 from .verdicts import judge_published
@@ -30,10 +30,10 @@ class Reading(NamedTuple):
     gradient_scale: float
     """The algorithm sees this many times the cost in mW."""
 
-    def step_sizes(self) -> dict[str, Any]:
+    def step_sizes(self) -> AlgorithmTable:
         scale = self.gradient_scale
         sizes = {"alpha": HORIZON**0.5 / scale, "eta": _BETA_SQUARED / scale, "gamma": scale**-0.5}
-        return {"name": "dtc_oco"} | sizes
+        return {"name": "dtc_oco", **sizes}
 
 
 READINGS = {"as written": Reading(10.0, 1), "fit": Reading(-5.23, 18)}

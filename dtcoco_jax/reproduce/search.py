@@ -10,7 +10,14 @@ from ..results import SUMMARISED, preference
 from ..spec import read_spec
 from ..tuning import explore
 from . import design
-from .design import BASELINE, DRIFT_PLUS_PENALTY, DTC_OCO, ONLY_DELAYED, ONLY_PREVIOUS
+from .design import (
+    BASELINE,
+    DRIFT_PLUS_PENALTY,
+    DTC_OCO,
+    ONLY_DELAYED,
+    ONLY_PREVIOUS,
+    AlgorithmTable,
+)
 
 Cell = tuple[str, int]
 """A pattern and a delay."""
@@ -20,7 +27,7 @@ Searcher = Callable[..., dict[Cell, pd.DataFrame]]
 
 class Family(NamedTuple):
     method: str
-    fixed: dict[str, Any]
+    fixed: AlgorithmTable
     intervals: dict[str, list[float]]
 
 

@@ -84,6 +84,12 @@ def test_no_prediction_outside_the_corollaries(group, spec, reason):
     assert rows.note.str.contains(reason).all()
 
 
+def test_seeds_that_repeat_one_run_give_no_interval():
+    rows = along(table(power_laws().isel(seed=[1, 1, 1])), "horizon")
+    np.testing.assert_allclose(rows["exponent"], [0.7, 0.4, 0.1])
+    assert rows[["low", "high"]].isna().all(axis=None)
+
+
 def test_a_mean_near_zero_is_called_unreliable():
     group = power_laws()
     group["static_regret"].loc[{"horizon": 100, "seed": 1}] *= -1

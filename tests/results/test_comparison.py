@@ -154,7 +154,10 @@ A = 10 + np.arange(4)
             "no clear difference from the cheapest: b costs [^,]* and c costs [^,]*",
         ),
         (pair(A - 5, 2 + NOISE / 9), "only a is within the limit, at a cost of [^b]*"),
-        (pair(A - 5, 1.1 + NOISE), "no clear winner: .* Over the limit by less than its interval: b."),
+        (
+            pair(A - 5, 1.1 + NOISE),
+            "no clear winner: .* Over the limit by less than its interval: b.",
+        ),
         (
             pair([5.0] * 4, cost_a=9),
             r"no verdict\. Within the limit, b costs 5 mW and a costs 9 mW\.",
