@@ -1,4 +1,4 @@
-"""The best decisions in hindsight: an interior-point solver, and certificates of its answers."""
+"""The best decisions in hindsight: two solvers, and certificates of its answers."""
 
 from .benchmarks import (
     Benchmark,
@@ -8,4 +8,4 @@ from .benchmarks import (
     static_benchmark,
 )
 from .evaluator import WITH_A_STATE
-from .softening import has_kinks
+from .kinks import has_kinks

@@ -6,21 +6,23 @@ import numpy as np
 
 from .certificates import allowed_violation, margin, optimality, term_sizes
 from .interior_point import Found, Goal, follow_path, refuse_falling_slopes
-from .starts import FAST, RETRIES, SOFT, Attempt, Batch
+from .outcome import Outcome
+from .starts import FAST, RETRIES, Attempt, Batch
 
 
 class Answers:
     """Each lane is `solved`, proved `infeasible`, or neither. Only solved lanes' numbers count.
 
-    `batch_for(rounds_kinks)` gives the problems.
+    `batch_for()` gives the problems.
     """
 
-    def __init__(self, batch_for: Callable[[bool], Batch]) -> None:
-        self._batch_for, batch = batch_for, batch_for(False)
+    def __init__(self, batch_for: Callable[[], Batch]) -> None:
+        self._batch_for, batch = batch_for, batch_for()
         self.points = np.full((len(batch.initial), batch.lanes), np.nan)
         self.constraints = np.full((batch.rows, batch.lanes), np.nan)
         self.losses, self.gaps = np.full((2, batch.lanes), np.nan)
         self.infeasible = np.zeros(batch.lanes, bool)
+        self._serves = np.zeros(batch.lanes, bool)
         self._errors, self.ceilings = np.full((2, batch.lanes), np.inf)
         self.floors = -self.ceilings
         """With `ceilings`, what is known of the optimum even where it is not solved."""
@@ -33,20 +35,29 @@ class Answers:
     def certified(self) -> np.ndarray:
         return self.solved | self.infeasible
 
+    def outcome(self, losses: np.ndarray, constraints: np.ndarray) -> Outcome:
+        """Given a row of each for every slot."""
+        errors = np.where(self._serves, self._errors, np.inf)
+        proved = (self.gaps, errors, self.infeasible, self.floors, self.ceilings)
+        return Outcome(self.points.T, losses, constraints, *proved)
+
     def certify(self, found: Found, attempt: Attempt = FAST, seeks_margin: bool = False) -> None:
-        at = self._batch_for(attempt.rounds_kinks).candidate(found, attempt, seeks_margin)
+        at = self._batch_for().candidate(found, attempt, seeks_margin)
         if not seeks_margin:
-            (gap, error), model = optimality(at), at.model
-            pairs = (self._errors, error), (self.points, at.point), (self.gaps, gap)
+            gap, error = optimality(at)
+            model = at.model
+            allowed = allowed_violation(term_sizes(model, at.point), at.ranges.constraints)
+            serves = (model.constraints <= allowed).all(0)
             better = error < self._errors
             for kept, new in (
-                *pairs,
+                (self._errors, error),
+                (self._serves, serves),
+                (self.points, at.point),
+                (self.gaps, gap),
                 (self.constraints, model.constraints),
                 (self.losses, model.loss),
             ):
                 np.copyto(kept, new, where=better)
-            allowed = allowed_violation(term_sizes(model, at.point), at.ranges.constraints)
-            serves = (model.constraints <= allowed).all(0)
             self.floors = np.fmax(self.floors, model.loss - gap)
             self.ceilings = np.fmin(self.ceilings, np.where(serves, model.loss, np.inf))
         if not self.certified.all():
@@ -54,16 +65,10 @@ class Answers:
 
     def attempt(self, attempt: Attempt, seeks_margin: bool = False) -> None:
         if not self.certified.all():
-            batch = self._batch_for(attempt.rounds_kinks)
+            batch = self._batch_for()
             found, falling = follow_path(batch, attempt, Goal(np.bool_(seeks_margin)))
-            if (
-                not attempt.rounds_kinks
-            ):  # rounding can dent a convex loss, which is then tried as it is
-                refuse_falling_slopes(*falling)
+            refuse_falling_slopes(*falling)
             self.certify(found, attempt, seeks_margin)
-
-    def try_once(self, kinked: bool) -> None:
-        self.attempt(SOFT if kinked else FAST)
 
     def persist(self) -> None:
         """Alternate between seeking a proof of infeasibility and an optimum, ever more slowly."""

@@ -1,8 +1,7 @@
 """The best decisions in hindsight, each with a certificate."""
 
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from functools import partial
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,13 +9,12 @@ import numpy as np
 from ..backends import current_job
 from ..core import Problem
 from ..tracing import precision
-from .answers import Answers
-from .coupled import by_slot, coupled_batch
-from .evaluator import Evaluator, require_memory
-from .first_pass import first_passes, suits_first_pass
+from . import smooth_solver, sparse_solver
+from .epigraph import has_summed_kinks
+from .evaluator import Evaluator, TooLarge, require_memory
 from .margin import least_margin
-from .starts import slot_batch
-from .working_set import WorkingSet
+from .outcome import Outcome
+from .programme import Kind
 
 
 class Benchmark(NamedTuple):
@@ -44,6 +42,13 @@ class Benchmark(NamedTuple):
 Solution = tuple[Benchmark, tuple[float, float]]
 """With the interval in which the least total cost is known to lie."""
 
+_KINDS = {
+    "static": Kind(one_decision=True, long_term=False),
+    "dynamic": Kind(one_decision=False, long_term=False),
+    "long_term_static": Kind(one_decision=True, long_term=True),
+    "long_term_dynamic": Kind(one_decision=False, long_term=True),
+}
+
 
 def dynamic_benchmark(problem: Problem, long_term: bool = False) -> Benchmark:
     """For each slot, the minimum of f_t(x) subject to g_t(x) ≤ 0.
@@ -63,7 +68,7 @@ def dynamic_benchmark(problem: Problem, long_term: bool = False) -> Benchmark:
         (50, 2)
     """
     with _in_float64(problem) as evaluator:
-        return (_coupled if long_term else _dynamic)(evaluator)[0]
+        return _solve(evaluator, Kind(one_decision=False, long_term=long_term))[0]
 
 
 def static_benchmark(problem: Problem, long_term: bool = False) -> Benchmark:
@@ -84,7 +89,7 @@ def static_benchmark(problem: Problem, long_term: bool = False) -> Benchmark:
         True
     """
     with _in_float64(problem) as evaluator:
-        return _static(evaluator, long_term)[0]
+        return _solve(evaluator, Kind(one_decision=True, long_term=long_term))[0]
 
 
 def slater_margin(problem: Problem) -> float:
@@ -95,10 +100,8 @@ def slater_margin(problem: Problem) -> float:
 
 def solve_benchmarks(problem: Problem, kinds: Iterable[str]) -> tuple[dict[str, Solution], float]:
     """Those named, tracing the problem once; and with the dynamic one, the Slater margin."""
-    solvers: dict[str, Any] = {"static": partial(_static, long_term=False), "dynamic": _dynamic}
-    solvers |= {"long_term_static": partial(_static, long_term=True), "long_term_dynamic": _coupled}
     with _in_float64(problem) as evaluator:
-        solved = {kind: solvers[kind](evaluator) for kind in sorted(kinds)}
+        solved = {kind: _solve(evaluator, _KINDS[kind]) for kind in sorted(kinds)}
         return solved, least_margin(evaluator) if "dynamic" in solved else np.nan
 
 
@@ -107,86 +110,59 @@ def _in_float64(problem: Problem) -> Iterator[Evaluator]:
     evaluator = Evaluator(problem)
     # Failed lanes hold NaN, and are flagged.
     with precision(float64=True), np.errstate(all="ignore"):
-        evaluator.detect_coupling(
-            np.linspace(0, evaluator.horizon - 1, evaluator.lanes).astype(int)
-        )
         yield evaluator
 
 
-def _dynamic(evaluator: Evaluator) -> Solution:
-    horizon, size, rows = evaluator.horizon, evaluator.size, evaluator.constraint_count
-    require_memory(horizon * (size + rows + 6), f"the decisions of {horizon} slots")
-    decisions, constraints = np.empty((horizon, size)), np.empty((horizon, rows))
-    (losses, gap), known = np.empty((2, horizon)), np.full((horizon, 2), [-np.inf, np.inf])
-    feasible, certified = np.zeros((2, horizon), bool)
+def _solve(evaluator: Evaluator, kind: Kind) -> Solution:
+    """Kinks go to the sparse solver, and all else to the smooth one. Each backs up the other."""
+    horizon = evaluator.horizon
+    decisions = 1 if kind.one_decision else horizon
+    floats = decisions * evaluator.size + horizon * (2 * evaluator.constraint_count + 6)
+    require_memory(floats, f"the decisions and constraints of {horizon} slots")
+    outcome = Outcome.unknown(evaluator, horizon, horizon if kind.splits else 1, decisions)
+    first, second = (_sparse, _smooth) if has_summed_kinks(evaluator) else (_smooth, _sparse)
+    first(evaluator, kind, outcome)
+    if outcome.open.any():
+        with suppress(TooLarge):
+            second(evaluator, kind, outcome)
+    return _benchmark(outcome, kind), (outcome.floors.sum(), outcome.ceilings.sum())
 
-    def answers_for(batch: np.ndarray, slots: Any) -> Answers:
-        return Answers(partial(slot_batch, evaluator, slots, len(batch)))
 
-    def record(batch: np.ndarray, answers: Answers) -> None:
-        decisions[batch], constraints[batch] = answers.points.T, answers.constraints.T
-        losses[batch], gap[batch] = answers.losses, answers.gaps
-        feasible[batch], certified[batch] = answers.solved, answers.certified
-        known[batch, 0] = np.maximum(known[batch, 0], answers.floors)
-        known[batch, 1] = np.minimum(known[batch, 1], answers.ceilings)
-        current_job().count_done(answers.certified.sum() / horizon)
-
-    if suits_first_pass(evaluator) and not evaluator.soft_loss:
-        for batch, slots, found in first_passes(evaluator):
-            (answers := answers_for(batch, slots)).certify(found.first(len(batch)))
-            record(batch, answers)
+def _sparse(evaluator: Evaluator, kind: Kind, outcome: Outcome) -> None:
+    if kind.splits:
+        _collect(outcome, sparse_solver.solve_slots(evaluator, np.flatnonzero(outcome.open)))
     else:
-        for batch, slots in evaluator.batches(np.arange(horizon)):
-            (answers := answers_for(batch, slots)).try_once(bool(evaluator.soft_loss))
-            record(batch, answers)
-
-    # The few hard slots are gathered, so that they do not hold up every batch.
-    still_open = np.flatnonzero(~certified)
-    evaluator.detect_coupling(still_open)
-    evaluator.detect_coupling(still_open, decisions[still_open])
-    for batch, slots in evaluator.batches(still_open):
-        (answers := answers_for(batch, slots)).persist()
-        record(batch, answers)
-    for numbers in (decisions, constraints, losses, gap):
-        numbers[~feasible] = np.nan
-    own = constraints[:, : evaluator.own_rows]
-    return Benchmark(decisions, losses, own, feasible, gap, certified), tuple(known.sum(0))
+        outcome.merge(sparse_solver.solve_whole(evaluator, kind))
 
 
-def _static(evaluator: Evaluator, long_term: bool) -> Solution:
-    horizon, rows = evaluator.horizon, evaluator.constraint_count
-    require_memory(horizon * (2 * rows + 3), f"the constraints of {horizon} slots")
-    answers, losses, constraints, holds = WorkingSet(evaluator, long_term).solve()
-    return _whole(
-        answers, answers.points[:, 0], losses, constraints[:, : evaluator.own_rows], holds
-    )
+def _smooth(evaluator: Evaluator, kind: Kind, outcome: Outcome) -> None:
+    evaluator.sample_coupling()
+    if kind.one_decision:
+        outcome.merge(smooth_solver.solve_one_decision(evaluator, kind.long_term))
+    elif kind.long_term:
+        outcome.merge(smooth_solver.solve_coupled(evaluator))
+    else:
+        if outcome.open.all():
+            _collect(outcome, smooth_solver.try_every_slot(evaluator))
+        hard = np.flatnonzero(outcome.open)
+        _collect(outcome, smooth_solver.persist_in_slots(evaluator, hard, outcome.decisions[hard]))
 
 
-def _coupled(evaluator: Evaluator) -> Solution:
-    answers, everywhere = Answers(partial(coupled_batch, evaluator)), np.arange(evaluator.horizon)
-    answers.try_once(bool(evaluator.soft_loss))
-    if not answers.certified[0]:
-        evaluator.detect_coupling(everywhere)
-        answers.persist()
-    points, no_prices = (
-        answers.points.reshape(evaluator.size, -1),
-        np.zeros((evaluator.constraint_count, len(everywhere))),
-    )
-    model = by_slot(evaluator, points, no_prices, 1.0, evaluator.soft_loss and [0.0])
-    return _whole(answers, points.T, model.loss, model.constraints[: evaluator.own_rows].T, True)
+def _collect(outcome: Outcome, batches: Iterable[tuple[np.ndarray, Outcome]]) -> None:
+    for slots, found in batches:
+        was_open = ~(outcome.errors[slots] <= 1) & ~outcome.infeasible[slots]
+        outcome.merge(found, slots)
+        current_job().count_done(np.sum(was_open & ~found.open) / len(outcome.losses))
 
 
-def _whole(
-    answers: Answers, decisions: Any, losses: Any, constraints: Any, holds: bool
-) -> Solution:
-    """Of one problem over all slots. `holds` says that no constraint was left out of it."""
-    solved = answers.solved[0] & holds
-    kept = (
-        np.where(solved, each, np.nan)[()]
-        for each in (decisions, losses, constraints, answers.gaps[0])
-    )
-    decisions, losses, constraints, gap = kept
-    known = answers.floors[0], answers.ceilings[0] if holds else np.inf
+def _benchmark(outcome: Outcome, kind: Kind) -> Benchmark:
+    solved = outcome.solved
+    numbers = (outcome.decisions, outcome.losses, outcome.constraints, outcome.gaps)
+    decisions, losses, constraints, gaps = (np.where(solved, each.T, np.nan).T for each in numbers)
+    verdicts = (solved, gaps, solved | outcome.infeasible)
     return Benchmark(
-        decisions, losses, constraints, solved, gap, solved | answers.infeasible[0]
-    ), known
+        decisions[0] if kind.one_decision else decisions,
+        losses,
+        constraints,
+        *(each if kind.splits else each[0] for each in verdicts),
+    )

@@ -16,14 +16,15 @@ from .evaluator import Model
 from .linear_algebra import Array, namespace, times, total, transposed_times
 
 GAP_TOLERANCE = 1e-7
+"""What a solve must reach, as a share of its loss."""
+LAST_TOLERANCE = 1e-6
+"""What is accepted once every attempt has failed to reach that."""
+NEAR_ZERO = 0.1
+"""A sum of losses counts as at least this share of the sum of their sizes."""
 FEASIBILITY_TOLERANCE = 1e-9
 # For an optimum or a constraint whose terms are all 0, where no relative test can pass.
 ABSOLUTE_TOLERANCE = 1e-12
 ROUNDING = 1e-14
-_KINKED_TOLERANCES = (1e-6, 1e-7)
-"""Of the gap, as shares of the loss and of its range, where kinks have been rounded. A kink of
-width w costs w, and rounding moves its slope by 1e-16 / w: no gap gets far below 1e-8 of the range.
-"""
 
 
 class Ranges(NamedTuple):
@@ -58,7 +59,26 @@ def term_sizes(model: Model, point: Array) -> Array:
 
 
 def allowed_violation(sizes: Array, ranges: Array) -> Array:
-    return FEASIBILITY_TOLERANCE * sizes + ABSOLUTE_TOLERANCE * namespace(ranges).minimum(ranges, 1)
+    xp = namespace(ranges)
+    # In a narrow box far from 0, the terms are large beside all that a decision can change.
+    narrow = FEASIBILITY_TOLERANCE * ranges + 10 * ROUNDING * sizes
+    relative = xp.minimum(FEASIBILITY_TOLERANCE * sizes, narrow)
+    return relative + ABSOLUTE_TOLERANCE * xp.minimum(ranges, 1)
+
+
+def allowed_gap(loss: Array, size: Array, span: Array, rounding: tuple[Array, Array]) -> Array:
+    """For a loss that varies by `span` over the box, and whose slots' sizes add up to `size`.
+
+    The span never loosens the test. `rounding` is what floats can do to the loss and to its gap,
+    and counts only where the losses are all 0 but for that.
+    """
+    xp = namespace(loss)
+    # A constant added to the loss must not loosen the test either.
+    relative = GAP_TOLERANCE * xp.minimum(xp.maximum(abs(loss), NEAR_ZERO * size), span)
+    least = ABSOLUTE_TOLERANCE * xp.minimum(span, 1)
+    of_zero = least + xp.minimum(rounding[0] + rounding[1], ABSOLUTE_TOLERANCE * span)
+    # A loss that hardly varies is known to its last digits, and no better.
+    return xp.where(size <= least + rounding[0], of_zero, relative + ROUNDING * size)
 
 
 def optimality(candidate: Candidate) -> tuple[Array, Array]:
@@ -79,21 +99,15 @@ def _optimality(candidate: Candidate) -> tuple[Array, Array]:
 
     width, steepness = upper - lower, abs(model.gradient)
     curvature = model.hessian if model.hessian.ndim == 2 else xp.einsum("iil->il", model.hessian)
-    # A constant added to the loss must not loosen the test.
-    size = xp.minimum(abs(model.loss), ranges.loss + total(width * steepness))
-    # What the gap can be at the floating-point number nearest to the optimum.
-    last_digits = ROUNDING * total(abs(point) * (1e3 * steepness + abs(curvature) * width))
-    allowed_gap = (
-        GAP_TOLERANCE * size
-        + ABSOLUTE_TOLERANCE * xp.minimum(ranges.loss, 1)
-        + xp.minimum(last_digits, ABSOLUTE_TOLERANCE * ranges.loss)
+    rounding = (
+        ROUNDING * total(abs(point) * steepness),
+        ROUNDING * total(abs(point * curvature) * width),
     )
-    if model.blur is not None:
-        gap += model.blur
-        allowed_gap = _KINKED_TOLERANCES[0] * size + _KINKED_TOLERANCES[1] * ranges.loss
+    size = abs(model.loss) if model.size is None else model.size
+    most = allowed_gap(model.loss, size, ranges.loss + total(width * steepness), rounding)
     allowed = allowed_violation(term_sizes(model, point), ranges.constraints)
-    error = xp.maximum(gap / allowed_gap, (model.constraints / allowed).max(0))
-    return gap, xp.where(xp.isfinite(error + allowed_gap + model.loss), error, np.inf)
+    error = xp.maximum(gap / most, (model.constraints / allowed).max(0))
+    return gap, xp.where(xp.isfinite(error + most + model.loss), error, np.inf)
 
 
 def _rescaled(candidate: Candidate) -> Candidate:

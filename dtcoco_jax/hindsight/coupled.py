@@ -94,7 +94,7 @@ class Coupling:
         return solve
 
 
-def coupled_batch(evaluator: Evaluator, rounds_kinks: bool) -> Batch:
+def coupled_batch(evaluator: Evaluator) -> Batch:
     horizon, size, soft = evaluator.horizon, evaluator.size, evaluator.soft
     varying = evaluator.constraint_count * (evaluator.fixed_jacobian is None)
     floats = horizon * size * (_COPIES + 4 * varying + 4 * evaluator.dense * size)
@@ -102,43 +102,30 @@ def coupled_batch(evaluator: Evaluator, rounds_kinks: bool) -> Batch:
     box, initial, centre = jax.tree.map(lambda x: np.repeat(x, horizon, 0), evaluator.places)
     count = int(soft.sum())
     rows = count + (len(soft) - count) * horizon
-    softness = rounds_kinks / (evaluator.kink_count * horizon)
-    evaluate = partial(_evaluate, evaluator, rounds_kinks)
-    return Batch(
-        evaluate, box, initial, centre, rows, 1, np.arange(rows)[:, None] < count, softness
-    )
+    evaluate = partial(_evaluate, evaluator)
+    return Batch(evaluate, box, initial, centre, rows, 1, np.arange(rows)[:, None] < count)
 
 
-def by_slot(
-    evaluator: Evaluator, points: Any, multipliers: Any, weight: Any, softness: Any
-) -> Model:
+def by_slot(evaluator: Evaluator, points: Any, multipliers: Any, weight: Any) -> Model:
     """With a lane for each slot, at `points` of shape (n, T)."""
     lanes, parts = evaluator.lanes, []
     points = np.vstack([points, np.zeros(evaluator.horizon)])
     for batch, slots in evaluator.all_batches(lanes):
-        at, same = np.resize(batch, lanes), (softness and np.full(lanes, softness[0]))
-        model = evaluator.evaluate(
-            slots, points[:, at], multipliers[:, at], np.full(lanes, weight), same
-        )
+        at = np.resize(batch, lanes)
+        model = evaluator.evaluate(slots, points[:, at], multipliers[:, at], np.full(lanes, weight))
         parts.append(model)
     joined = jax.tree.map(lambda *each: np.concatenate(each, -1)[..., : evaluator.horizon], *parts)
     return joined._replace(jacobian=model.jacobian) if model.jacobian.ndim == 2 else joined  # type: ignore[no-any-return]
 
 
 def _evaluate(
-    evaluator: Evaluator,
-    rounds_kinks: bool,
-    point: Any,
-    multipliers: Any,
-    weights: Any,
-    softness: Any,
-    rough: bool = False,
+    evaluator: Evaluator, point: Any, multipliers: Any, weights: Any, rough: bool = False
 ) -> Model:
     horizon, count = evaluator.horizon, int(evaluator.soft.sum())
     prices = np.repeat(multipliers[:count] / horizon, horizon, 1)
     spread = np.vstack([prices, multipliers[count:].reshape(-1, horizon)])
     points = point[:-1].reshape(-1, horizon)
-    model = by_slot(evaluator, points, spread, weights[0], list(softness) if rounds_kinks else None)
+    model = by_slot(evaluator, points, spread, weights[0])
     rim = model.jacobian[count:]
     rim = np.broadcast_to(rim if rim.ndim == 3 else rim[..., None], (len(rim), *points.shape))
     diagonal = model.hessian if model.hessian.ndim == 2 else np.einsum("iil->il", model.hessian)
@@ -148,5 +135,5 @@ def _evaluate(
         np.append(model.constraints[:count].mean(1), model.constraints[count:])[:, None],
         Coupling(model.jacobian[:count] / horizon, rim, model.hessian),
         diagonal.reshape(-1, 1),
-        model.blur.sum(keepdims=True) if rounds_kinks else None,
+        abs(model.loss).sum(keepdims=True),
     )

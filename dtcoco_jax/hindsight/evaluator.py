@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from ..backends import drawn_rows, launch, on_accelerator, stop_if_cancelled, stretch_of
 from ..core import Problem, require_forward_mode
@@ -22,7 +23,6 @@ from ..tracing import (
     with_keys,
 )
 from .linear_algebra import Array, namespace
-from .softening import softened
 
 WITH_A_STATE = "the problem has a state, and other decisions would have met other states"
 MEMORY_LIMIT = 2**32
@@ -42,7 +42,7 @@ class Model(NamedTuple):
     constraints: Array
     jacobian: Array  # (C, n, lanes), or (C, n) if it depends on neither x nor the slot
     hessian: Array  # of the Lagrangian: (n, n, lanes), or its diagonal, (n, lanes)
-    blur: Array = None  # with rounded kinks, how far below the loss its tangent passes
+    size: Array = None  # Σ |f_t|, where the loss is a sum over slots
 
     def by_lane(self, function: Callable[[Array], Array]) -> "Model":
         """Applied to every part that has lanes."""
@@ -65,9 +65,13 @@ def without_fixed(model: Model, free: Array) -> Model:
     )
 
 
+class TooLarge(InputError):
+    """A solve would need more than the memory limit."""
+
+
 def require_memory(floats: int, what: str) -> None:
     if 8 * floats > MEMORY_LIMIT:
-        raise InputError(
+        raise TooLarge(
             f"The benchmarks in hindsight would need {8 * floats / 2**30:.1f} GiB for {what}, and "
             f"their limit is {MEMORY_LIMIT / 2**30:g} GiB. Set regret = false, or make the "
             "problem smaller."
@@ -94,13 +98,12 @@ class Evaluator:
         self.places = (self.lower, self.upper), initial[:, None], centre[:, None]
         """The box, the initial point and a centre, as a `Batch` takes them."""
         # The solver knows only boxes, so a domain adds rows; and it needs a row of its own.
-        filler, of_domain = np.full(int(not self.own_rows), -1.0), len(self.region.excess(box[0]))
-        self.constraint_count = self.own_rows + len(filler) + of_domain
+        of_domain = len(self.region.excess(box[0]))
+        self.constraint_count = max(self.own_rows, 1) + of_domain
         self.soft = np.arange(self.constraint_count)[:, None] < self.constraint_count - of_domain
 
-        def all_rows(x: jax.Array, slot: Any) -> jax.Array:
-            rows = (problem.constraint(x, slot), filler, self.region.excess(x))
-            return jnp.concatenate([part for part in rows if len(part)])
+        def rows(x: jax.Array, slot: Any) -> tuple[jax.Array, jax.Array]:
+            return problem.constraint(x, slot), self.region.excess(x)
 
         self.size = len(self.lower)
         self.fixed_jacobian: np.ndarray | None = None
@@ -114,17 +117,18 @@ class Evaluator:
             narrow = jax.tree.map(_one_slot, self._source)
         self._slot, self.slot_floats = narrow, sum(leaf.size for leaf in jax.tree.leaves(narrow))
         self._kept: dict[int, Any] = {}
+        self._sampled = False
         self.dense = False
         """Whether a Hessian has entries off its diagonal."""
         with precision(float64=True):
             wide = jax.tree.map(lambda s: jax.ShapeDtypeStruct(s.shape, _wide(s.dtype)), narrow)
             point = jax.ShapeDtypeStruct((self.size,), np.float64)
-            self.functions = [stage(f, point, wide) for f in (problem.loss, all_rows)]
-            self.soft_loss, self._blur, self.kink_count = softened(self.functions[0], point, wide)
-        require_forward_mode(self.functions, "The benchmarks need", "set regret = false")
-        for function, staged in zip(
-            (problem.loss, problem.constraint), self.functions, strict=True
-        ):
+            self.staged = [stage(f, point, wide) for f in (problem.loss, rows)]
+            """The loss; and the constraint with the domain's excess, as a pair."""
+        self.examples = (point, wide)
+        self.functions = [self.staged[0], Partial(_all_rows, self.staged[1])]
+        require_forward_mode(self.staged, "The benchmarks need", "set regret = false")
+        for function, staged in zip((problem.loss, problem.constraint), self.staged, strict=True):
             _require_same_draws(function, staged, problem, narrow)
 
     @property
@@ -181,23 +185,22 @@ class Evaluator:
         points: Array,
         multipliers: Array,
         weights: Array,
-        softness: Array = None,
         diagonal: bool = False,
     ) -> Model:
         """The model of weight · f and g, in NumPy. The last row of `points` is ignored."""
         direction = None if self.dense and not diagonal else np.ones(self.size)
-        given = (*self._loss_and_rows(softness), slots, points, multipliers, weights, softness)
-        model = launch(_evaluate, *given, direction, None if softness is None else self._blur)
+        model = launch(_evaluate, *self.functions, slots, points, multipliers, weights, direction)
         return without_fixed(jax.tree.map(np.asarray, model), self.upper > self.lower)
 
     def summed_hessian(self, slots: Any, point: Array, *by_lane: Array) -> np.ndarray:
-        """Of all lanes together at one point, given their multipliers, weights and softness."""
-        return np.asarray(
-            launch(_summed_hessian, *self._loss_and_rows(by_lane[-1]), slots, point, *by_lane)
-        )
+        """Of all lanes together at one point, given their multipliers and weights."""
+        return np.asarray(launch(_summed_hessian, *self.functions, slots, point, *by_lane))
 
-    def _loss_and_rows(self, softness: Array) -> list[Any]:
-        return self.functions if softness is None else [self.soft_loss, self.functions[1]]
+    def sample_coupling(self) -> None:
+        """`detect_coupling` on one batch of slots, unless that has been done."""
+        if not self._sampled:
+            self._sampled = True
+            self.detect_coupling(np.linspace(0, self.horizon - 1, self.lanes).astype(int))
 
     def detect_coupling(self, indices: np.ndarray, points: np.ndarray | None = None) -> None:
         """Switch to dense Hessians if one of these slots has an entry off the diagonal.
@@ -216,20 +219,10 @@ class Evaluator:
                 where[:-1, : len(batch)] = points[done : done + len(batch)].T
             done += len(batch)
             multipliers = random.uniform(1, 2, (self.constraint_count, lanes))
-            softness = np.ones(lanes) if self.soft_loss else None
-            given = (
-                *self._loss_and_rows(softness),
-                slots,
-                where,
-                multipliers,
-                np.ones(lanes),
-                softness,
-            )
+            given = (*self.functions, slots, where, multipliers, np.ones(lanes))
             # Scaling by a power of two is exact, so a diagonal Hessian gives equal digits.
             signs = 2.0 ** random.integers(-8, 8, self.size) * (-1) ** np.arange(self.size)
-            plain, signed = (
-                launch(_evaluate, *given, d, self._blur) for d in (np.ones(self.size), signs)
-            )
+            plain, signed = (launch(_evaluate, *given, d) for d in (np.ones(self.size), signs))
             row_sums, mixed = np.asarray(plain.hessian), np.asarray(signed.hessian) / signs[:, None]
             if plain.jacobian.ndim == 2:
                 self.fixed_jacobian = np.where((self.upper > self.lower).T, plain.jacobian, 0)
@@ -237,14 +230,15 @@ class Evaluator:
             self.dense = bool(np.any(differs & np.isfinite(mixed) & (self.upper > self.lower)))
 
 
-def _at_softness(loss: Any, softness: Any) -> Any:
-    return loss if softness is None else lambda x, slot: loss(x, slot, softness)
+def _all_rows(rows: Partial, x: jax.Array, slot: Any) -> jax.Array:
+    own, of_domain = rows(x, slot)
+    return jnp.concatenate([own if len(own) else jnp.full(1, -1.0), of_domain])
 
 
 @jax.jit
 def _summed_hessian(loss: Any, constraint: Any, slots: Any, point: jax.Array, *by_lane: Any) -> Any:
-    def one(x: jax.Array, slot: Any, multiplier: Any, weight: Any, softness: Any) -> jax.Array:
-        value = _at_softness(loss, softness)(x, slot).astype(float)
+    def one(x: jax.Array, slot: Any, multiplier: Any, weight: Any) -> jax.Array:
+        value = loss(x, slot).astype(float)
         return weight * value + jnp.sum(multiplier * constraint(x, slot).astype(float))
 
     return jax.hessian(lambda x: jax.vmap(partial(one, x), -1)(slots, *by_lane).sum())(point)
@@ -258,18 +252,11 @@ def _evaluate(
     points: jax.Array,
     multipliers: jax.Array,
     weights: jax.Array,
-    softness: jax.Array | None,
     direction: jax.Array | None,
-    blur: Any,
 ) -> Model:
-    def lane(x: jax.Array, slot: Any, multiplier: Any, weight: Any, own: Any) -> Model:
-        model = slot_model(
-            _at_softness(loss, own), constraint, direction, x, slot, multiplier, weight
-        )
-        return model._replace(blur=blur and jnp.where(weight > 0, blur(x, slot, own), 0))
-
+    lane = partial(slot_model, loss, constraint, direction)
     points, jacobian = points[:-1], partial(slot_jacobian, constraint, len(multipliers))
-    model = jax.vmap(lane, -1, -1)(points, slots, multipliers, weights, softness)
+    model = jax.vmap(lane, -1, -1)(points, slots, multipliers, weights)
     example = jax.tree.map(lambda leaf: leaf[..., 0], (points, slots))
     if any(depends_on(lambda pair: jacobian(*pair), example)):
         return model._replace(jacobian=jax.vmap(jacobian, -1, -1)(points, slots))

@@ -78,9 +78,7 @@ def _solve(dense: bool, shared: Any, own: Any) -> Any:
     (box, initial, centre), (loss, constraint), goal, soft, jacobian, pairs = shared
     slot, direction = own[0], None if dense else np.ones(len(initial))
 
-    def evaluate(
-        point: Array, multipliers: Array, weight: Array, _: Array, rough: bool = False
-    ) -> Model:
+    def evaluate(point: Array, multipliers: Array, weight: Array, rough: bool = False) -> Model:
         x = point[:-1, 0]
         model = slot_model(loss, constraint, direction, x, slot, multipliers[:, 0], weight[0])
         if jacobian is None:

@@ -26,8 +26,6 @@ _SHORTEST_STEP = 1e-12
 # Certificates cost about a third of a step, so none is tried until a lane looks this close to
 # its optimum, or this many steps have passed.
 _RIPE, _UNOBSERVED_STEPS = 3e-9, 16
-_SHARPENING, _SHARP_ENOUGH = 5.0, (1e-7, 3e-9)
-"""Rounded kinks shrink by this factor, until they cost these shares of the loss and its range."""
 
 
 class Goal(NamedTuple):
@@ -43,7 +41,6 @@ class Found(NamedTuple):
 
     point: Array
     multipliers: Array
-    softness: Array
 
     def first(self, lanes: int) -> "Found":
         return Found(*(part[..., :lanes] for part in self))
@@ -62,7 +59,6 @@ class _Walk(NamedTuple):
     trial: Iterate
     length: Array
     allowed_bend: Array  # on the way to the trial
-    softness: Array
     steps: Array
     observing: Array
     failed: Array
@@ -86,11 +82,11 @@ def follow_path(batch: Batch, attempt: Attempt, goal: Goal, pairs: Any = None) -
     def step(state: tuple[Array, _Walk, _Best, Any]) -> Any:
         going, walk, best, falling = state
         trial = walk.trial
-        reached = batch.evaluate(trial.point, trial.multipliers, weights, walk.softness)
+        reached = batch.evaluate(trial.point, trial.multipliers, weights)
         candidate = Candidate(
             trial.point[:-1], trial.multipliers, reached, *batch.box, conditions.ranges
         )
-        best = _observe(candidate, walk.softness, best, going & walk.observing, goal, batch.soft)
+        best = _observe(candidate, best, going & walk.observing, goal, batch.soft)
         going &= ~_is_finished(best, goal)
 
         arrival = (trial.point - walk.last.point)[:-1]
@@ -125,16 +121,12 @@ def follow_path(batch: Batch, attempt: Attempt, goal: Goal, pairs: Any = None) -
         walk = _choose(going, shorter, walk) if xp is np else shorter
         return going & ~walk.failed & (walk.steps < attempt.iterations), walk, best, falling
 
-    softness, far, never = conditions.ranges.loss * batch.first_softness, np.inf * ones, ones < 0
+    far = np.inf * ones
+    never = ones < 0
     counts = xp.zeros(batch.lanes, int)
-    walk = _Walk(
-        first, slopes(model), first, ones, far, softness, counts, never | goal.seeks_margin, never
-    )
+    walk = _Walk(first, slopes(model), first, ones, far, counts, never | goal.seeks_margin, never)
     best = _Best(
-        Found(first.point[:-1], first.multipliers, softness),
-        far,
-        Margin(-far, far, 0 * ones),
-        counts,
+        Found(first.point[:-1], first.multipliers), far, Margin(-far, far, 0 * ones), counts
     )
     state: Any = (~never, walk, best, [np.False_, np.False_])
     if xp is jnp:
@@ -145,14 +137,12 @@ def follow_path(batch: Batch, attempt: Attempt, goal: Goal, pairs: Any = None) -
     return state[2].found, state[3]
 
 
-def _observe(
-    at: Candidate, softness: Array, best: _Best, due: Array, goal: Goal, soft: Array
-) -> _Best:
-    xp, here = namespace(at.point), Found(at.point, at.multipliers, softness)
+def _observe(at: Candidate, best: _Best, due: Array, goal: Goal, soft: Array) -> _Best:
+    xp, here = namespace(at.point), Found(at.point, at.multipliers)
 
     def of_loss(best: _Best) -> _Best:
         error = optimality(at)[1]
-        improving = (error < 0.9 * best.error) | _is_blurred(at.model, at.ranges.loss)
+        improving = error < 0.9 * best.error
         idle = xp.where(improving, 0, best.idle + 1)
         return _choose(error < best.error, best._replace(found=here, error=error), best)._replace(
             idle=idle
@@ -166,13 +156,6 @@ def _observe(
 
     best = _when(due & ~goal.seeks_margin, of_loss, best)
     return _when(due & (best.error > 1), of_margin, best)
-
-
-def _is_blurred(model: Model, span: Array) -> Array:
-    if model.blur is None:
-        return False
-    size = namespace(span).minimum(abs(model.loss), span)
-    return model.blur > _SHARP_ENOUGH[0] * size + _SHARP_ENOUGH[1] * span
 
 
 def _is_finished(best: _Best, goal: Goal) -> Array:
@@ -231,27 +214,16 @@ def _onwards(walk: _Walk, model: Model, conditions: Conditions, pairs: Any) -> _
     """The trial is accepted, and a Newton step from it gives the next."""
     at, xp, span = walk.trial, namespace(walk.length), conditions.ranges.loss
     size, lifted = xp.minimum(abs(model.loss), span), _with_t(model, at.point[-1], conditions)
-    if model.blur is not None:
-        worth_it = _is_blurred(model, span)
-        lifted = lifted._replace(blur=xp.where(worth_it, model.blur, 0))
     step = newton_step(lifted, at, conditions.box, conditions.cautious, pairs)
     # Multipliers grow without end on an infeasible problem.
     diverges = total(at.multipliers * model.constraints) > 1e3 * span
     # A finished lane waits to be observed, since further steps could ruin it.
     waits = ~walk.observing & ((step.distance <= _RIPE * size) | diverges)
     ripe = waits | (step.next_distance <= _RIPE * size) | (walk.steps >= _UNOBSERVED_STEPS)
-    softness, allowed_bend = walk.softness, xp.where(waits, 0, step.length) * step.allowed_bend
+    allowed_bend = xp.where(waits, 0, step.length) * step.allowed_bend
     failed = ~xp.isfinite(allowed_bend)
-    if model.blur is not None:
-        # Once the rounded kinks are all that is wrong, the same point is met with sharper ones.
-        sharpens = worth_it & (step.distance <= model.blur)
-        waits, failed = waits | sharpens, failed | ((walk.steps == 0) & (model.blur == np.inf))
-        softness = xp.where(sharpens, softness / _SHARPENING, softness)
-        allowed_bend = xp.where(sharpens, np.inf, allowed_bend)
     length = xp.where(waits, 0, step.length)
     trial = Iterate(*(a + length * b for a, b in zip(at, step.direction, strict=True)))
     trial = trial._replace(point=xp.clip(trial.point, *conditions.box))
     whole, steps = xp.ones_like(length), walk.steps + 1
-    return _Walk(
-        at, walk.slopes, trial, whole, allowed_bend, softness, steps, walk.observing | ripe, failed
-    )
+    return _Walk(at, walk.slopes, trial, whole, allowed_bend, steps, walk.observing | ripe, failed)

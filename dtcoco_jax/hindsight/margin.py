@@ -18,6 +18,7 @@ def least_margin(evaluator: Evaluator) -> float:
     """
     if not evaluator.own_rows:
         return np.inf
+    evaluator.sample_coupling()
     floors = np.full(evaluator.horizon, -np.inf)
     ceiling = enough = np.inf
 

@@ -81,17 +81,12 @@ def newton_step(
     # If complementarity fell far below the residuals, iterates would jam against the boundary.
     least = xp.where(cautious, 0.3, 1e-2) * xp.minimum(residuals / complementarity, 2)
     share = xp.maximum(share, xp.maximum(least, xp.where(cautious, 0.2, 1e-4)))
-    kept = 0.0
-    if model.blur is not None:
-        # While kinks are still to be sharpened, neither it nor the violation may run ahead of them.
-        share = xp.maximum(share, xp.minimum(0.2 * model.blur / complementarity, 1))
-        kept = share * (model.constraints + slacks)
     target = share * complementarity / (2 * free.sum() + len(slacks))
     trust = xp.where(cautious, 0, xp.minimum(1, 2 * length) ** 2)
     aim_low = (target + trust * missed_low) * per_above
     aim_high = (target + trust * missed_high) * per_below
     aim = (target + trust * missed) / multipliers
-    move, change, force = solve(aim_low - aim_high - slope, model.constraints + aim - kept)
+    move, change, force = solve(aim_low - aim_high - slope, model.constraints + aim)
     direction = Iterate(
         move,
         aim_low - low * (1 + move * per_above),

@@ -16,11 +16,9 @@ class Attempt(NamedTuple):
     pressure: float  # scales the first multipliers
     cautious: bool
     iterations: int
-    rounds_kinks: bool = False
 
 
 FAST = Attempt(inwards=0.35, pressure=1.0, cautious=False, iterations=50)
-SOFT = Attempt(inwards=0.35, pressure=1.0, cautious=True, iterations=400, rounds_kinks=True)
 RETRIES = (
     FAST._replace(iterations=150),
     Attempt(inwards=0.9, pressure=1e3, cautious=True, iterations=250),
@@ -41,56 +39,46 @@ class Batch(NamedTuple):
     """Problems to solve side by side, one in each lane."""
 
     evaluate: Callable[..., Model]
-    """Of points with t, multipliers, the loss's weights, and how far to round the kinks. With
-    `rough=True` it may leave out all but the diagonal of the Hessian."""
+    """Of points with t, multipliers and the loss's weights. With `rough=True` it may leave out
+    all but the diagonal of the Hessian."""
     box: tuple[Array, Array]
     initial: Array
     centre: Array
     rows: int
     lanes: int
     soft: Array = True  # the rows that a margin is sought in; the others must hold
-    first_softness: float = 0.0  # as a share of the loss's range; 0 leaves the kinks sharp
 
     def start(self, attempt: Attempt) -> Array:
         return self.initial + attempt.inwards * (self.centre - self.initial)
 
-    def model(self, points: Array, multipliers: Array, weights: Array, softness: Array) -> Model:
+    def model(self, points: Array, multipliers: Array, weights: Array) -> Model:
         xp = namespace(points)
         with_t = xp.concatenate([points + xp.zeros(self.lanes), xp.zeros((1, self.lanes))])
-        return self.evaluate(with_t, multipliers, weights, softness, rough=True)
+        return self.evaluate(with_t, multipliers, weights, rough=True)
 
     def at_start(self, attempt: Attempt, weights: Array) -> Model:
         zeros = namespace(weights).zeros((self.rows, self.lanes))
-        model = self.model(self.start(attempt), zeros, weights, zeros[0])
-        if attempt.rounds_kinks:  # on the flat side of its kinks, a loss would show no scale
-            flattened = self.model(self.start(attempt), zeros, weights, zeros[0] + 1e30)
-            return model._replace(gradient=np.maximum(abs(model.gradient), abs(flattened.gradient)))
-        return model
+        return self.model(self.start(attempt), zeros, weights)
 
     def candidate(self, found: Any, attempt: Attempt, seeks_margin: bool) -> Candidate:
         """What a solve `found`, with all that its certificate rests on evaluated afresh by XLA."""
         weights, width = np.full(self.lanes, float(not seeks_margin)), self.box[1] - self.box[0]
         point, multipliers = np.clip(found.point, *self.box), np.fmax(found.multipliers, 0)
-        model = self.model(point, multipliers, weights, found.softness)
+        model = self.model(point, multipliers, weights)
         scales = model if seeks_margin else self.at_start(attempt, weights)
         ranges = Ranges(_loss_range(scales, width), constraint_ranges(scales, width))
         return Candidate(point, multipliers, model, *self.box, ranges)
 
 
-def slot_batch(evaluator: Evaluator, slots: Any, count: int, rounds_kinks: bool = False) -> Batch:
+def slot_batch(evaluator: Evaluator, slots: Any, count: int) -> Batch:
     """The first `count` of the slots, each on its own. The steps run in NumPy."""
     padding = np.arange(evaluator.lanes) % count if count < evaluator.lanes else slice(None)
 
     def evaluate(*arguments: Array, rough: bool = False) -> Model:
-        points, multipliers, weights, softness = (each[..., padding] for each in arguments)
-        softness = softness if rounds_kinks else None
-        model = evaluator.evaluate(slots, points, multipliers, weights, softness)
+        model = evaluator.evaluate(slots, *(each[..., padding] for each in arguments))
         return model.by_lane(lambda part: part[..., :count])
 
-    shape = (evaluator.constraint_count, count)
-    return Batch(
-        evaluate, *evaluator.places, *shape, first_softness=rounds_kinks / evaluator.kink_count
-    )
+    return Batch(evaluate, *evaluator.places, evaluator.constraint_count, count)
 
 
 def _loss_range(model: Model, width: Array) -> Array:

@@ -1,7 +1,7 @@
 """One decision for all slots: from the few of the T·C constraints that bind, or from their sums."""
 
 from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -38,7 +38,7 @@ class WorkingSet:
     def solve(self) -> tuple[Answers, np.ndarray, np.ndarray, bool]:
         """The last answer, each slot's loss and constraints there, and whether those all hold."""
         evaluator, rows = self.evaluator, np.arange(self.evaluator.constraint_count)
-        losses, values, _ = self._survey(self._batch(False).start(FAST))
+        losses, values, _ = self._survey(self._batch().start(FAST))
         count = 1
         if evaluator.dense and evaluator.size >= _MANY_VARIABLES and not self._long_term:
             count = max(_ROWS_FOR_EACH * evaluator.size // len(rows), 1)
@@ -67,16 +67,14 @@ class WorkingSet:
                 )
         return answers, losses, values, False
 
-    def _batch(self, rounds_kinks: bool) -> Batch:
-        softness = rounds_kinks / (self.evaluator.kink_count * self.evaluator.horizon)
-        evaluate = partial(self._evaluate, rounds_kinks)
-        return Batch(evaluate, *self.evaluator.places, len(self.rows), 1, first_softness=softness)
+    def _batch(self) -> Batch:
+        return Batch(self._evaluate, *self.evaluator.places, len(self.rows), 1)
 
     def _solve_relaxation(self) -> Answers:
         evaluator, answers = self.evaluator, Answers(self._batch)
-        if on_accelerator() and not self._long_term and not evaluator.soft_loss:
+        if on_accelerator() and not self._long_term:
             self._solve_on_device(answers)
-        answers.try_once(bool(evaluator.soft_loss))
+        answers.attempt(FAST)
         if not answers.certified[0]:
             everywhere = np.arange(evaluator.horizon)
             evaluator.detect_coupling(everywhere)
@@ -133,27 +131,17 @@ class WorkingSet:
                 spread[self.rows[members], self.slots[members] - batch[0]] = multipliers[members]
             yield batch, slots, members, spread, weight * used
 
-    def _evaluate(
-        self,
-        rounds_kinks: bool,
-        point: Any,
-        multipliers: Any,
-        weights: Any,
-        softness: Any,
-        rough: bool = False,
-    ) -> Model:
+    def _evaluate(self, point: Any, multipliers: Any, weights: Any, rough: bool = False) -> Model:
         evaluator, parts, hessian = self.evaluator, list[Any](), np.zeros(())
         points, dense = np.repeat(point, self._lanes, 1), evaluator.dense and not rough
-        softness = np.repeat(softness, self._lanes) if rounds_kinks else None
         values, jacobian = np.zeros(len(self.rows)), np.zeros((len(self.rows), evaluator.size))
         for batch, slots, members, *by_lane in self._batches(multipliers[:, 0], weights[0]):
-            model = evaluator.evaluate(slots, points, by_lane[0], by_lane[1], softness, True)
+            model = evaluator.evaluate(slots, points, by_lane[0], by_lane[1], True)
+            model = model._replace(size=abs(model.loss))
             own = model.by_lane(lambda part: part[..., : len(batch)].sum(-1, keepdims=True))  # noqa: B023
             parts.append(own._replace(constraints=None, jacobian=None))
             if dense:
-                hessian = hessian + evaluator.summed_hessian(
-                    slots, point[:-1, 0], *by_lane, softness
-                )
+                hessian = hessian + evaluator.summed_hessian(slots, point[:-1, 0], *by_lane)
             rows, lanes, shared = (
                 self.rows[members],
                 self.slots[members] - batch[0],
@@ -187,9 +175,8 @@ class WorkingSet:
         losses = np.empty(evaluator.horizon)
         values = np.empty((evaluator.horizon, evaluator.constraint_count))
         violated = np.empty(values.shape, bool)
-        softness = np.zeros(self._lanes) if evaluator.soft_loss else None  # spares a compilation
         for batch, slots, _, *by_lane in self._batches(np.zeros(len(self.rows)), 1.0):
-            model = evaluator.evaluate(slots, points, by_lane[0], by_lane[1], softness, True)
+            model = evaluator.evaluate(slots, points, by_lane[0], by_lane[1], True)
             allowed = allowed_violation(term_sizes(model, point), constraint_ranges(model, width))
             holds = (model.constraints <= allowed) & np.isfinite(model.constraints)
             losses[batch] = model.loss[: len(batch)]
