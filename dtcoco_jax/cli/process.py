@@ -12,6 +12,7 @@ from typing import Any
 
 from ..errors import InputError, InputWarning
 from .commands import app
+from .memory_cap import is_out_of_memory, out_of_memory_message, prepare_for_cap
 
 
 def main() -> None:
@@ -20,7 +21,11 @@ def main() -> None:
         app()
     except InputError as error:
         _leave(f"Error: {error}", 2)
-    except OSError as error:
+    except Exception as error:
+        if is_out_of_memory(error):
+            _leave(f"Error: {out_of_memory_message()}", 1)
+        if not isinstance(error, OSError):
+            raise
         if error.errno in (errno.EACCES, errno.EPERM, errno.EROFS):
             _leave(
                 f"Error: Cannot write to {error.filename}: {error.strerror}. Choose another "
@@ -48,6 +53,7 @@ def _set_up_process() -> None:
     sys.stdout, sys.stderr = _tolerant(sys.stdout), _tolerant(sys.stderr)
     warnings.filterwarnings("default", category=InputWarning)
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
+    prepare_for_cap()
 
 
 class _Output(io.FileIO):

@@ -89,10 +89,7 @@ class Learning:
     def evaluate(self, logs: Logs) -> Evaluation:
         by_delay = [self._runs.totals(logs, sizes, delay) for delay, sizes in self._sizes.items()]
         # As one candidate, over (delay, seed).
-        totals = {
-            name: np.stack([np.moveaxis(one[name], -1, 0) for one in by_delay])[None]
-            for name in by_delay[0]
-        }
+        totals = {name: np.stack([one[name].T for one in by_delay])[None] for name in by_delay[0]}
         by_measure, values = sensitivities(totals, self._goal, self._held_out)
         objective, cautious, violation = values[0]
         by_measure = {name: each[0] for name, each in by_measure.items()}
