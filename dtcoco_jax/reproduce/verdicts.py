@@ -31,7 +31,8 @@ STRICT = "paper's step sizes, mW, against the baseline's best within every const
 RULES = {
     NEAR_BENCHMARK: f"DTC-OCO's mean cost is at most {NEAR:.0%} above the benchmark's.",
     CHEAPER: f"DTC-OCO costs at least {MARGIN:.0%} less, and the 95% interval of the difference "
-    "over seeds excludes 0. A case is undecided if the cheaper method also violates more.",
+    "over seeds excludes 0. A case is undecided if the interval neither shows such a gain nor "
+    "rules it out, or if the cheaper method also violates more.",
     TOLERANT: "From the shortest delay to the longest, DTC-OCO's cost rises less than the "
     f"baseline's, by at least {MARGIN:.0%} of its cost and with a 95% interval that excludes 0. "
     "The baseline's step sizes are searched anew for each delay.",
@@ -99,8 +100,11 @@ def _mean(runs: xr.Dataset, measure: str = "mean_cost") -> float:
 
 
 def _clearly_positive(differences: np.ndarray, cost: float) -> bool | None:
+    """False only if the interval rules out a gain of `MARGIN`. Noise is no evidence against."""
     mean, half_width = mean_interval(differences)
-    return bool(mean > half_width and mean >= MARGIN * cost) if np.isfinite(mean) else None
+    if mean > half_width and mean >= MARGIN * cost:
+        return True
+    return False if mean + half_width < MARGIN * cost else None
 
 
 def violates_more(one: xr.Dataset, other: xr.Dataset, measure: str) -> bool:
