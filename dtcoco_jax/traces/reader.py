@@ -20,7 +20,14 @@ from .numbers import decimal_mark, read_numbers
 from .roles import assign_roles, looks_like_times, skipped_numbers
 from .slots import fill_gaps, is_regular, merge_repeats, refuse_aliasing, time_order
 from .table import Table, read_table
-from .tidying import is_total, with_losses_blank, without_totals, without_units
+from .tidying import (
+    is_total,
+    with_losses_blank,
+    without_closing_fence,
+    without_dashes_for_units,
+    without_totals,
+    without_units,
+)
 
 _COUNTED = (
     "its rows are evenly spaced, like samples, but bin counts them as requests and ignores their "
@@ -111,7 +118,7 @@ def read_trace_with_notes(
     width = None if given["bin"] is None else bin_width(given["bin"])
     path = Path(path).expanduser()
     text = read_text(path, what="trace", max_bytes=MAX_BYTES, encoding=given["encoding"])
-    text, totals = without_totals(text)
+    text, totals = without_totals(without_closing_fence(text))
     try:
         layout = find_layout(
             text, delimiter=given["delimiter"], header=given["header"], decimal=decimal
@@ -138,7 +145,7 @@ def read_trace_with_notes(
         clock = None
         if roles.clock:
             # If an empty row stood for a slot, the clock shows the gap.
-            table = table.without_empty_rows()
+            table = without_dashes_for_units(table.without_empty_rows())
             try:
                 clock = read_clock(
                     table,

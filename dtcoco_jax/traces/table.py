@@ -54,6 +54,10 @@ class Table:
     def place(self, row: int, index: int) -> str:
         return f"Row {self.lines[row]}, column {self.name(index)!r}"
 
+    def without_first_row(self) -> "Table":
+        texts = [text.partition("\n")[2] for text in self.texts]
+        return replace(self, texts=texts, lines=self.lines[1:])
+
     def without_last_row(self) -> "Table":
         texts = [text.rpartition("\n")[0] for text in self.texts]
         return replace(self, texts=texts, lines=self.lines[:-1])

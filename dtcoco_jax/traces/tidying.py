@@ -46,6 +46,18 @@ def is_total(table: Table, roles: Roles, decimal: str | None) -> bool:
     return bool(roles.clock or max(counts) > _FEWEST_SUMMED)
 
 
+def without_closing_fence(text: str) -> str:
+    """Of a table that was copied from Markdown. The opening one passes for a title."""
+    return text.rstrip().removesuffix("```") if text[-20:].rstrip().endswith("\n```") else text
+
+
+def without_dashes_for_units(table: Table) -> Table:
+    """Use it only where rows have times, since elsewhere such a row could be a slot."""
+    first_row = {text.partition("\n")[0] for text in table.texts}
+    has_no_value = table.names and len(table.lines) > 1 and first_row <= {"", "-"}
+    return table.without_first_row() if has_no_value else table
+
+
 def without_units(table: Table) -> Table:
     """A unit that every number of a column has is dropped. Others are left for the error."""
     return replace(table, texts=[_bare(text) for text in table.texts])
