@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.special
 from jax import lax
 from random_programs import STEPS, check_program, fused
 
@@ -153,6 +154,12 @@ def test_functions_are_right_over_the_whole_range(dtype):
         found = fused(lambda x, s: each(jnp.asarray(x), s), values, values[0])
         for one, exact in zip(found, each(values.astype(float), 0), strict=True):
             np.testing.assert_allclose(one, exact.astype(one.dtype), 3 * info.eps, 2 * info.tiny)
+
+
+def test_the_inverse_error_function_has_all_of_float64s_digits(float64):
+    values = np.r_[np.linspace(-1, 1, 101), 1 - np.geomspace(2e-16, 0.1, 50), 1e-300, 2]
+    (found,) = fused(lambda x, _: lax.erf_inv(x), values, values[0])
+    np.testing.assert_allclose(found, scipy.special.erfinv(values), 2e-15)
 
 
 @pytest.mark.parametrize(
