@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from ..lazy import exports
 
 if TYPE_CHECKING:
-    from .constants import extent_of, instance_constants, lipschitz
+    from .constants import Constant, extent_of, instance_constants, lipschitz
     from .growth import growth_exponents
     from .theorems import (
         TERM_FORMULAS,

@@ -10,7 +10,8 @@ from ..lazy import exports
 if TYPE_CHECKING:
     from .algorithm import Algorithm, Setting, State, larger
     from .channels import Channel, Write, channel_of
-    from .checks.auditing import audit, refuse_silent_faults, refuse_wrapped_integers, unaudited
+    from .checks.auditing import audit, unaudited
+    from .checks.silent_faults import refuse_silent_faults
     from .delays import Timing, arrivals_of, check_delay, feedback_ages, newest_heard, timing_of
     from .devices import host_device, require_device
     from .domains import Ball, Box, Domain, Simplex

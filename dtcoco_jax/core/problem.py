@@ -1,16 +1,30 @@
 """A sequence of convex losses and long-term constraints over a convex set."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
 from ..errors import InputError, explained
-from ..tracing import equations, plain_numerics, programs, shapes_of, stage
+from ..tracing import (
+    Snapshot,
+    Tree,
+    as_data,
+    copied,
+    equations,
+    generator_of,
+    is_staged,
+    plain_numerics,
+    programs,
+    shapes_of,
+    snapshot,
+    stage,
+)
 from .checks.affinity import check_affine
 from .checks.arguments import (
     check_box,
@@ -21,30 +35,34 @@ from .checks.arguments import (
     checked_measures,
     checked_slots,
 )
-from .checks.auditing import audit
-from .checks.contract import checked_evolution, checked_first_state
-from .domains import Ball, Box, Domain, Simplex
+from .checks.auditing import audit, is_audited
+from .checks.silent_faults import guarded_loss, is_indexed_by_decisions, named_parts
+from .checks.states import checked_first_state, typed_state
+from .domains import Box, Domain
 from .layouts import Layout, layout_of
 
 Function = Callable[..., Any]
-# Folders hold a hash of the leaves in this order, so new entries go last.
 _DATA = (
     *("loss", "constraint", "lower", "upper", "initial", "slots", "constants"),
     *("domain", "measures", "state", "evolve"),
 )
 _STATIC = ("horizon", "affine", "constraint_count", "groups", "constraint_groups", "layout")
+_INDEX = jax.ShapeDtypeStruct((), np.int32)
 
 
 class Stateful(NamedTuple):
     """The slot of a problem with a state. An algorithm hands it to the loss like any other."""
 
-    data: Any
-    state: Any
+    data: Tree
+    state: Tree
 
 
 @jax.tree_util.register_pytree_node_class
 class Problem:
     """Minimise Σ f_t(x_t) subject to Σ g_t(x_t) ≤ 0, with each x_t in a box or another domain.
+
+    A problem is a value. It copies its arrays and traces its functions when it is made, so later
+    changes to what they read do not reach it.
 
     Args:
         loss: `loss(x, slot)` is f_t(x), a scalar.
@@ -85,43 +103,39 @@ class Problem:
         self,
         loss: Function,
         constraint: Function | None = None,
-        lower: Any = None,
-        upper: Any = None,
-        slots: Any = None,
+        lower: Tree = None,
+        upper: Tree = None,
+        slots: Tree = None,
         affine: bool = False,
         *,
-        domain: Ball | Simplex | None = None,
+        domain: Domain | None = None,
         horizon: int | None = None,
-        initial: Any = None,
-        constants: Mapping[str, Any] | None = None,
+        initial: Tree = None,
+        constants: Mapping[str, ArrayLike] | None = None,
         measures: Mapping[str, Function] | None = None,
         groups: Mapping[str, Any] | None = None,
         constraint_groups: Mapping[str, Any] | None = None,
-        state: Any = None,
+        state: Tree = None,
         evolve: Function | None = None,
     ) -> None:
         if (state is None) != (evolve is None):
             raise InputError("state and evolve go together. Give both, or neither.")
         self.layout = layout = getattr(domain, "layout", None) or layout_of(lower, upper)
         if layout:
-            named = {"lower": lower, "upper": upper, "initial": initial}
-            lower, upper, initial = (layout.flatten(tree, what) for what, tree in named.items())
-
-        def on_flat(function: Any) -> Partial:
-            plain = layout is None and evolve is None
-            return Partial(function if plain else partial(_adapted, function, layout, bool(evolve)))
-
-        self.loss = on_flat(loss)
-        self.constraint = Partial(_no_constraint) if constraint is None else on_flat(constraint)
-        self.lower, self.upper, self.initial = checked_domain(domain, lower, upper, initial)
-        self.domain = domain
-        self.slots, self.horizon = checked_slots(slots, horizon)
+            lower = layout.flatten(lower, "lower")
+            upper = layout.flatten(upper, "upper")
+            initial = layout.flatten(initial, "initial")
+        self.lower, self.upper, self.initial = copied(checked_domain(domain, lower, upper, initial))
+        self.domain: Domain | None = copied(domain)
+        slots, self.horizon = checked_slots(slots, horizon)
         self.affine = bool(affine) or constraint is None
-        self.constants = checked_constants(constants or {})
-        self.measures = {k: on_flat(f) for k, f in checked_measures(measures or {}).items()}
-        self.state, self.evolve = checked_first_state(state), evolve and on_flat(evolve)
-        if evolve:
-            self.state = checked_evolution(self.evolve, *self._examples(), self.state)
+        self.constants = copied(checked_constants(constants or {}))
+        measures = checked_measures(measures or {})
+        if callable(slots):
+            self.slots = self._snapshot("slots(t) failed", slots, _INDEX, for_benchmarks=False)
+        else:
+            self.slots = copied(slots)
+        self._take_functions(loss, constraint, measures, checked_first_state(state), evolve)
         self.constraint_count = self._check_outputs(constraint is not None)
         self.groups = checked_groups(
             groups or (layout.groups() if layout else {}), len(self.lower), "groups"
@@ -129,9 +143,54 @@ class Problem:
         self.constraint_groups = checked_groups(
             constraint_groups or {}, self.constraint_count, "constraint_groups"
         )
-        audit(lambda: staged(self))
+        if is_audited(plain := replaced(self)):  # a subclass is no pytree
+            audit(plain, staged(plain), lambda: plain)
         if affine and constraint is not None:
             check_affine(self)
+        if evolve and is_indexed_by_decisions(staged(self)):
+            # No trial can foresee where a run takes such an index, so every slot looks.
+            guarded = partial(guarded_loss, [*self.functions.values(), self.evolve])
+            self.loss = snapshot(guarded, *self._examples())
+
+    def _take_functions(
+        self,
+        loss: Function,
+        constraint: Function | None,
+        measures: dict[str, Function],
+        state: Tree,
+        evolve: Function | None,
+    ) -> None:
+        """Also sets the state, whose types are those that `evolve` gives."""
+        generators = tuple(map(generator_of, jax.tree.leaves(state))) if evolve else None
+        adapted = partial(_Adapted, layout=self.layout, generators=generators)
+        self.state = copied(jax.tree.map(as_data, state))
+        self.evolve: Any = evolve
+        point, slot = self._examples()
+        if evolve:
+            self.state = typed_state(self.state, adapted(evolve), point, slot.data)
+            slot = Stateful(slot.data, shapes_of(self.state))
+
+        def taken(name: str, function: Function, for_benchmarks: bool = True) -> Any:
+            doing = f"{name}(x, slot) failed for x of shape {point.shape}"
+            return self._snapshot(doing, function, point, slot, for_benchmarks=for_benchmarks)
+
+        self.loss = taken("loss", adapted(loss))
+        self.constraint = taken(
+            "constraint", _no_constraint if constraint is None else adapted(constraint)
+        )
+        self.measures = {
+            name: taken(f"the measure {name}", adapted(function), for_benchmarks=False)
+            for name, function in measures.items()
+        }
+        self.evolve = evolve and taken("evolve", partial(_keeping_types, adapted(evolve)))
+
+    @staticmethod
+    def _snapshot(doing: str, function: Function, *examples: Tree, for_benchmarks: bool) -> Tree:
+        try:
+            return snapshot(function, *examples, for_benchmarks=for_benchmarks)
+        except (TypeError, ValueError, IndexError, KeyError) as error:
+            fix = "Check that the shapes of the box and the slots fit, and that it uses jax.numpy."
+            raise InputError(f"{doing}: {explained(error, fix)}") from error
 
     @property
     def region(self) -> Domain:
@@ -139,7 +198,7 @@ class Problem:
         return Box(self.lower, self.upper) if self.domain is None else self.domain
 
     @property
-    def functions(self) -> dict[str, Any]:
+    def functions(self) -> dict[str, Function]:
         """All that take (x, slot), by the name that a message gives them."""
         own = {f"the measure {name}": function for name, function in self.measures.items()}
         return {"loss": self.loss, "constraint": self.constraint} | own
@@ -157,25 +216,29 @@ class Problem:
         """The initial point, as the algorithms use it."""
         return jnp.asarray(self.initial, self.dtype)
 
-    def unflatten(self, decision: Any) -> Any:
+    def unflatten(self, decision: ArrayLike) -> Tree:
         """A flat decision, or an array of them along its last axis, as the tree of the bounds."""
         return self.layout.unflatten(decision) if self.layout else decision
 
-    def slot(self, index: Any) -> Any:
+    def slot(self, index: ArrayLike) -> Tree:
         """The data of one slot, with any state as it is at first. Slot t has index t - 1."""
         return self._with_state(self._data(index), self.state)
 
-    def _with_state(self, data: Any, state: Any) -> Any:
+    def _with_state(self, data: Tree, state: Tree) -> Tree:
         return Stateful(data, state) if self.evolve else data
 
-    def _data(self, index: Any) -> Any:
+    def _data(self, index: ArrayLike) -> Tree:
         if callable(self.slots):
             return self.slots(jnp.asarray(index, jnp.int32))
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], self.slots)
 
     def project(self, point: jax.Array) -> jax.Array:
         """The domain's nearest point. An infinite entry gives NaN, so that the run is flagged."""
-        return self.region.project(point) + 0 * jax.lax.stop_gradient(point)
+        nearest = self.region.project(point) + 0 * jax.lax.stop_gradient(point)
+        if jax.default_backend() == "cpu":
+            return nearest
+        # Otherwise XLA on a GPU computes the decision again in every kernel that reads it.
+        return jax.lax.optimization_barrier(nearest)  # type: ignore[no-any-return]
 
     def inner_point(self) -> jax.Array:
         """A decision with no two entries alike, at which to try the functions."""
@@ -189,20 +252,19 @@ class Problem:
         if self.domain is not None:
             check_inside(self.domain, initial)
 
-    def _examples(self) -> tuple[Any, Any]:
+    def _examples(self) -> tuple[jax.ShapeDtypeStruct, Tree]:
+        """The shapes of x and of a slot."""
+        if not callable(self.slots):
+            data = jax.tree.map(_one_row, self.slots)
+        elif isinstance(self.slots, Snapshot) and self.slots.is_in_own_precision:
+            data = self.slots.result
+        else:
+            data = jax.eval_shape(lambda: self._data(0))
         point = jax.ShapeDtypeStruct(self.lower.shape, self.dtype)
-        return point, jax.eval_shape(lambda: self.slot(0))
+        return point, self._with_state(data, shapes_of(self.state))
 
     def _check_outputs(self, constrained: bool) -> int:
-        outputs, doing = {}, "slots(t) failed"
-        try:
-            examples = self._examples()
-            for name, function in self.functions.items():
-                doing = f"{name}(x, slot) failed for x of shape {self.lower.shape}"
-                outputs[name] = jax.eval_shape(lambda *args, f=function: f(*args), *examples)
-        except (TypeError, ValueError, IndexError, KeyError) as error:
-            fix = "Check that the shapes of the box and the slots fit, and that it uses jax.numpy."
-            raise InputError(f"{doing}: {explained(error, fix)}") from error
+        outputs = {name: function.result for name, function in self.functions.items()}  # type: ignore[attr-defined]
         shapes = {name: getattr(value, "shape", None) for name, value in outputs.items()}
         constraint = shapes.pop("constraint")
         for name, shape in shapes.items():
@@ -234,15 +296,43 @@ class Problem:
         return problem
 
 
-def _adapted(function: Function, layout: Layout | None, stateful: bool, x: Any, slot: Any) -> Any:
-    return function(layout.unflatten(x) if layout else x, *(slot if stateful else [slot]))
+@dataclass(frozen=True)
+class _Adapted:
+    """A user's function, as one of a flat x and a slot."""
+
+    function: Function
+    layout: Layout | None
+    generators: tuple[str | None, ...] | None
+    """With a state: for each of its leaves that holds the words of a random key, the key's kind."""
+
+    def __call__(self, x: jax.Array, slot: Tree) -> Tree:
+        decision = self.layout.unflatten(x) if self.layout else x
+        if self.generators is None:
+            return self.function(decision, slot)
+        data, state = slot
+        leaves, structure = jax.tree.flatten(state)
+        leaves = [
+            jax.random.wrap_key_data(leaf, impl=generator) if generator else leaf
+            for leaf, generator in zip(leaves, self.generators, strict=True)
+        ]
+        return self.function(decision, data, jax.tree.unflatten(structure, leaves))
 
 
-def _no_constraint(x: jax.Array, slot: Any) -> jax.Array:
+def _keeping_types(evolve: Function, x: jax.Array, slot: Stateful) -> Tree:
+    following = jax.tree.map(as_data, evolve(x, slot))
+    return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), following, slot[1])
+
+
+def _one_row(leaf: jax.Array) -> jax.ShapeDtypeStruct:
+    dtype = jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)
+    return jax.ShapeDtypeStruct(leaf.shape[1:], dtype)
+
+
+def _no_constraint(x: jax.Array, slot: Tree) -> jax.Array:
     return jnp.zeros(0, x.dtype)
 
 
-def replaced(problem: Problem, **changes: Any) -> Problem:
+def replaced(problem: Problem, **changes: object) -> Problem:
     """A copy with some attributes changed, unchecked."""
     copy = object.__new__(Problem)
     vars(copy).update(vars(problem), **changes)
@@ -250,32 +340,44 @@ def replaced(problem: Problem, **changes: Any) -> Problem:
 
 
 def staged(problem: Problem) -> Problem:
-    """The problem with every array that its functions close over turned into a pytree leaf.
+    """The problem with each function as one trace, for the current precision alone.
 
     Staged problems of one form, such as a scenario's seeds, can be stacked, and share one
-    compilation when passed to a jitted function. They are tied to the current precision.
+    compilation when passed to a jitted function.
     """
-    if programs(problem.loss):
+
+    def own_trace(node: object) -> object:
+        return node.staged if isinstance(node, Snapshot) and node.is_in_own_precision else node
+
+    def traced(function: Tree, *examples: Tree) -> Tree:
+        return (
+            function
+            if is_staged(function) or not callable(function)
+            else stage(function, *examples)
+        )
+
+    problem = jax.tree.map(own_trace, replaced(problem), is_leaf=callable)
+    if all(map(is_staged, filter(callable, jax.tree.leaves(named_parts(problem), callable)))):
         return problem
+    # It was made in the other precision, or a function was replaced since.
     examples = problem._examples()
-    slots = problem.slots
     return replaced(
         problem,
-        loss=stage(problem.loss, *examples),
-        constraint=stage(problem.constraint, *examples),
-        measures={name: stage(each, *examples) for name, each in problem.measures.items()},
-        evolve=problem.evolve and stage(problem.evolve, *examples),
-        slots=stage(slots, shapes_of(np.int32(0))) if callable(slots) else slots,
+        loss=traced(problem.loss, *examples),
+        constraint=traced(problem.constraint, *examples),
+        measures={name: traced(each, *examples) for name, each in problem.measures.items()},
+        evolve=traced(problem.evolve, *examples),
+        slots=traced(problem.slots, _INDEX),
     )
 
 
-def has_forward_mode(functions: Any) -> bool:
+def has_forward_mode(functions: Tree) -> bool:
     """`functions` is a pytree of staged functions, such as a staged problem."""
     traced = [equations(program.jaxpr) for program in programs(functions)]
     return not any(e.primitive.name == "custom_vjp_call" for each in traced for e in each)
 
 
-def require_forward_mode(functions: Any, need: str, fix: str) -> None:
+def require_forward_mode(functions: Tree, need: str, fix: str) -> None:
     if not has_forward_mode(functions):
         raise InputError(
             f"{need} forward-mode derivatives, which a custom_vjp function does not have. "

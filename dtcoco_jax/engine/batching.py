@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from ..backends import stretch_of
+from ..results import CURVES
 from .hardware import Hardware
 from .runs import Runs, Selection
 from .study import Study
@@ -44,9 +45,8 @@ def run_size(study: Study, runs: Runs) -> RunSize:
     values = len(problem.lower) + problem.constraint_count
     memo += slot * (study.feedback.use == "each")
     held = state + (form.capacity + 1) * memo + _WORKING_COPIES * values
-    kept = (
-        2 + len(form.curves)
-    ) * form.curve_points + form.trajectories * problem.horizon * 2 * values
+    kept = (len(CURVES) + len(form.curves)) * form.curve_points
+    kept += form.trajectories * problem.horizon * 2 * values
     drawn = 4 * item * slot * stretch_of([np.empty(slot, f"f{item}")], problem.horizon)
     by_slot = (runs.feasible is not None) + 32 * bool(study.spec.delay_model)
     return RunSize(

@@ -51,6 +51,13 @@ def describe(coverages: list[Coverage]) -> str:
     return text + "".join(remark for remark, applies in remarks.items() if applies)
 
 
+def distinct_numbers(first: float, second: float) -> tuple[str, str]:
+    """With seven digits, or with two more than it takes to tell them apart."""
+    needed = next((n for n in range(1, 17) if f"{first:.{n}g}" != f"{second:.{n}g}"), 15)
+    digits = max(needed + 2, 7)
+    return f"{first:.{digits}g}", f"{second:.{digits}g}"
+
+
 def sample_of(runs: Runs, shape: tuple[int, ...]) -> Runs:
     """A batch with the last seed, the longest delay, and step sizes from end to end."""
     settings = np.unique(np.linspace(0, runs.shape[2] - 1, min(shape[2], 3)).round()).astype(int)

@@ -7,19 +7,19 @@ from functools import partial
 from typing import Any
 from uuid import uuid4
 
-import numpy as np
-
+from ..core import Problem
 from ..errors import InputError, explained
 from ..results import library_versions
 from ..tracing import Memory
 from .executors import Executor, Machine
 from .hardware import local_hardware
 from .packing import packed
+from .signatures import Signature, signature_of
 from .study import Study, open_study
-from .surveys import signature
 
 _CONNECT_SECONDS = 10
-_MUST_MATCH = ("dtcoco-jax", "jax", "jaxlib")
+_MUST_MATCH = {"python": 2, "dtcoco-jax": None, "jax": None, "jaxlib": None}
+"""And how many parts of the version. Code that travels is tied to Python's minor release."""
 # As text, since a worker of another release may lack the function.
 _VERSIONS = "__import__('dtcoco_jax.results', fromlist='_').library_versions()"
 _MACHINES: Memory[str, Machine] = Memory(2)
@@ -54,11 +54,13 @@ def cluster_executor(study: Study, scheduler: Any, threads: int | None) -> Itera
                     f"No Dask scheduler answers at {scheduler!r} ({error}). Check the address."
                 ) from error
         client.wait_for_workers(1)
-        theirs, ours = client.run(eval, _VERSIONS, on_error="return"), library_versions()
+        theirs = client.run(eval, _VERSIONS, on_error="return")
+        ours = library_versions()
         for address, versions in theirs.items():
             _require_same(f"The Dask worker at {address}", versions, ours)
-        token, signatures = uuid4().hex, [survey.signatures for survey in study.surveys]
-        parts = _Parcel((token, ours, threads, packed(study.spec, study.recordings, signatures)))
+        token = uuid4().hex
+        content = packed(study.spec, study.recordings, _signatures(study))
+        parts = _Parcel((token, ours, threads, content))
         # A task, not scattered data: the scheduler can make it again if its worker dies.
         shipped = client.submit(_Parcel, parts, key=f"dtcoco-study-{token}")
         hardware = client.submit(local_hardware, threads, pure=False).result()
@@ -80,20 +82,29 @@ def cluster_executor(study: Study, scheduler: Any, threads: int | None) -> Itera
         )
 
 
-def _require_same(worker: str, theirs: Any, ours: dict[str, str]) -> None:
+def _require_same(worker: str, theirs: dict[str, str] | Exception, ours: dict[str, str]) -> None:
     if isinstance(theirs, Exception):
         raise InputError(f"{worker} cannot load dtcoco-jax: {explained(theirs)}. Install it there.")
-    for name in (name for name in _MUST_MATCH if theirs.get(name) != ours[name]):
-        raise InputError(
-            f"{worker} has {name} {theirs.get(name)}, but this process has {ours[name]}, and their "
-            "numbers could differ. Install the same version on every machine."
-        )
+    for name, parts in _MUST_MATCH.items():
+        if theirs.get(name, "").split(".")[:parts] != ours[name].split(".")[:parts]:
+            raise InputError(
+                f"{worker} has {name} {theirs.get(name)}, but this process has {ours[name]}, and "
+                "their numbers could differ. Install the same version on every machine."
+            )
+
+
+def _signatures(study: Study) -> list[dict[int, Signature]]:
+    """For each case of a user's scenario, by seed."""
+    cases = study.cases if study.spec.scenario.code else []
+    with study.precision():
+        return [{seed: signature_of(case.staged(seed)) for seed in case.seeds} for case in cases]
 
 
 def _work(shipped: _Parcel, tasks: _Parcel) -> list[Any]:
     from distributed import get_worker
 
-    (token, versions, threads, content), worker = shipped.content.content, get_worker().address
+    token, versions, threads, content = shipped.content.content
+    worker = get_worker().address
 
     def open_here() -> Machine:
         _require_same(f"The Dask worker at {worker}", library_versions(), versions)  # it may be new
@@ -105,21 +116,18 @@ def _work(shipped: _Parcel, tasks: _Parcel) -> list[Any]:
                 'what it lacks, or put your code in a file and write name = "file.py:name".'
             ) from error
         study = open_study(spec, recordings)
-        for case, expected in zip(
-            study.cases, signatures if spec.scenario.code else (), strict=False
-        ):
-            case.vet = partial(_vet, worker, dict(zip(spec.seeds, expected, strict=True)))
+        for case, expected in zip(study.cases, signatures, strict=False):
+            case.inspect = partial(_require_same_problem, worker, expected)
         return Machine(study, local_hardware(threads).threads)
 
     started = list(map(_MACHINES.get(token, open_here).start, tasks.content))
     return [result for future in started for result in future.result()]
 
 
-def _vet(worker: str, expected: dict[int, np.ndarray], seed: int, problem: Any) -> None:
-    theirs = expected[seed]
-    if not np.allclose(
-        signature(problem), theirs, 1e-3, 1e-4 * np.nanmax(np.abs([*theirs, 0])), True
-    ):
+def _require_same_problem(
+    worker: str, expected: dict[int, Signature], seed: int, problem: Problem
+) -> None:
+    if not expected[seed].matches(signature_of(problem)):
         raise InputError(
             f"For seed {seed}, the scenario gives the Dask worker at {worker} another problem than "
             "it gives here. It may read a file or a module that differs there, or rest on a sign "

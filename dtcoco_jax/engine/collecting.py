@@ -17,7 +17,7 @@ from .study import Study
 _LONG_SECONDS, _FAR_LONGER, _FIRST_GUESS_SECONDS = 60.0, 5, 8.0
 
 
-def head_start(study: Study, executor: Executor, needs: Needs) -> list[Any]:
+def start_first_benchmark(study: Study, executor: Executor, needs: Needs) -> list[Any]:
     """A core that would idle while the kernel compiles takes the first benchmark."""
     hardware = executor.hardware
     spare = hardware.platform == "cpu" and hardware.threads > 1 and not needs.benchmarks_at_once
@@ -31,12 +31,14 @@ def complete(
     routes: list[tuple[Runs, Route]],
     executor: Executor,
     needs: Needs,
-    destination: tuple[Assembly, Store | None],
+    assembly: Assembly,
+    store: Store | None,
     progress: bool,
     begun: list[Any],
 ) -> None:
     """The runs come first, so that they are saved whatever the benchmarks take."""
-    spec, (assembly, store), began = study.spec, destination, time.monotonic()
+    spec = study.spec
+    began = time.monotonic()
 
     def collect(pieces: Iterable[Piece], what: str, total: int, done: int, *more: Any) -> None:
         with progress_bar(what, total, progress, done, *more) as count_done:

@@ -13,7 +13,9 @@ from ..core import require_device
 from ..errors import InputError, require_count
 
 _CPU_BATCH_BYTES = 400e6
-CONTROL_GROUPS, OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+CONTROL_GROUPS = Path("/sys/fs/cgroup")
+OWN_GROUPS = Path("/proc/self/cgroup")
+_OWN_MEMORY = Path("/proc/self/statm")
 
 
 class Hardware(NamedTuple):
@@ -57,7 +59,20 @@ def usable_memory() -> float:
     megabytes = min(_slurm("MEM_PER_NODE"), _slurm("MEM_PER_CPU") * _slurm("CPUS_ON_NODE"))
     if hasattr(os, "sysconf"):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    return min([*limits, megabytes * 2**20])
+    return min([*limits, *_process_limits(), megabytes * 2**20])
+
+
+def _process_limits() -> Iterator[float]:
+    """What `ulimit -v` and `-d` leave. They also count what JAX has reserved but does not use."""
+    with suppress(ImportError, OSError):  # not Linux
+        import resource
+
+        sizes = [int(pages) * resource.getpagesize() for pages in _OWN_MEMORY.read_text().split()]
+        reserved, resident, _, _, _, data, _ = sizes
+        for kind, counted in ((resource.RLIMIT_AS, reserved), (resource.RLIMIT_DATA, data)):
+            cap, _ = resource.getrlimit(kind)
+            if cap != resource.RLIM_INFINITY:
+                yield cap - max(counted - resident, 0)
 
 
 def _slurm(name: str) -> float:

@@ -4,24 +4,22 @@ import hashlib
 import json
 import os
 import warnings
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from ..core import replaced, seed_key, simulate
-from ..display import assignments
 from ..errors import InputWarning
 from ..files import processor_name
 from ..results import Claim, library_versions
 from ..spec import Axis, Spec, code_digests, narrowed
 from ..tracing import digest
-from .executors import Executor
 from .grid import UNREAD
-from .plan import play_all
 from .recipes import wrapper_identity
 from .recordings import Recordings, read_recordings
-from .runs import Runs, all_runs, runs_of
+from .runs import Runs, all_runs
 from .study import Study
 
 EXTEND = (
@@ -31,15 +29,19 @@ EXTEND = (
 _OPTIONS = ("dtype", "regret", "gradients", "trajectories", "curve_points", "violation_limit")
 _LATER_OPTIONS = ("violation_measure", "backend", "curves")
 _NUMERICAL_LIBRARIES = ("dtcoco-jax", "jax", "jaxlib", "jaxopt", "llvmlite")
-_LONGEST, _REPLAYED_SEEDS = 200, 64
-_NUDGES = np.array([0, 8, -8, 24, -24]).reshape(-1, 1, 1)
-"""In roundings. Step sizes nudged by so much show how far rounding alone can carry a run."""
+_LONGEST = 200
 
 
 def claim_of(study: Study) -> Claim:
     libraries = {k: v for k, v in library_versions().items() if k in _NUMERICAL_LIBRARIES}
     machine = f"{processor_name()} {np.__version__} {os.environ.get('XLA_FLAGS', '')}".strip()
-    return Claim(_identity(study.spec, study.recordings), _computation(study), libraries, machine)
+    return Claim(
+        _identity(study.spec, study.recordings),
+        _computation(study),
+        libraries,
+        machine,
+        _own_source(),
+    )
 
 
 def smaller_sweep(spec: Spec, other: tuple[dict[str, str], str] | None) -> Spec | None:
@@ -108,28 +110,10 @@ def _edition(study: Study, runs: Runs) -> str:
         return digest(simulate(problem, algorithm, key=seed_key(0)))
 
 
-def stored_disagreement(study: Study, executor: Executor, results: xr.DataTree) -> str | None:
-    """Whether a finished run of each seed is what the code computes today, up to rounding."""
-    seeds = np.unique(np.linspace(0, len(study.spec.seeds) - 1, _REPLAYED_SEEDS).astype(int))
-    for label, case in ((k, case) for k in study.grids for case in range(len(study.cases))):
-        runs, stored = runs_of(study, label, case), results[label].to_dataset()
-        runs = runs.part((np.array([0]), seeds, np.array([runs.shape[2] // 2])))
-        nudges = 1 + _NUDGES * np.finfo(study.spec.dtype).eps
-        sizes = {
-            name: np.moveaxis(values, -1, 0) * nudges for name, values in runs.step_sizes.items()
-        }
-        found = play_all(study, executor, label, sizes, ([0], seeds), case=case)
-        own = stored.attrs.get("measures", "").split()
-        for name in {"mean_cost", "worst_violation", "mean_backlog", *own} & found.keys():
-            old, new = stored[name].values.ravel()[runs.index.ravel()], found[name][:, 0]
-            flip = (
-                2 * (name in own) * np.maximum(abs(old), 1) / study.cases[case].horizon
-            )  # of a count
-            wrong = abs(new[0] - old) > 1e-4 * abs(old) + 1e-6 + flip + 10 * np.ptp(new, axis=0)
-            for at in np.flatnonzero(wrong | (np.isnan(new).all(0) & ~np.isnan(old)))[:1]:
-                where = assignments({"algorithm": label, "seed": runs.seeds[at]})
-                return f"for {where}, {name} was {old[at]:.7g} and is now {new[0, at]:.7g}"
-    return None
+@cache
+def _own_source() -> str:
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return _hashed(b"".join(file.read_bytes() for file in files))
 
 
 def _shown(value: Any) -> str:

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from ..bounds import extent_of, lipschitz
-from ..core import Run, Setting, audit, seed_key, simulate, staged
+from ..core import Run, Setting, seed_key, simulate
 from ..errors import InputError, require_choice
 from ..spec import Axis, Source, Spec, read_spec
 from .recordings import read_recordings
 from .study import open_study
+from .surveys import audit_seed
 
 
 def replay(spec: Source | Spec, label: str, /, **where: Any) -> Run:
@@ -53,9 +54,7 @@ def replay(spec: Source | Spec, label: str, /, **where: Any) -> Run:
         delay = study.feedback.recorded_mean(case.horizon)
     loss = at["loss"] if "loss" in spec.timing_axes else 0
     with study.precision():
-        problem = case.build(at["seed"])
-        if case.code:
-            audit(lambda: staged(problem))
+        problem = audit_seed(case, at["seed"]) if case.code else case.build(at["seed"])
         beta, extent = np.float64(lipschitz(problem).value), partial(extent_of, problem)
         setting = Setting(case.horizon, np.int64(delay), beta, table.rule, table.delta, extent)
         options |= {name: at[name] for name in given if name in recipe.kind.option_names}

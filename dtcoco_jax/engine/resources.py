@@ -9,7 +9,7 @@ import numpy as np
 
 from ..backends import SEEDS_AT_ONCE
 from ..errors import InputError
-from ..results import MEASURES
+from ..results import CURVES, MEASURES
 from .batching import batch_shape, run_size
 from .hardware import Hardware, usable_memory
 from .runs import all_runs
@@ -40,7 +40,7 @@ def estimate_needs(study: Study, hardware: Hardware, local: bool = True) -> Need
     variables = max(len(problem.lower) for problem in problems)
     constraints = max(problem.constraint_count for problem in problems)
     values = len(MEASURES) + len(problems[0].measures) + constraints
-    values += spec.curve_points * (2 + len(spec.regret) + len(spec.curves))
+    values += spec.curve_points * (len(CURVES) + len(spec.regret) + len(spec.curves))
     values += spec.trajectories * horizon * (variables + 2 * constraints + 1)
     results = batch = batches = 0.0
     for label, grid in study.grids.items():

@@ -23,6 +23,7 @@ _FEW_VARIABLES, _SHARED_CAPACITY = 256, 20
 class Runs:
     label: str
     case: int
+    variant: int
     options: dict[str, Any]
     sizes: Sizes
     edition: str
@@ -130,6 +131,7 @@ def runs_of(
     return Runs(
         label,
         case,
+        variant,
         options,
         sizes[case],
         editions[case](slopes),

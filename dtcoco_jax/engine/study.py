@@ -20,7 +20,7 @@ from .feedback import Feedback
 from .grid import Grid, make_grid
 from .recipes import Recipe, built_in, load_recipe
 from .recordings import Recordings, read_recordings
-from .surveys import Survey, survey
+from .surveys import Survey, refuse_shared_callbacks, survey
 
 _LONGEST_FLOAT32 = 2**20
 _STALLING = (
@@ -68,6 +68,8 @@ def build_study(spec: Spec) -> Study:
     study = open_study(*read_recordings(spec))
     with study.precision():
         surveys = [survey(case, study.spec) for case in study.cases]
+        for case in study.cases:
+            refuse_shared_callbacks(case)
         study = replace(study, surveys=surveys, extent=cache(partial(_extent, study)))
         return replace(study, grids={label: make_grid(study, label) for label in study.recipes})
 

@@ -4,9 +4,8 @@ import os
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import xarray as xr
@@ -17,20 +16,24 @@ from ..errors import InputError, InputWarning
 from ..files import writing_to
 from ..results import Assembly, Store, inherited_pieces, restore
 from ..spec import Source, Spec, read_spec
-from .collecting import complete, head_start
+from .collecting import complete, start_first_benchmark
 from .empty_results import add_notes, make_skeleton
 from .executors import Executor, local_executor
-from .identity import EXTEND, claim_of, smaller_sweep, stored_disagreement
+from .identity import EXTEND, claim_of, smaller_sweep
 from .plan import routes_of
+from .rechecking import stored_disagreement
 from .resources import check_disk, check_memory, estimate_needs, size_text
 from .study import Study, build_study
+
+Scheduler: TypeAlias = Any
+"""An address, a `distributed.Client` or None. Dask may not be installed."""
 
 
 def sweep(
     spec: Source | Spec,
     out: str | os.PathLike[str] | None = None,
     *,
-    scheduler: Any = None,
+    scheduler: Scheduler = None,
     progress: bool = False,
     extend: bool = False,
     threads: int | None = None,
@@ -57,31 +60,52 @@ def sweep(
     """
     if extend and out is None:
         raise InputError("extend=True adds to a folder. Give it as out=.")
-    spec, store, earlier = read_spec(spec), None, None
-    with _opened(spec, scheduler, threads) as (study, executor), ExitStack() as stack:
-        needs = estimate_needs(study, executor.hardware, local=scheduler is None)
+    return _sweep(read_spec(spec), out, _How(scheduler, progress, threads), extend)
+
+
+class _How(NamedTuple):
+    scheduler: Scheduler
+    progress: bool
+    threads: int | None
+
+
+def _sweep(
+    spec: Spec,
+    out: str | os.PathLike[str] | None,
+    how: _How,
+    extend: bool = False,
+    is_being_extended: bool = False,
+) -> xr.DataTree:
+    store = None
+    earlier = None
+    is_local = how.scheduler is None
+    with _opened(spec, how.scheduler, how.threads) as (study, executor), ExitStack() as stack:
+        needs = estimate_needs(study, executor.hardware, is_local)
         check_memory(needs)
         for note in study.notes[len(study.recordings.notes) :]:
-            warnings.warn(note, InputWarning, stacklevel=2)
+            warnings.warn(note, InputWarning, stacklevel=3)
+
+        def disagreement(stored: xr.DataTree, is_unfinished: bool) -> str | None:
+            return stored_disagreement(study, executor, stored, is_unfinished or is_being_extended)
 
         if out is not None:
-            store, claim = Store(Path(out).expanduser()), claim_of(study)
+            store = Store(Path(out).expanduser())
+            claim = claim_of(study)
             stack.enter_context(writing_to(store.folder))
             smaller = smaller_sweep(spec, store.other_sweep(claim))
             if smaller and extend:
-                earlier = sweep(
-                    smaller, out, scheduler=scheduler, progress=progress, threads=threads
-                )
+                earlier = _sweep(smaller, out, how, is_being_extended=True)
                 store.widen(claim)
             else:
-                replayed = partial(stored_disagreement, study, executor)
-                if (finished := store.claim(claim, replayed, EXTEND * bool(smaller))) is not None:
+                finished = store.claim(claim, disagreement, advice=EXTEND if smaller else "")
+                if finished is not None:
                     return finished
 
-        resumed = store is not None and any(store.pieces())
-        is_new = earlier is None and not resumed
-        begun = head_start(study, executor, needs) if is_new and scheduler is None else []
-        routes = routes_of(study, executor, kept=store.obstacles() if store and resumed else None)
+        is_resumed = store is not None and any(store.pieces())
+        is_new = earlier is None and not is_resumed
+        begun = start_first_benchmark(study, executor, needs) if is_new and is_local else []
+        kept = store.vmap_reasons() if store and is_resumed else None
+        routes = routes_of(study, executor, kept=kept)
 
         skeleton = make_skeleton(study, routes, executor, earlier)
         assembly = Assembly(skeleton)
@@ -93,7 +117,7 @@ def sweep(
             check_disk(needs, store.folder, 1 - assembly.missing_runs / spec.runs)
             store.begin(skeleton)
 
-        complete(study, routes, executor, needs, (assembly, store), progress, begun)
+        complete(study, routes, executor, needs, assembly, store, how.progress, begun)
 
         results = add_notes(assembly.results(), executor.notes)
         if earlier is not None:
@@ -124,7 +148,9 @@ def describe_needs(spec: Spec, threads: int | None = None) -> str:
 
 
 @contextmanager
-def _opened(spec: Spec, scheduler: Any, threads: int | None) -> Iterator[tuple[Study, Executor]]:
+def _opened(
+    spec: Spec, scheduler: Scheduler, threads: int | None
+) -> Iterator[tuple[Study, Executor]]:
     if scheduler is None:
         with local_executor(study := build_study(spec), threads) as executor:
             yield study, executor

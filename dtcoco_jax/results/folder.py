@@ -26,6 +26,9 @@ from .file import FORMAT_VERSION, check_format, read_tree
 
 _GO_ON = "Nothing was changed. Choose another --out folder"
 _DATA = "the data that the scenario returns"
+_PACKAGE = "dtcoco-jax"
+_OTHER_PIECES = ("0.1.", "0.2.")
+"""These releases cut unfinished work into pieces of another kind."""
 
 
 class Claim(NamedTuple):
@@ -33,9 +36,11 @@ class Claim(NamedTuple):
 
     identity: dict[str, str]
     computation: dict[str, str]
-    """Comparable only between equal `libraries` and on an equal `machine`."""
+    """Comparable only where all that follows is equal."""
     libraries: dict[str, str]
     machine: str
+    source: str
+    """A hash of this package's own code."""
 
 
 class Store:
@@ -66,11 +71,15 @@ class Store:
         self._skeleton = self._pieces / "skeleton.nc"
 
     def claim(
-        self, claim: Claim, disagreement: Callable[[xr.DataTree], str | None], advice: str = ""
+        self,
+        claim: Claim,
+        disagreement: Callable[[xr.DataTree, bool], str | None],
+        advice: str = "",
     ) -> xr.DataTree | None:
         """Take the folder for this sweep. Gives the results if they are already complete.
 
-        Where the user's code cannot be compared by its hash, `disagreement` replays some runs.
+        Where no hash can tell whether stored numbers are still right, `disagreement` computes some
+        again. It is also told whether they are unfinished.
         """
         manifest = self._read_manifest()
         if manifest is None:
@@ -81,20 +90,22 @@ class Store:
             self._refuse(differences(manifest["identity"], claim.identity), advice)
             upgrades = differences(manifest["libraries"], claim.libraries)
             changes = differences(manifest.get("computation", {}), claim.computation)
-            moved = manifest.get("machine") != claim.machine
-            self._refuse([] if upgrades or moved else changes)
+            is_moved = manifest.get("machine") != claim.machine
+            is_from_other_code = manifest.get("source") != claim.source
+            if not (upgrades or is_moved or is_from_other_code):
+                self._refuse(changes)
             if self._is_complete(manifest):
                 results = read_tree(self.results)
-                if changes and (fault := disagreement(results)):
-                    self._refuse([f"what the code computes has changed: {fault}"])
+                if changes or is_from_other_code:
+                    self._refuse_stale(disagreement(results, False))
                 self._clear_pieces()
                 return results
-            if upgrades:
-                raise InputError(
-                    f"The sweep in {self.folder} began with other libraries, which may round "
-                    f"differently: {'; '.join(upgrades)}. {_GO_ON}, or finish it with the old ones."
-                )
-            if changes:
+            self._refuse_other_libraries(manifest["libraries"], claim.libraries)
+            if is_from_other_code and (saved := self._saved_so_far()) is not None:
+                self._refuse_stale(disagreement(saved, True))
+            elif is_from_other_code:
+                self._clear_pieces()  # without their skeleton they cannot be checked
+            elif changes:
                 self._refuse(
                     [*changes, "it began on another processor, which may round differently"]
                 )
@@ -113,11 +124,40 @@ class Store:
                 + (advice or f"{_GO_ON}, undo the change, or delete the old folder.")
             )
 
+    def _refuse_stale(self, fault: str | None) -> None:
+        if fault:
+            self._refuse(
+                [f"what the code computes has changed: {fault}"],
+                f"{_GO_ON}, or delete the old folder. If your code and data are as they were, the "
+                "release that stored these numbers got them wrong.",
+            )
+
+    def _refuse_other_libraries(self, old: dict[str, str], new: dict[str, str]) -> None:
+        """Another release of ours may go on, since its stored runs are played again first."""
+        if not old.get(_PACKAGE, "").startswith(_OTHER_PIECES):
+            old = old | {_PACKAGE: new[_PACKAGE]}
+        if upgrades := differences(old, new):
+            raise InputError(
+                f"The sweep in {self.folder} began with other libraries, which may round "
+                f"differently: {'; '.join(upgrades)}. {_GO_ON}, or finish it with the old ones."
+            )
+
+    def _saved_so_far(self) -> xr.DataTree | None:
+        with suppress(InputError):
+            return self._assembled()
+        return None
+
+    def _assembled(self) -> xr.DataTree:
+        assembly = Assembly(read_tree(self._skeleton))
+        for piece in self.pieces():
+            assembly.add(piece)
+        return assembly.results()
+
     def begin(self, skeleton: xr.DataTree) -> None:
         self._pieces.mkdir(exist_ok=True)
         write_tree(skeleton, self._skeleton)
 
-    def obstacles(self) -> dict[str, list[str]] | None:
+    def vmap_reasons(self) -> dict[str, list[str]] | None:
         """By label, why the saved runs were played by vmap, if they were."""
         with suppress(InputError, KeyError):
             groups = read_tree(self._skeleton).children.items()
@@ -167,11 +207,9 @@ class Store:
             return results
         if not self._skeleton.exists():
             raise InputError(f"{self.folder} holds no results. Give the --out folder of a sweep.")
-        assembly = Assembly(read_tree(self._skeleton))
-        for piece in self.pieces():
-            assembly.add(piece)
+        so_far = self._assembled()
         # A sweep that ended meanwhile has taken its pieces away.
-        return read_tree(self.results) if self.results.exists() else assembly.results()
+        return read_tree(self.results) if self.results.exists() else so_far
 
     def _piece_name(self, content: bytes) -> str:
         salt = json.dumps(self._wider, sort_keys=True).encode() if self._wider else self._salt

@@ -50,7 +50,9 @@ def restore(earlier: xr.DataTree, results: xr.DataTree) -> None:
 def _positions(old: xr.Dataset, new: xr.Dataset, dim: str) -> np.ndarray:
     if dim not in new.indexes:
         return np.arange(old.sizes[dim])
-    return np.asarray(new.indexes[dim].get_indexer(pd.Index(np.atleast_1d(old[dim].values))))
+    # An option that had one value is no coordinate.
+    values = old[dim].values if dim in old.coords else json.loads(old.attrs["options"])[dim]
+    return np.asarray(new.indexes[dim].get_indexer(pd.Index(np.atleast_1d(values))))
 
 
 def _rows(

@@ -1,19 +1,10 @@
 """Looking inside traced JAX functions: closures as data, proofs of sameness, and precision."""
 
-from .float_modes import plain_numerics, precision
-from .keys import as_data, is_key, with_keys
+from .fingerprints import hashed
+from .float_modes import in_float64, plain_numerics, precision
+from .jaxprs import CALLS, Tree, bind, bodies, depends_on, equations, is_traced, reached, shapes_of
+from .keys import as_data, generator_of, is_key, with_keys
 from .memory import Memory
-from .staging import (
-    CALLS,
-    bind,
-    depends_on,
-    digest,
-    equations,
-    hoist,
-    is_proven,
-    is_traced,
-    programs,
-    shapes_of,
-    stage,
-)
+from .snapshots import Snapshot, Use, copied, snapshot, snapshots_for
+from .staging import digest, hoist, is_proven, is_staged, programs, spelling, stage
 from .threefry import threefry_hash

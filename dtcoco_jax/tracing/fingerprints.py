@@ -1,61 +1,97 @@
 """A hash that two traced functions share only if they compute the same thing."""
 
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from enum import Enum
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jax.tree_util import PyTreeDef
 
-_PLAIN = (type(None), bool, int, float, str, np.dtype, np.generic, Enum)
+from .jaxprs import bind
+from .keys import as_data
+
+Word = str | np.ndarray
+"""A traced function is spelt as the names of its operations and types, and its constants."""
+
+_PLAIN = (type(None), bool, int, float, str, range, np.dtype, np.generic, Enum)
 _DESCRIPTIONS = ("flattree", "numpy.hijax", "named_sharding", "sharding_impls")
 """JAX's modules whose objects hold no data and no user's function, so that a repr says it all."""
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
 _OPAQUE = "?"
+_TRACER = "?tracer"
+_BACKWARD_RULE = "backward rule"
 
 
 class Fingerprint(NamedTuple):
     digest: str
     proven: bool
     """False if something, such as a host callback, could not be read and so is not covered."""
+    holds_tracer: bool
+    """Whether a custom rule closes over a traced value, which is gone once the trace has ended."""
+    has_backward_rule: bool
+    """JAX runs the Python of a `custom_vjp` again for every gradient."""
 
 
-def fingerprint(jaxpr: Any, function: Callable[..., Any], shapes: Any) -> Fingerprint:
-    """`function(captured, first, *rest)` evaluates the jaxpr, on arguments of these `shapes`."""
-    words = list(_spell_jaxpr(jaxpr))
-    if any(rule in words for rule in _CUSTOM_RULES):
-        words += _spell_derivatives(function, shapes)
-    return Fingerprint(hashlib.sha256(" ".join(words).encode()).hexdigest(), _OPAQUE not in words)
+def fingerprint(jaxpr: core.Jaxpr, orders: int) -> Fingerprint:
+    """It covers so many `orders` of any custom derivative."""
+    words = [as_text(word) for word in spell_jaxpr(jaxpr, orders)]
+    holds_tracer = _TRACER in words
+    proven = not holds_tracer and _OPAQUE not in words
+    return Fingerprint(hashed(words), proven, holds_tracer, _BACKWARD_RULE in words)
 
 
-def contents(array: Any) -> str:
-    """A hash of an array's values. A traced array has none."""
+def hashed(words: Iterable[Word]) -> str:
+    return hashlib.sha256(" ".join(map(as_text, words)).encode()).hexdigest()
+
+
+def as_text(word: Word) -> str:
+    if isinstance(word, str):
+        return word
+    return f"{word.dtype.str}{word.shape}{hashlib.sha256(word.tobytes()).hexdigest()}"
+
+
+def spell_array(array: Any) -> Word:
     if isinstance(array, jax.core.Tracer):
-        return _OPAQUE
-    if isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
-        array = jax.random.key_data(array)
+        return _TRACER
     try:
-        return hashlib.sha256(np.asarray(array).tobytes()).hexdigest()
+        values = np.asarray(as_data(array))
     except TypeError:
         return _OPAQUE
+    return _OPAQUE if values.dtype == object else values
+
+
+def spell_structure(item: object) -> Iterator[str]:
+    """A pytree's kinds of node, and their static data as far as that is plain."""
+    if isinstance(item, _PLAIN):
+        yield repr(item)
+    elif isinstance(item, PyTreeDef):
+        yield from spell_structure((item.node_data(), item.children()))
+    elif isinstance(item, tuple | list):
+        yield "("
+        for part in item:
+            yield from spell_structure(part)
+        yield ")"
+    elif isinstance(item, type):
+        yield item.__name__
 
 
 _spelt_type = lru_cache(maxsize=4096)(repr)
 
 
-def _spell_jaxpr(jaxpr: Any) -> Iterator[str]:
+def spell_jaxpr(jaxpr: core.Jaxpr, orders: int) -> Iterator[Word]:
     """Unlike a printed or a lowered program, this holds every nested constant in full."""
-    numbers: dict[Any, int] = {}
+    numbers: dict[core.Var, int] = {}
 
-    def atoms(each: Any) -> Iterator[str]:
+    def atoms(each: Iterable[core.Var | core.Literal]) -> Iterator[Word]:
         for atom in each:
             yield _spelt_type(atom.aval)
             if isinstance(atom, core.Literal):
-                yield contents(atom.val)
+                yield spell_array(atom.val)
             else:
                 yield f"v{numbers.setdefault(atom, len(numbers))}"
         yield ";"
@@ -63,18 +99,21 @@ def _spell_jaxpr(jaxpr: Any) -> Iterator[str]:
     yield from atoms(jaxpr.constvars)
     yield from atoms(jaxpr.invars)
     for equation in jaxpr.eqns:
-        name, params = equation.primitive.name, equation.params
+        name = equation.primitive.name
         yield name
-        if name == "jit" or name in _CUSTOM_RULES:
-            yield from _spell(params["jaxpr" if name == "jit" else "call_jaxpr"])
+        if name == "jit":
+            yield from _spell(equation.params["jaxpr"], orders)
+        elif name in _CUSTOM_RULES:
+            yield from _spell(equation.params["call_jaxpr"], 0)
+            yield from _spell_rule(equation, orders)
         else:
-            yield from _spell(tuple(params.items()))
+            yield from _spell(tuple(equation.params.items()), orders)
         yield from atoms(equation.invars)
         yield from atoms(equation.outvars)
     yield from atoms(jaxpr.outvars)
 
 
-def _spell(item: Any) -> Iterator[str]:
+def _spell(item: Any, orders: int) -> Iterator[Word]:
     yield "("
     if isinstance(item, _PLAIN) or type(item).__module__.removeprefix("jax._src.") in _DESCRIPTIONS:
         yield repr(item)
@@ -82,33 +121,46 @@ def _spell(item: Any) -> Iterator[str]:
         yield item.name
     elif isinstance(item, tuple | list):
         for part in item:
-            yield from _spell(part)
+            yield from _spell(part, orders)
     elif hasattr(item, "eqns"):
-        yield from map(contents, getattr(item, "consts", ()))
-        yield from _spell_jaxpr(getattr(item, "jaxpr", item))
+        yield from map(spell_array, getattr(item, "consts", ()))
+        yield from spell_jaxpr(getattr(item, "jaxpr", item), orders)
     else:
         yield _OPAQUE
     yield ")"
 
 
-def _spell_derivatives(function: Callable[..., Any], shapes: Any) -> list[str]:
-    """A custom rule is a Python function, so it is read by tracing the two orders that are used."""
-    if not jnp.issubdtype(shapes[1].dtype, jnp.floating):
-        return []
+def _spell_rule(equation: core.JaxprEqn, orders: int) -> Iterator[Word]:
+    """A custom rule is Python, so it is read by tracing it. JAX then keeps a forward rule so."""
+    if not orders:
+        return
+    if equation.primitive.name == "custom_vjp_call":
+        yield _BACKWARD_RULE
+    operands = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in equation.invars]  # type: ignore[attr-defined]
+    try:
+        derivative = jax.make_jaxpr(partial(_derivative, equation))(*operands)
+    except jax.errors.UnexpectedTracerError:
+        yield _TRACER
+    except Exception:
+        yield "undefined"  # nothing can be computed with it either
+    else:
+        yield from _spell(derivative, orders - 1)
 
-    def slope(captured: list[Any], first: Any, *rest: Any) -> Any:
-        value, pull_back = jax.vjp(lambda point: function(captured, point, *rest), first)
-        return pull_back(value)
 
-    def curvature(captured: list[Any], first: Any, *rest: Any) -> Any:
-        return jax.jvp(lambda point: slope(captured, point, *rest), (first,), (first,))
+def _derivative(equation: core.JaxprEqn, *operands: jax.Array) -> object:
+    """In every operand that has one."""
+    first = equation.params["num_consts"]
+    moving = {at: x for at, x in enumerate(operands) if at >= first and _is_float(x)}
 
-    words: list[str] = []
-    for derivative in (slope, curvature):
-        try:
-            words += _spell(jax.make_jaxpr(derivative)(*shapes))
-        except jax.errors.UnexpectedTracerError:
-            words.append(_OPAQUE)
-        except (TypeError, ValueError, NotImplementedError):
-            words.append("undefined")  # nothing can be computed with it either
-    return words
+    def apply(moved: dict[int, jax.Array]) -> list[jax.Array]:
+        results = bind(equation, *(moved.get(at, x) for at, x in enumerate(operands)))
+        return [result for result in results if _is_float(result)]
+
+    if equation.primitive.name == "custom_jvp_call":
+        return jax.jvp(apply, (moving,), (moving,))
+    results, pull_back = jax.vjp(apply, moving)
+    return pull_back(results)
+
+
+def _is_float(array: jax.Array) -> bool:
+    return bool(jnp.issubdtype(array.dtype, jnp.inexact))

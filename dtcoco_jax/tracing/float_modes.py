@@ -4,6 +4,7 @@ import threading
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
@@ -12,6 +13,23 @@ import numpy as np
 
 _LOCK = threading.Lock()
 _users = 0
+_FRESH: ContextVar[dict[int, tuple[np.ndarray, np.ndarray]] | None] = ContextVar(
+    "the arrays that this trace has met, and their copies", default=None
+)
+
+
+def in_float64() -> bool:
+    return bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+
+
+@contextmanager
+def converting_afresh() -> Iterator[None]:
+    """JAX gets a copy of each NumPy array, and not what it made of that array before a refill."""
+    token = _FRESH.set({})
+    try:
+        yield
+    finally:
+        _FRESH.reset(token)
 
 
 @contextmanager
@@ -80,6 +98,10 @@ class _Conversions:
 
     def __call__(self, array: np.ndarray) -> Any:
         dtype = jax.dtypes.canonicalize_dtype(array.dtype)
+        if (met := _FRESH.get()) is not None:
+            if id(array) not in met:
+                met[id(array)] = array, np.array(array)
+            array = met[id(array)][1]
         key = (id(array), dtype)
         result = self._results.get(key) if self._sources.get(key) is array else None
         if result is None:

@@ -1,127 +1,110 @@
-"""Questions about traced functions, and closures turned into data."""
+"""Closures turned into data: a traced function, and the arrays that it closes over."""
 
-import hashlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.extend import core
-from jax.tree_util import Partial
+from jax.tree_util import Partial, PyTreeDef
 
-from .fingerprints import contents, fingerprint
-from .float_modes import plain_numerics
+from ..errors import InputError
+from .fingerprints import (
+    Fingerprint,
+    Word,
+    fingerprint,
+    hashed,
+    spell_array,
+    spell_jaxpr,
+    spell_structure,
+)
+from .float_modes import in_float64, plain_numerics, precision
+from .jaxprs import Tree
 from .keys import as_data, with_keys
 
-CALLS = {
-    "jit": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-    "remat2": "jaxpr",
-}
-"""The operations that only call a traced function, and the parameter that holds it."""
-
-
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def shapes_of(tree: Any) -> Any:
-    def shape(leaf: Any) -> Any:
-        kind = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
-        return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
-
-    return jax.tree.map(shape, tree)
-
-
-def depends_on(function: Callable[[Any], Any], example: Any) -> list[bool]:
-    """For each output leaf, whether any operation links it to the argument. Nothing is run."""
-    linked: list[bool] = []
-    probe = jax.custom_batching.custom_vmap(lambda leaves: leaves)
-
-    @probe.def_vmap
-    def record(_: int, batched: list[list[bool]], leaves: Any) -> tuple[Any, list[bool]]:
-        linked[:] = batched[0]
-        return leaves, batched[0]
-
-    def probed(argument: Any, marker: jax.Array) -> None:
-        # The marker makes the rule run even where nothing else is batched.
-        probe([*jax.tree.leaves(function(argument)), marker])
-
-    pair = jax.tree.map(
-        lambda leaf: jax.ShapeDtypeStruct((2, *leaf.shape), leaf.dtype), shapes_of(example)
-    )
-    jax.eval_shape(jax.vmap(probed), pair, jax.ShapeDtypeStruct((2,), jnp.int32))
-    return linked[:-1]
+_ORDERS = 2
+"""Of derivatives: a run takes the first, and its gradient or a benchmark the second."""
+_UNREAD = Fingerprint("", proven=False, holds_tracer=False, has_backward_rule=False)
 
 
 @dataclass(frozen=True)
-class _Program:
-    """A traced function. Two with one fingerprint are interchangeable, so `jit` reuses its work."""
+class TracedFunction:
+    """Two with one `identity` are interchangeable, so `jit` reuses its work."""
 
-    fingerprint: object
-    jaxpr: Any = field(compare=False, repr=False)
-    output: Any = field(compare=False, repr=False)
-    digest: str = field(default="", compare=False, repr=False)
-    proven: bool = field(default=False, compare=False, repr=False)
+    identity: object
+    jaxpr: core.Jaxpr = field(compare=False, repr=False)
+    output: PyTreeDef = field(compare=False, repr=False)
+    float64: bool = field(compare=False, repr=False)
+    """JAX's mode when it was traced."""
+    fingerprint: Fingerprint = field(default=_UNREAD, compare=False, repr=False)
 
-    def __call__(self, captured: list[Any], *arguments: Any) -> Any:
+    def __call__(self, captured: list[jax.Array], *arguments: Tree) -> Tree:
+        if self.fingerprint.has_backward_rule:
+            self._require_same_rules()
         captured = with_keys(captured, [each.aval for each in self.jaxpr.constvars])
-        flat = core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, captured))(
-            *jax.tree.leaves(arguments)
-        )
-        return jax.tree.unflatten(self.output, flat)
+        evaluate = core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, captured))
+        return jax.tree.unflatten(self.output, evaluate(*jax.tree.leaves(arguments)))
+
+    def _require_same_rules(self) -> None:
+        with precision(float64=self.float64):
+            today = fingerprint(self.jaxpr, _ORDERS)
+        if today.digest != self.fingerprint.digest:
+            raise InputError(
+                "The backward rule of a custom_vjp function reads something that has changed "
+                "since the problem was made. Pass it as a residual, or use jax.custom_jvp."
+            )
 
 
-def hoist(function: Callable[..., Any], *examples: Any) -> Partial:
+def hoist(function: Callable[..., Tree], *examples: Tree) -> Partial:
     """`function` for arguments like `examples`, as a pytree of the arrays that it closes over."""
     with plain_numerics():
         traced, output = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
-    return Partial(_Program(object(), traced.jaxpr, jax.tree.structure(output)), traced.consts)
+    program = TracedFunction(object(), traced.jaxpr, jax.tree.structure(output), in_float64())
+    return Partial(program, traced.consts)
 
 
-def stage(function: Callable[..., Any], *examples: Any) -> Partial:
+def stage(function: Callable[..., Tree], *examples: Tree) -> Partial:
     """Like `hoist`; and closures that provably differ only in their arrays share a compilation."""
     hoisted = hoist(function, *examples)
-    captured = [as_data(leaf) for leaf in hoisted.args[0]]
-    program: Any = hoisted.func
-    digest, proven = fingerprint(program.jaxpr, program, shapes_of((captured, *examples)))
-    identity = (digest, program.output) if proven else object()
-    return Partial(_Program(identity, program.jaxpr, program.output, digest, proven), captured)
+    (program,) = programs(hoisted)
+    with plain_numerics():
+        found = fingerprint(program.jaxpr, _orders(program))
+    identity = (found.digest, program.output) if found.proven else object()
+    program = TracedFunction(identity, program.jaxpr, program.output, program.float64, found)
+    return Partial(program, [as_data(leaf) for leaf in hoisted.args[0]])
 
 
-def programs(tree: Any) -> list[Any]:
+def _orders(program: TracedFunction) -> int:
+    """A function of a slot's index is never differentiated."""
+    first = program.jaxpr.invars[0].aval
+    return _ORDERS if jnp.issubdtype(first.dtype, jnp.floating) else 0  # type: ignore[attr-defined]
+
+
+def is_staged(function: object) -> bool:
+    return isinstance(function, Partial) and isinstance(function.func, TracedFunction)
+
+
+def programs(tree: Tree) -> list[TracedFunction]:
     """The staged functions in a pytree."""
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Partial))
-    return [node.func for node in nodes if isinstance(getattr(node, "func", None), _Program)]
+    return [node.func for node in jax.tree.leaves(tree, is_leaf=is_staged) if is_staged(node)]
 
 
-def is_proven(tree: Any) -> bool:
+def is_proven(tree: Tree) -> bool:
     """Whether `digest` covers all that the staged functions in `tree` compute."""
-    return all(program.proven for program in programs(tree))
+    return all(program.fingerprint.proven for program in programs(tree))
 
 
-def digest(tree: Any) -> str:
-    """A hash of a pytree's arrays and staged functions."""
-    parts = [program.digest for program in programs(tree)]
-    parts += map(contents, jax.tree.leaves(tree))
-    return hashlib.sha256(" ".join(parts).encode()).hexdigest()
+def digest(tree: Tree) -> str:
+    """A hash of all that a pytree holds: its structure, its staged functions and its arrays."""
+    leaves, structure = jax.tree.flatten(tree)
+    functions = [program.fingerprint.digest for program in programs(tree)]
+    return hashed([*spell_structure(structure), *functions, *map(spell_array, leaves)])
 
 
-def equations(jaxpr: Any) -> Iterator[Any]:
-    """Every operation, those inside calls and loops included."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for value in equation.params.values():
-            for part in value if isinstance(value, tuple) else (value,):
-                if hasattr(part, "eqns"):
-                    yield from equations(part)
-
-
-def bind(equation: Any, *arrays: Any, **changes: Any) -> list[Any]:
-    """One operation applied to other inputs."""
-    primitive = equation.primitive
-    result = primitive.bind(*arrays, **primitive.get_bind_params(equation.params | changes))
-    return list(result) if primitive.multiple_results else [result]
+def spelling(tree: Tree) -> Iterator[Word]:
+    """What `digest` covers, with each number still a number."""
+    leaves, structure = jax.tree.flatten(tree)
+    yield from spell_structure(structure)
+    for program in programs(tree):
+        yield from spell_jaxpr(program.jaxpr, _orders(program))
+    yield from map(spell_array, leaves)

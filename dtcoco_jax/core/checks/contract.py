@@ -1,12 +1,11 @@
-"""What `init`, `step` and `evolve` must give, checked early so that the error is plain."""
+"""What an algorithm's `init` and `step` must give, checked early so that the error is plain."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from ...errors import InputError, explained
+from ...errors import InputError
 
 
 def checked_state(state: Any, problem: Any, giver: str) -> Any:
@@ -40,24 +39,3 @@ def checked_step(result: Any, before: Any, problem: Any, giver: str) -> tuple[An
     if jax.tree.structure(state) != jax.tree.structure(before):  # type: ignore[operator]
         raise InputError(f"{giver} must return a state of the same kind and fields as init does.")
     return state, flag
-
-
-def checked_first_state(state: Any) -> Any:
-    leaves, structure = jax.tree.flatten(state)
-    if any(np.asarray(x).dtype.kind not in "biuf" for x in leaves if not isinstance(x, jax.Array)):
-        raise InputError("state must hold numbers and arrays, such as {'charge': 0.0}.")
-    return jax.tree.unflatten(structure, map(jnp.asarray, leaves))
-
-
-def checked_evolution(evolve: Any, point: Any, slot: Any, state: Any) -> Any:
-    """The first state, in the types that `evolve` gives: a charge of 0 is meant as a float."""
-    try:
-        following = jax.eval_shape(lambda *given: evolve(*given), point, slot)
-    except (TypeError, ValueError, IndexError, KeyError) as error:
-        raise InputError(f"evolve(x, slot, state) failed: {explained(error)}") from error
-    shapes = [jax.tree.map(lambda leaf: leaf.shape, each) for each in (following, state)]
-    if shapes[0] != shapes[1]:
-        raise InputError(
-            "evolve gives the shapes {}, but state has {}. Make them agree.".format(*shapes)
-        )
-    return jax.tree.map(lambda old, new: old.astype(new.dtype), state, following)
