@@ -1,13 +1,14 @@
 """The benchmarks in hindsight on users' problems, beside CVXPY with Clarabel.
 
-Each is timed once on shapes that the process has not met, so compilation is included.
+Each is timed once on shapes that the process has not met, so compilation is included, unless its
+row says "compiled". CVXPY's time includes building its programme, as ours includes tracing.
 """
 
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
-from timing import row, timed
+from timing import race, row, timed
 
 import dtcoco_jax as dtc
 
@@ -36,6 +37,42 @@ def static(name, size, ours, theirs=None, target=""):
     peer_seconds, least = timed(lambda: program.solve(cp.CLARABEL))
     np.testing.assert_allclose(found.losses.sum(), least, rtol=1e-5)
     return row(f"{work}, against CVXPY", seconds, "s", peer_seconds, target=target)
+
+
+def compiled_hinge():
+    problem, rows = classifier(30, lambda margin: jnp.maximum(0, 1 - margin))
+
+    def peer():
+        w = cp.Variable(30)
+        total = cp.Minimize(cp.sum(cp.pos(1 - rows @ w)))
+        return cp.Problem(total, [cp.sum(w) <= 1, cp.abs(w) <= 1]).solve(cp.CLARABEL)
+
+    totals, seconds = race(
+        {"ours": lambda: dtc.static_benchmark(problem).losses.sum(), "peer": peer}
+    )
+    np.testing.assert_allclose(*totals.values(), rtol=1e-6)
+    work = "Static benchmark, hinge, 30 weights, compiled, against CVXPY"
+    return row(work, seconds["ours"], "s", seconds["peer"], target="≤ 2")
+
+
+def long_programme(horizon=10_000):
+    """Absolute errors with an l1 term, and a decision for each slot under one summed constraint."""
+    rows = np.random.default_rng(0).normal(size=(horizon, 10))
+    problem = dtc.Problem(
+        lambda x, s: jnp.abs(s @ x - 1) + 0.1 * jnp.abs(x).sum(),
+        lambda x, s: jnp.stack([x.sum() + 0.3 * s[0] + 0.1]),
+        -1,
+        np.ones(10),
+        rows,
+    )
+    seconds, found = timed(lambda: dtc.dynamic_benchmark(problem, long_term=True))
+    x = cp.Variable(rows.shape, bounds=[-1, 1])
+    total = cp.norm1(cp.sum(cp.multiply(rows, x), 1) - 1) + 0.1 * cp.sum(cp.abs(x))
+    program = cp.Problem(cp.Minimize(total), [cp.sum(x) + np.sum(0.3 * rows[:, 0] + 0.1) <= 0])
+    peer_seconds, least = timed(lambda: program.solve(cp.CLARABEL))
+    np.testing.assert_allclose(found.losses.sum(), least, rtol=1e-6)
+    work = f"Long-term dynamic benchmark with kinks, T = {horizon:,}, against CVXPY"
+    return row(work, seconds, "s", peer_seconds)
 
 
 def softmax():
@@ -77,4 +114,6 @@ def measure():
     yield static("logistic", 400, logistic, lambda margin: cp.logistic(-margin), "≤ 0.5")
     yield static("logistic", 2000, logistic, target="≤ 60")
     yield static("hinge", 30, lambda m: jnp.maximum(0, 1 - m), lambda m: cp.pos(1 - m))
+    yield compiled_hinge()
+    yield long_programme()
     yield softmax()

@@ -45,7 +45,8 @@ def reach(programme: Programme, at: Linearisation, moves: np.ndarray) -> np.ndar
     rows = programme.owners >= 0
     for _ in range(programme.epigraph.depth):
         np.maximum.at(found, programme.owners[rows], (steepness @ found)[rows])
-    return found
+    # A kink that cannot move still needs a unit, for its multipliers to be found.
+    return np.where(found > 0, found, programme.ownership.T @ abs(at.values))
 
 
 def prove(

@@ -13,7 +13,7 @@ import numpy as np
 
 import dtcoco_jax as dtc
 
-T, M, N = 12, 6, 4
+T, M, N = 5, 6, 4
 KINDS = {
     "static": (dtc.static_benchmark, False),
     "dynamic": (dtc.dynamic_benchmark, False),
