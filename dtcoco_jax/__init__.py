@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     from .core import (
         Algorithm,
         Ball,
+        ConvexSet,
+        Polytope,
         Problem,
         Run,
         Setting,

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from .checks.silent_faults import refuse_silent_faults
     from .delays import Timing, arrivals_of, check_delay, feedback_ages, newest_heard, timing_of
     from .devices import host_device, require_device
-    from .domains import Ball, Box, Domain, Simplex
+    from .domains import Ball, Box, ConvexSet, Domain, Polytope, Simplex
     from .kinks import solve_kinked
     from .now import Now, Streams, seed_key, streams_of
     from .observers import Observation, Observer

@@ -85,7 +85,12 @@ def solve_p2(
     warm_start: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
     """The minimiser, and whether it meets the tolerance."""
-    domain = jax.tree.map(lambda leaf: jnp.asarray(leaf, warm_start.dtype), domain)
+
+    def cast(leaf: jax.Array) -> jax.Array:
+        is_float = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+        return jnp.asarray(leaf, warm_start.dtype) if is_float or domain.trusted else leaf
+
+    domain = jax.tree.map(cast, domain)
     subproblem = _Subproblem(jnp.asarray(weight), pull, hoist(penalty, warm_start), domain)
     solution, converged = _minimise(subproblem, warm_start)
     return solution, converged > 0
@@ -124,7 +129,8 @@ def _is_solved(p2: _Subproblem, at: _Iterate, start_size: jax.Array) -> jax.Arra
         # A projection mixes all entries, and so spreads the largest one's rounding.
         force = jnp.max(2 * jnp.abs(p2.pull) + jnp.abs(at.gradient))
         move = p2.domain.project(at.point - at.gradient / curvature) - at.point
-        return ~jnp.any(jnp.abs(move) > _ROUNDINGS * eps * (size + force / curvature))
+        rounding = _ROUNDINGS * p2.domain.noise * eps
+        return ~jnp.any(jnp.abs(move) > rounding * (size + force / curvature))
     tolerance = _ROUNDINGS * eps * (curvature * size + 2 * jnp.abs(p2.pull))
     at_lower, at_upper = p2.pinned(at.point, at.gradient)
     return ~jnp.any((jnp.abs(at.gradient) > tolerance) & ~at_lower & ~at_upper)

@@ -23,14 +23,14 @@ def checked_domain(domain: Any, lower: Any, upper: Any, initial: Any) -> tuple[A
     if domain is None:
         if lower is None or upper is None:
             raise InputError(
-                "Decisions need a set to lie in. Give both lower and upper, or domain=dtc.Ball(…) "
-                "or dtc.Simplex(…)."
+                "Decisions need a set to lie in. Give both lower and upper, or a domain= such as "
+                "dtc.Ball(…)."
             )
         return checked_box(lower, upper, initial)
     if not isinstance(domain, Domain):
         raise InputError(
-            f"domain must be a dtc.Ball or a dtc.Simplex, not {type(domain).__name__}. For a box, "
-            "give lower and upper."
+            f"domain must be a dtc.Ball, Simplex, Polytope or ConvexSet, not "
+            f"{type(domain).__name__}. For a box, give lower and upper."
         )
     if lower is not None or upper is not None:
         raise InputError("Both a domain and a box are given. Remove domain, or lower and upper.")

@@ -9,7 +9,8 @@ from jax.typing import ArrayLike
 
 from ...errors import InputError
 from ...tracing import is_traced
-from .domain import Array, Domain, roundings
+from ..layouts import Layout, layout_of
+from .domain import Array, Domain, finite_floats, roundings
 
 
 class Box(Domain):
@@ -107,3 +108,28 @@ class Box(Domain):
 
     def _margin(self, radius: ArrayLike) -> jax.Array:
         return jnp.where(jnp.less(radius, self.room()), jnp.where(self._free(), radius, 0), np.nan)
+
+
+def given_box(
+    kind: str, lower: object, upper: object, size: int | None = None
+) -> tuple[Layout | None, Box]:
+    """The box that a user gives around another domain. Two plain numbers need a `size`."""
+    if lower is None or upper is None:
+        raise InputError(f"A {kind} needs a box that holds it. Give lower= and upper=.")
+    layout = layout_of(lower, upper)
+    bounds = [
+        finite_floats(layout.flatten(bound, name) if layout else bound, name)
+        for name, bound in (("lower", lower), ("upper", upper))
+    ]
+    shapes = {bound.shape for bound in bounds} - {()} or {(size or 0,)}
+    shape = shapes.pop()
+    if shapes or len(shape) != 1 or shape == (0,):
+        raise InputError(
+            f"A {kind} needs lower and upper of one shape (n,), not {bounds[0].shape} and "
+            f"{bounds[1].shape}. One of them may be a scalar."
+        )
+    xp = jnp if is_traced(bounds) else np
+    box = Box(*(xp.broadcast_to(bound, shape) for bound in bounds))
+    if xp is np:
+        box.check_holds(box.lower)
+    return layout, box

@@ -1,6 +1,7 @@
 """What every set of decisions offers, so that no other file asks which kind it has."""
 
 from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, ClassVar, Self
 
 import jax
@@ -26,6 +27,8 @@ class Domain(ABC):
     """Whether the projection works entry by entry, and so is the same in any weighted norm."""
     trusted: ClassVar[bool] = True
     """Whether the projection is ours. If not, each slot checks `is_left`."""
+    noise: ClassVar[int] = 1
+    """How much more rounding its projection leaves than a formula would."""
     leaves: ClassVar[tuple[str, ...]]
     """The attributes that hold arrays. Folders hold a hash of them in this order."""
     static: ClassVar[tuple[str, ...]] = ()
@@ -52,6 +55,11 @@ class Domain(ABC):
     def excess(self, point: Array) -> Array:
         """Convex functions without a unit, which with the enclosing box describe the set."""
 
+    @property
+    def undescribed(self) -> str:
+        """Why `excess` does not describe the set, if it does not. No benchmark applies then."""
+        return ""
+
     @abstractmethod
     def is_left(self, point: jax.Array) -> jax.Array:
         """Whether the point lies outside by more than rounding. NaN does not."""
@@ -71,9 +79,12 @@ class Domain(ABC):
     def inside(self, shares: Array) -> Array:
         """A point for each row of `shares`, whose entries lie in [0, 1]."""
 
-    @abstractmethod
     def farthest(self, direction: jax.Array, point: jax.Array) -> jax.Array:
-        """A point that goes farthest in `direction`; `point` settles ties."""
+        """A point that goes farthest in `direction`, or nearly so; `point` settles ties."""
+        lower, upper = self.enclosure()
+        far = 100 * jnp.linalg.norm(upper - lower) * direction / jnp.linalg.norm(direction)
+        edge = self.project((point + far).astype(point.dtype))
+        return jnp.where(jnp.all(jnp.isfinite(edge)), edge, point)
 
     def check_holds(self, initial: Array) -> None:
         """Refuses a start outside. Neither it nor the domain may be traced."""
@@ -91,9 +102,12 @@ class Domain(ABC):
 
     # Its size, for the bounds.
 
-    @abstractmethod
     def largest_norm(self, middle: jax.Array, slope: jax.Array) -> tuple[jax.Array, jax.Array]:
         """A bound on |middle + slope (x - inside(0.5))|, and whether some x attains it."""
+        box = self.enclosure()
+        half = np.full(len(box.lower), 0.5)
+        shift = jnp.asarray(box.inside(half) - self.inside(half), slope.dtype)
+        return box.largest_norm(middle + slope @ shift, slope)[0], jnp.all(slope == 0)
 
     @abstractmethod
     def diameter(self) -> tuple[float, bool]:
@@ -148,6 +162,11 @@ class Domain(ABC):
         domain = object.__new__(cls)
         vars(domain).update(zip(cls.leaves + cls.static, (*leaves, *static), strict=True))
         return domain
+
+
+def at_once() -> AbstractContextManager[object]:
+    """Within it, known arrays give known results, even while `jit` traces the caller."""
+    return jax.ensure_compile_time_eval() if is_traced(jnp.zeros(())) else nullcontext()
 
 
 def share_left(radius: ArrayLike, room: ArrayLike) -> jax.Array:
