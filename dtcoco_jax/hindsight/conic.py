@@ -64,6 +64,10 @@ def conic_step(
     scale = units.columns[columns]
     # A part's loss has its own unit, so that a large one does not drown the others.
     per_loss = scale / units.loss[programme.column_part[columns]]
+    # Spread over many slots, each one's terms would sink into Clarabel's regularisation.
+    terms = np.maximum(abs(at.gradient[columns]), hessian.diagonal()[columns] * scale) * per_loss
+    boost = 1 / np.clip(terms.max(initial=0), programme.parts / len(programme.slot_part), 1)
+    per_loss *= boost
     quadratic = hessian[columns][:, columns] * per_loss[:, None] * scale
 
     moved = columns[columns < count]
@@ -92,8 +96,8 @@ def conic_step(
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.max_threads = 1
-    settings.direct_solve_method = "qdldl"
-    settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = _TOLERANCE
+    settings.tol_feas = settings.tol_gap_rel = _TOLERANCE
+    settings.tol_gap_abs = _TOLERANCE * boost
     cones = [clarabel.NonnegativeConeT(linear), *map(clarabel.SecondOrderConeT, lengths)]
     found = clarabel.DefaultSolver(
         sparse.triu(quadratic, format="csc"),
@@ -106,7 +110,7 @@ def conic_step(
 
     multipliers = np.zeros(programme.shape[0])
     scaled = (np.array(found.z) / row_units)[2 * len(moved) :]
-    multipliers[rows] = scaled * units.loss[programme.row_part[rows]]
+    multipliers[rows] = scaled * units.loss[programme.row_part[rows]] / boost
     statuses = clarabel.SolverStatus
     infeasible = found.status in (statuses.PrimalInfeasible, statuses.AlmostPrimalInfeasible)
     move = np.zeros(count)

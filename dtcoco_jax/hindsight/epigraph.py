@@ -27,8 +27,8 @@ class Context(NamedTuple):
     """What the rows depend on besides x and the slot."""
 
     functions: list[Partial]
-    probes: np.ndarray
-    """Two points of the domain, which show whether a choice is a maximum or a minimum."""
+    probes: jax.Array
+    """Two points of the box, which show whether a choice is a maximum or a minimum."""
 
 
 class Rows(NamedTuple):

@@ -162,7 +162,7 @@ def structure_of(jaxpr: core.Jaxpr, slot_leaves: int) -> Structure:
     for position, equation in reversed(list(enumerate(jaxpr.eqns))):
         if not (used.intersection(equation.outvars) and _degree(degrees, *equation.outvars)):
             continue
-        varying = [atom for atom in equation.invars if _degree(degrees, atom)]
+        varying = [atom for atom in _variables(equation.invars) if _degree(degrees, atom)]
         summed = not bent.intersection(equation.outvars)
         kink = _kink_at(equation, jaxpr, makers, degrees)
         if kink:

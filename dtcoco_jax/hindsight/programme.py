@@ -65,8 +65,9 @@ class Programme:
         self._once = _once(epigraph, kind)
         self._row_once = np.repeat(self._once, epigraph.block_sizes)
         require_memory(6 * count * len(self._row_once), f"the kinks of {count} slots")
-        probes = evaluator.region.inside(np.random.default_rng(0).random((2, size)))
-        self._context = Context(evaluator.staged, np.asarray(probes))
+        shares = np.random.default_rng(0).random((size, 2))
+        probes = (evaluator.lower + shares * (evaluator.upper - evaluator.lower)).T
+        self._context = Context(evaluator.staged, jax.device_put(probes))
         self._lanes = lanes_for(evaluator, epigraph, kind)
 
         self.decision_columns = _places(count, np.full(size, kind.one_decision))
