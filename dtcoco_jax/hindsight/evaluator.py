@@ -65,6 +65,11 @@ def without_fixed(model: Model, free: Array) -> Model:
     )
 
 
+def why_no_benchmark(problem: Problem) -> str:
+    """The reason, or "" if there are benchmarks."""
+    return WITH_A_STATE if problem.evolve else problem.region.undescribed
+
+
 class TooLarge(InputError):
     """A solve would need more than the memory limit."""
 
@@ -84,13 +89,13 @@ class Evaluator:
     def __init__(self, problem: Problem) -> None:
         if not isinstance(problem, Problem):
             raise InputError(f"A benchmark needs a Problem, not {type(problem).__name__}.")
-        if problem.evolve:
-            raise InputError(f"No benchmark applies: {WITH_A_STATE}. Compare costs instead.")
+        if reason := why_no_benchmark(problem):
+            raise InputError(f"No benchmark applies: {reason}. Compare costs instead.")
         if is_traced(problem):
             raise InputError("A benchmark cannot run under jit, vmap or grad. Call it outside.")
         self.horizon, self.own_rows = problem.horizon, problem.constraint_count
-        self.region = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), problem.region)
-        box = self.region if problem.domain is None else self.region.enclosure()
+        self.region = jax.tree.map(_wide_on_host, problem.region)
+        box = self.region.enclosure()
         self.lower, self.upper = (bound[:, None] for bound in box)
         # Off the centre, where symmetric functions are flat and would show no scale.
         centre = self.region.inside(0.45 + 0.1 * (0.618034 * np.arange(1, len(box[0]) + 1) % 1))
@@ -301,6 +306,10 @@ def _one_slot(leaf: Any) -> jax.ShapeDtypeStruct:
 
 def _on_host(leaf: Any) -> Any:
     return leaf if is_key(leaf.dtype) else np.asarray(leaf)
+
+
+def _wide_on_host(leaf: Any) -> np.ndarray:
+    return np.asarray(leaf, _wide(np.asarray(leaf).dtype))
 
 
 def _wide(dtype: Any) -> Any:
