@@ -15,16 +15,17 @@ _LOST_BY_DEFAULT = 1e-3
 
 class Feedback:
     def __init__(self, model: DelayModel | None, recorded: np.ndarray | None) -> None:
-        self._model, self._recorded = model, recorded
+        self._model = model
+        self._recorded = recorded
         self.use = model.use if model else "newest"
 
     def max_delay(self, mean: int, horizon: int) -> int:
         """Later feedback is lost, so this is all the room that a delay line needs."""
-        model, usual = self._model, mean
+        model = self._model
+        usual = mean
         if self._recorded is not None:
-            usual = int(
-                self._recorded[:horizon].max(initial=1, where=self._recorded[:horizon] < LOST)
-            )
+            rows = self._playable(horizon)
+            usual = int(rows.max(initial=1, where=rows < LOST))
         elif model and model.name == "uniform":
             usual = 2 * mean - 1
         elif model and model.name == "geometric" and mean > 1:
@@ -32,14 +33,27 @@ class Feedback:
         return min((model and model.max_delay) or usual, horizon)
 
     def recorded_mean(self, horizon: int) -> int:
-        """Of the rows that are played and arrive. Rules for step sizes take it as the delay."""
-        delays = self.delays(0, 1, 0, horizon)
-        if not (arrives := np.arange(horizon) + delays <= horizon).any():
+        """Of the rows that can be played and arrive. Rules for step sizes take it as the delay."""
+        delays = self._playable(horizon)
+        arrives = delays <= self.max_delay(1, horizon)
+        if self._model and not self._model.stride:
+            arrives &= np.arange(horizon) + delays <= horizon
+        if not arrives.any():
             raise InputError(
                 f"No recorded feedback arrives within the {horizon} slots. Raise slot_length or "
                 "max_delay under [delay_model]."
             )
         return round(float(delays[arrives].mean()))
+
+    def _playable(self, horizon: int) -> np.ndarray:
+        """The whole file where seeds differ, so that adding seeds changes no earlier run."""
+        assert self._model and self._recorded is not None
+        return self._recorded if self._model.stride else self._window(0, horizon)
+
+    def _window(self, seed: int, horizon: int) -> np.ndarray:
+        assert self._model and self._recorded is not None
+        rows = int(seed) * self._model.stride + np.arange(horizon)
+        return self._recorded[rows % len(self._recorded) if self._model.repeat else rows]
 
     def delays(self, seed: int, mean: int, loss: float, horizon: int) -> Any:
         """What `simulate` takes: one number, or one for each slot with inf where it is lost."""
@@ -50,7 +64,7 @@ class Feedback:
         luck, fate = (bits >> np.uint64(11)).T * 2.0**-53
         delays = np.full(horizon, float(mean))
         if self._recorded is not None:
-            delays[:] = self._recorded[:horizon]
+            delays[:] = self._window(seed, horizon)
         elif self._model.name == "uniform":
             delays = 1 + np.floor(luck * (2 * mean - 1))
         elif self._model.name == "geometric" and mean > 1:

@@ -14,6 +14,7 @@ from .evidence import (
     Limit,
     delay_model_of,
     evidence_of,
+    has_overlap,
     has_same_input,
     mean_interval,
     measured_columns,
@@ -27,6 +28,7 @@ from .summary import (
     groups,
     has_choice,
     joined_notes,
+    limit_columns,
     limit_notes,
     limit_of,
     seeds_of,
@@ -87,7 +89,7 @@ def compare(
     Returns:
         A pandas table with a `verdict` and a `note` for each row. A row `may_be_best` unless it is
         `clearly_over` the limit, or clearly costlier than the cheapest row within it. The table's
-        `attrs` name both sets of seeds.
+        `attrs` name both sets of seeds, and the `limits`.
 
     Examples:
         >>> spec = {"horizon": 200, "seeds": 4, "regret": False, "scenario": {"name": "tracking"}}
@@ -117,6 +119,8 @@ def compare(
         reference,
         seeds[:choosing_count],
         seeds[choosing_count:],
+        limit=limit,
+        overlap=has_overlap(results),
         same_input=same_input,
         delay_model=delay_model_of(results.attrs.get("spec", "")),
     )
@@ -135,8 +139,9 @@ def _rows(
     choosing = group.isel(seed=slice(choosing_count)) if is_chosen else measuring
     choice = choose(choosing, limit)
     names = [name for name in ("mean_cost", "worst_violation", "hard_violation") if name in group]
+    names += limit.bounds
     by_seed = {name: chosen_runs(measuring, choice, name) for name in names}
-    rows = chosen_rows(label, choosing, choice, _ADDED)
+    rows = chosen_rows(label, choosing, choice, [*_ADDED, *limit_columns(limit)])
     rows = rows.assign(**measured_columns(by_seed, limit, same_input))
 
     found = choice.found.values.ravel()
@@ -146,7 +151,7 @@ def _rows(
         f"{never_meets}, so the least violating is shown": none_within,
         **choice_notes(choosing, choice),
         "a measuring seed is flagged or missing": found & rows["mean_cost"].isna().to_numpy(),
-        **limit_notes(rows, none_within, " on the measuring seeds" if is_chosen else ""),
+        **limit_notes(rows, limit, none_within, " on the measuring seeds" if is_chosen else ""),
     }
     rows["note"] = joined_notes(notes)
     settings = rows[setting_columns(rows)].itertuples(index=False, name=None)
@@ -164,6 +169,8 @@ def paired(
     choosing: Sequence[int],
     measuring: Sequence[int],
     *,
+    limit: Limit | None = None,
+    overlap: bool = False,
     same_input: bool = False,
     delay_model: str = "",
 ) -> pd.DataFrame:
@@ -182,6 +189,8 @@ def paired(
         "evidence": evidence_of(table, len(measuring), same_input).value,
         "same_input": same_input,
         "delay_model": delay_model,
+        "limits": {} if limit is None else limit.bounds,
+        "overlapping_windows": overlap,
     }
     return table
 

@@ -11,21 +11,50 @@ from numpy.typing import ArrayLike
 
 _ROUNDING = 1e-6
 """Runs on one input whose measures are this close, relatively, are the same run."""
+OVERLAP_NOTE = "The seeds' windows of a recording overlap, so the intervals are too narrow."
 
 
 class Limit(float):
     """The largest mean over seeds of `measure` that counts as meeting the constraints."""
 
     measure: str
+    bounds: dict[str, float]
+    """By stored name: this limit, and then the spec's `limits`. A run must keep to them all."""
 
-    def __new__(cls, value: float, measure: str = "worst_violation") -> "Limit":
+    def __new__(
+        cls,
+        value: float,
+        measure: str = "worst_violation",
+        others: Mapping[str, float] | None = None,
+    ) -> "Limit":
         limit = super().__new__(cls, value)
         limit.measure = measure
+        limit.bounds = {measure: float(value)}
+        limit.bounds |= {name: most for name, most in (others or {}).items() if name != measure}
         return limit
 
     def is_clearly_exceeded(self, mean: np.ndarray, half_width: np.ndarray) -> np.ndarray:
         """By more than the interval, or by anything where there is none."""
         return np.asarray(mean - np.nan_to_num(half_width) > self)
+
+    def excess(self, means: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The largest share by which a limit is exceeded: at most 0 where all are met, and NaN
+        where a mean is. The excess over a limit of 0 counts as it is.
+        """
+        with np.errstate(invalid="ignore", over="ignore"):
+            shares = [
+                (means[name] - most) / (abs(most) if 0 < abs(most) < np.inf else 1)
+                for name, most in self.bounds.items()
+            ]
+        return np.asarray(np.max(shares, axis=0))
+
+    def clear_excess(self, columns: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Whether any mean exceeds its limit by more than its `_interval`."""
+        exceeded = [
+            Limit(most).is_clearly_exceeded(columns[name], columns[f"{name}_interval"])
+            for name, most in self.bounds.items()
+        ]
+        return np.asarray(np.any(exceeded, axis=0))
 
 
 class Evidence(StrEnum):
@@ -85,10 +114,8 @@ def measured_columns(
         mean, half_width = mean_interval(each, -1)
         columns[name] = mean
         columns[f"{name}_interval"] = np.where(is_one_run, np.nan, half_width)
-    violation = columns[limit.measure]
-    columns["meets_limit"] = violation <= limit
-    interval = columns[f"{limit.measure}_interval"]
-    columns["clearly_over"] = limit.is_clearly_exceeded(violation, interval)
+    columns["meets_limit"] = limit.excess(columns) <= 0
+    columns["clearly_over"] = limit.clear_excess(columns)
     return columns
 
 
@@ -114,6 +141,11 @@ def evidence_of(rows: pd.DataFrame, seed_count: int, same_input: bool) -> Eviden
 def has_same_input(results: xr.DataTree) -> bool:
     """Whether the results record that every seed meets the same input. Older ones do not."""
     return all(group.attrs.get("same_input") == 1 for group in results.children.values())
+
+
+def has_overlap(results: xr.DataTree) -> bool:
+    """Whether two seeds share rows of a recording that is cut into windows."""
+    return bool(results.attrs.get("overlapping_windows"))
 
 
 def delay_model_of(spec: str) -> str:

@@ -1,6 +1,7 @@
 """The best step sizes of a sweep."""
 
 import itertools
+import json
 from collections.abc import Hashable, Iterable, Sequence
 from typing import NamedTuple
 
@@ -10,7 +11,8 @@ import xarray as xr
 
 from ..core import Status
 from ..errors import InputError, require_choice
-from .evidence import Limit, evidence_of, has_same_input, measured_columns
+from .evidence import Limit, evidence_of, has_overlap, has_same_input, measured_columns
+from .variables import FOR_REGRET, MEASURES
 
 SUMMARISED = ("mean_cost", "worst_violation", "mean_violation")
 CHOSEN = "is chosen"
@@ -77,7 +79,7 @@ def limit_of(
 ) -> Limit:
     value = results.attrs["violation_limit"] if violation_limit is None else violation_limit
     measure = violation_measure or results.attrs.get("violation_measure", "worst_violation")
-    limit = Limit(value, measure)
+    limit = Limit(value, measure, json.loads(results.attrs.get("limits", "{}")))
     if np.isnan(limit):
         raise InputError("violation_limit is NaN. Give a number, or inf for no limit.")
     stored = [
@@ -87,6 +89,26 @@ def limit_of(
     ]
     require_choice("violation_measure", measure, stored)
     return limit
+
+
+def require_limitable(names: Iterable[str], own: Iterable[str], regret: Sequence[str]) -> None:
+    """Each name must be one number for each run, with these `own` measures and benchmarks."""
+    stored = [name for name, variable in MEASURES.items() if not variable.dims]
+    stored += [*own, *(f"{kind}_regret" for kind in regret)]
+    stored += [*FOR_REGRET, "feasible_dynamic_regret"] if "dynamic" in regret else []
+    for name in names:
+        require_choice("name in limits:", name, stored)
+
+
+def over_limits(group: xr.Dataset, limit: Limit) -> tuple[xr.DataArray, xr.DataArray]:
+    """Where a mean over seeds exceeds its limit, and where by more than its interval."""
+    like = group["status"].isel(seed=0, drop=True)
+    sound = group["status"] == Status.SOUND
+    by_seed = {
+        name: group[name].where(sound).transpose(*like.dims, "seed").values for name in limit.bounds
+    }
+    columns = measured_columns(by_seed, limit, same_input=False)
+    return like.copy(data=limit.excess(columns) > 0), like.copy(data=columns["clearly_over"])
 
 
 def sound_mean(group: xr.Dataset, measure: str) -> xr.DataArray:
@@ -110,18 +132,21 @@ def preference(cost: np.ndarray, violation: np.ndarray, limit: float) -> np.ndar
 
 
 def choose(group: xr.Dataset, limit: Limit) -> Choice:
-    """The cheapest step sizes within `limit`, or else the least violating, for each setting."""
+    """The cheapest step sizes within all limits, or else the least over them, for each setting."""
     settings = setting_dims(group)
     steps = step_size_dims(group)
     shape = [group.sizes[name] for name in settings]
     cost = _sound_mean(group, "mean_cost", settings + steps).reshape(*shape, -1)
-    violation = _sound_mean(group, limit.measure, settings + steps).reshape(*shape, -1)
+    means = {name: _sound_mean(group, name, settings + steps) for name in limit.bounds}
+    excess = limit.excess(means).reshape(*shape, -1)
     if CHOSEN in group:
         marks = group[CHOSEN].transpose(*settings, *steps).values.reshape(*shape, -1)
         cost = np.where(marks, cost, np.nan)
-    sound = np.isfinite(cost) & ~np.isnan(violation)
-    within = sound & (violation <= limit)
-    best = preference(cost, violation, limit)[..., 0]
+    is_undefined = np.isnan(excess) & ~np.isnan(means[limit.measure]).reshape(excess.shape)
+    excess = np.where(is_undefined, np.inf, excess)  # a regret with no benchmark meets no limit
+    sound = np.isfinite(cost) & ~np.isnan(excess)
+    within = sound & (excess <= 0)
+    best = preference(cost, excess, 0)[..., 0]
     indices = np.unravel_index(best, [group.sizes[name] for name in steps]) if steps else ()
     return Choice(
         {name: xr.DataArray(at, dims=settings) for name, at in zip(steps, indices, strict=True)},
@@ -136,11 +161,11 @@ def best_step_sizes(
     """One row for each algorithm, delay and other swept setting.
 
     It holds the step sizes of lowest mean cost among those that are sound on every seed and whose
-    mean `violation_measure` is at most the limit; by default both are the sweep's. Where none is
-    within it, the row holds the least violating ones and `meets_limit` is False. An `_interval` is
-    a 95% half-width over seeds, and NaN where they all repeat one run. A row is `clearly_over` if
-    it exceeds the limit by more than its interval. A step size that a rule sets differently for
-    each seed is NaN.
+    mean `violation_measure` is at most the limit; by default both are the sweep's. The spec's
+    `limits` hold too. Where none is within them all, the row holds the least violating ones and
+    `meets_limit` is False. An `_interval` is a 95% half-width over seeds, and NaN where they all
+    repeat one run. A row is `clearly_over` if it exceeds a limit by more than its interval. A step
+    size that a rule sets differently for each seed is NaN.
 
     Args:
         results: what `sweep` or `load` gives.
@@ -159,25 +184,32 @@ def best_step_sizes(
     limit = limit_of(results, violation_limit, violation_measure)
     same_input = has_same_input(results)
     parts = []
+    columns = list(dict.fromkeys([*COLUMNS[:-3], *limit_columns(limit), *COLUMNS[-3:]]))
     for label, group in groups(results).items():
         choice = choose(group, limit)
-        names = dict.fromkeys((*SUMMARISED, limit.measure))
+        names = dict.fromkeys((*SUMMARISED, *limit.bounds))
         by_seed = {name: chosen_runs(group, choice, name) for name in names}
-        rows = chosen_rows(label, group, choice).assign(
+        rows = chosen_rows(label, group, choice, columns).assign(
             **measured_columns(by_seed, limit, same_input)
         )
         none_within = (choice.found & ~choice.meets_limit).values.ravel() & has_choice(group)
         notes = {
             "none meets the limit, so the least violating is shown": none_within,
-            **limit_notes(rows, none_within),
+            **limit_notes(rows, limit, none_within),
             **choice_notes(group, choice),
         }
         parts.append(rows.assign(note=joined_notes(notes)))
     table = pd.concat(parts, ignore_index=True)
-    labels = [name for name in table if name not in COLUMNS]
-    table = table[[*labels, *(name for name in COLUMNS if name in table)]]
+    labels = [name for name in table if name not in columns]
+    table = table[[*labels, *(name for name in columns if name in table)]]
     table.attrs["evidence"] = evidence_of(table, len(seeds_of(results)), same_input).value
+    table.attrs["limits"] = limit.bounds
+    table.attrs["overlapping_windows"] = has_overlap(results)
     return table
+
+
+def limit_columns(limit: Limit) -> list[str]:
+    return [name + suffix for name in limit.bounds for suffix in ("", "_interval")]
 
 
 def column_names(theirs: Iterable[str], ours: Iterable[str]) -> dict[str, str]:
@@ -234,12 +266,24 @@ def chosen_rows(
     return rows.assign(step_sizes=pd.Series(step_sizes, dtype=object))
 
 
-def limit_notes(rows: pd.DataFrame, already_said: np.ndarray, where: str = "") -> Notes:
-    is_perhaps_over = rows["mean_cost"].notna() & ~rows["meets_limit"] & ~rows["clearly_over"]
-    return {
+def limit_notes(
+    rows: pd.DataFrame, limit: Limit, already_said: np.ndarray, where: str = ""
+) -> Notes:
+    is_measured = rows["mean_cost"].notna().to_numpy()
+    is_over = (rows[list(limit.bounds)] > list(limit.bounds.values())).any(axis=1)
+    notes = {
         f"over the limit{where}": rows["clearly_over"].to_numpy() & ~already_said,
-        PERHAPS_OVER: is_perhaps_over.to_numpy(),
+        PERHAPS_OVER: (is_over & ~rows["clearly_over"]).to_numpy(),
     }
+    for name, most in limit.bounds.items() if len(limit.bounds) > 1 else ():
+        notes[above_note(name, most)] = rows[name].to_numpy() > most
+        notes[f"{name} is undefined, so it meets no limit"] = is_measured & rows[name].isna().values
+    return notes
+
+
+def above_note(name: str, most: float) -> str:
+    """Where there are several limits, it tells which one is exceeded."""
+    return f"{name} is above {most:g}"
 
 
 def choice_notes(group: xr.Dataset, choice: Choice) -> Notes:

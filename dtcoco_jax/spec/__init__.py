@@ -2,8 +2,8 @@
 
 from .catalogue import ALGORITHMS, BENCHMARKS, SCENARIOS, WRAPPERS
 from .document import Source, as_toml
-from .model import AlgorithmSpec, DelayModel, ScenarioSpec, Spec, TuneSpec, UserCode
-from .narrowing import narrowed
+from .model import AlgorithmSpec, DelayModel, ScenarioSpec, Spec, Trace, TuneSpec, UserCode
+from .narrowing import narrowed, rewritten, with_value
 from .parsing import check_delays, parse, read_spec
 from .trace_options import DELAY_OPTIONS, TRACE_OPTIONS, offer, without_settled_advice
 from .user_code import code_digests, run_user_code, user_error

@@ -25,13 +25,37 @@ class UserCode:
 
 
 @dataclass(frozen=True)
+class Trace:
+    """A scenario's setting that is read from a file. Seed s gets the rows from s · `stride` on."""
+
+    files: dict[str, Path]
+    """By the name that the spec gives them, which is the setting's value."""
+    options: dict[str, str | list[str]]
+    stride: int = 0
+    first_slot: int = 1
+    is_table: bool = True
+    """False for the network's `arrivals = "x.csv"`, whose options stand beside it."""
+
+
+@dataclass(frozen=True)
 class ScenarioSpec:
     name: str
     code: UserCode | None
     settings: dict[str, Axis]
-    traces: dict[str, Path]
-    """The files of the network's `arrivals`, by the name that the spec gives them."""
-    trace_options: dict[str, Any]
+    traces: dict[str, Trace]
+    """By setting."""
+
+    @property
+    def trace_options(self) -> dict[str, object]:
+        """All that says which rows a seed gets, by its key under [scenario]."""
+        found: dict[str, object] = {}
+        for setting, trace in self.traces.items():
+            if trace.is_table:
+                own = {**trace.options, "stride": trace.stride, "first_slot": trace.first_slot}
+                found |= {f"{setting}.{key}": value for key, value in own.items()}
+            else:
+                found |= trace.options
+        return found
 
 
 @dataclass(frozen=True)
@@ -58,12 +82,16 @@ class DelayModel:
     file: Path | None = None
     slot_length: float = 1.0
     trace_options: dict[str, Any] = field(default_factory=dict)
+    stride: int = 0
+    """Seed s gets the file's rows from s · `stride` on."""
+    repeat: bool = False
 
 
 @dataclass(frozen=True)
 class TuneSpec:
     violation_limit: float
-    held_out_seeds: tuple[int, ...] | int = 32
+    held_out_seeds: tuple[int, ...] | int | None = None
+    """None takes the windows that are left, or else 32 seeds."""
     per_delay: bool = True
     keep_theorems: bool = False
     starts: int = 16
@@ -106,6 +134,8 @@ class Spec:
     violation_limit: float = 0.1
     violation_measure: str = "worst_violation"
     backend: str = "auto"
+    limits: tuple[tuple[str, float], ...] = ()
+    """Further stored numbers, each with the most that its mean over seeds may be."""
 
     @property
     def text(self) -> str:
@@ -120,6 +150,16 @@ class Spec:
     def timing_axes(self) -> dict[str, Axis]:
         loss = self.delay_model.loss if self.delay_model else None
         return self.delays | ({"loss": loss} if loss else {})
+
+    @property
+    def homes(self) -> dict[str, tuple[str, ...]]:
+        """For each of `case_axes` and `timing_axes`, the keys that lead to it in the document."""
+        homes: dict[str, tuple[str, ...]] = {name: (name,) for name in ("horizon", *self.delays)}
+        if "loss" in self.timing_axes:
+            homes["loss"] = ("delay_model", "loss")
+        homes |= {name: ("scenario", name) for name in self.scenario.settings}
+        tables = (name for name, trace in self.scenario.traces.items() if trace.is_table)
+        return homes | {name: ("scenario", name, "trace") for name in tables}
 
     @property
     def own_code(self) -> list[UserCode]:

@@ -1,6 +1,7 @@
-"""Finding, inside a spec, the smaller sweep that a folder already holds."""
+"""Smaller sweeps inside a spec: the one that a folder already holds, or one of its settings."""
 
 import tomllib
+from collections.abc import Mapping
 from typing import Any
 
 from ..errors import InputError
@@ -34,9 +35,30 @@ def narrowed(spec: Spec, stored: str) -> Spec | None:
         return None
     if any(each.wrappers != spec.algorithms[k].wrappers for k, each in smaller.algorithms.items()):
         return None
+    if smaller.scenario.trace_options != spec.scenario.trace_options:
+        return None  # a longer horizon, say, has moved the windows
     wider = _axes(spec)
     fits = all(set(axis.values) <= set(wider[key].values) for key, axis in _axes(smaller).items())
     return smaller if fits else None
+
+
+def rewritten(spec: Spec, values: Mapping[tuple[str, ...], object]) -> Spec:
+    """With these values, each under its keys in the document. The windows begin where they did."""
+    strides = {
+        ("scenario", setting, "stride"): trace.stride
+        for setting, trace in spec.scenario.traces.items()
+        if trace.is_table
+    }
+    document = spec.document
+    for keys, value in {**strides, **values}.items():
+        document = with_value(document, keys, value)
+    return parse(document, spec.folder)
+
+
+def with_value(table: dict[str, Any], keys: tuple[str, ...], value: object) -> dict[str, Any]:
+    """A copy, with `value` where the keys lead."""
+    first, *rest = keys
+    return table | {first: with_value(table.get(first, {}), tuple(rest), value) if rest else value}
 
 
 def _with_old_values(table: dict[str, Any], old: dict[str, Any], keys: Any) -> dict[str, Any]:

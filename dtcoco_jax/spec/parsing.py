@@ -10,12 +10,13 @@ from . import limits
 from .catalogue import ALGORITHMS, BENCHMARKS, RULES, SCENARIOS, WRAPPERS, BuiltIn
 from .document import Source, object_name, read_document
 from .factors import take_factors
-from .model import AlgorithmSpec, DelayModel, ScenarioSpec, Spec, TuneSpec, UserCode
+from .model import AlgorithmSpec, DelayModel, ScenarioSpec, Spec, Trace, TuneSpec, UserCode
 from .trace_options import DELAY_OPTIONS, TRACE_OPTIONS
 from .user_code import read_user_code, resolve
 from .values import POSITIVE, REAL, Axis, Choice, Number, anything, axis, flag, text
 
 _SEED = Number(0, 2**32 - 1, whole=True)
+_STRIDE = Number(0, limits.HORIZON, whole=True)
 
 
 def _seeds(given: Any, key: str) -> tuple[int, ...] | int:
@@ -40,6 +41,12 @@ def _regret(given: Any, key: str) -> tuple[str, ...]:
     return tuple(name for name in BENCHMARKS if name in names)
 
 
+def _limits(given: object, key: str) -> tuple[tuple[str, float], ...]:
+    if not isinstance(given, dict):
+        raise InputError(f"Write {key} as a table, such as {key} = {{ mean_backlog = 100 }}.")
+    return tuple((name, REAL(given[name], f"{key}.{name}")) for name in sorted(given))
+
+
 _OPTIONS: dict[str, Any] = {
     "dtype": Choice(("float32", "float64")),
     "regret": _regret,
@@ -53,6 +60,7 @@ _OPTIONS: dict[str, Any] = {
     "violation_limit": REAL,
     "violation_measure": Choice(("worst_violation", "hard_violation")),
     "backend": Choice(("auto", "fused", "vmap")),
+    "limits": _limits,
 }
 _DELAY_MODEL: dict[str, Any] = {
     "name": Choice(("fixed", "uniform", "geometric", "recorded")),
@@ -60,7 +68,7 @@ _DELAY_MODEL: dict[str, Any] = {
     "use": Choice(("newest", "each")),
     "max_delay": Number(1, limits.DELAY, whole=True),
 }
-_RECORDED = ("file", "column", "slot_length", *DELAY_OPTIONS)
+_RECORDED = ("file", "column", "slot_length", "stride", "repeat", *DELAY_OPTIONS)
 _DELAYS = ("delay", "constraint_delay")
 _TOP_KEYS = (
     "horizon",
@@ -103,14 +111,17 @@ def parse(document: dict[str, Any], folder: Path) -> Spec:
     options = {key: _OPTIONS[key](document[key], key) for key in _OPTIONS if key in document}
     if options.get("curves") and options.get("curve_points") == 0:
         raise InputError("curves needs points to store. Raise curve_points, or remove curves.")
-    scenario = _scenario(_table(document, "scenario"), folder)
-
-    model = _delay_model(document, folder)
+    measure = options.get("violation_measure", Spec.violation_measure)
+    if measure in dict(options.get("limits", ())):
+        raise InputError(f"violation_limit is the limit on {measure}. Take it out of limits.")
 
     horizon = None
     if "horizon" in document:
         horizon = axis(document["horizon"], "horizon", Number(2, limits.HORIZON, whole=True))
-    elif len(scenario.traces) > 1 or not (scenario.traces or (model and model.file)):
+    scenario = _scenario(_table(document, "scenario"), folder, horizon)
+    model = _delay_model(document, folder)
+    files = sum(len(trace.files) for trace in scenario.traces.values())
+    if not horizon and (files > 1 or not (files or (model and model.file))):
         raise InputError("The spec needs the number of slots, such as horizon = 2000.")
     delays = {
         key: axis(given, key, Number(1, limits.DELAY, whole=True))
@@ -152,23 +163,55 @@ def check_delays(delays: dict[str, Axis], horizon: int) -> None:
             )
 
 
-def _scenario(table: dict[str, Any], folder: Path) -> ScenarioSpec:
+def _scenario(table: dict[str, Any], folder: Path, horizon: Axis | None) -> ScenarioSpec:
     table = dict(table)
     name, code, kinds = _target(table.pop("name", "network"), SCENARIOS, "scenario", folder)
-    traces: dict[str, Path] = {}
-    options = {}
+    traces: dict[str, Trace] = {}
     if name == "network":
         _check_keys(table, ["name", *kinds, "arrivals", *TRACE_OPTIONS], "[scenario]")
-        kinds = kinds | {"arrivals": text}
-        options = {key: _trace_option(key, table.pop(key)) for key in TRACE_OPTIONS if key in table}
-        if "arrivals" in table:
-            files = axis(table["arrivals"], "scenario.arrivals", text).values
-            traces = {file: resolve(file, folder) for file in files}
+        options = _trace_options(table, TRACE_OPTIONS, "scenario")
+        table = {key: value for key, value in table.items() if key not in options}
+        if not isinstance(table.get("arrivals", {}), dict):
+            files = _files(table["arrivals"], "scenario.arrivals", folder)
+            traces["arrivals"] = Trace(files, options, is_table=False)
+        elif options and "arrivals" in table:
+            raise InputError(f"Move scenario.{next(iter(options))} into the table of arrivals.")
         elif options:
             raise InputError(f'scenario.{next(iter(options))} needs a trace: arrivals = "x.csv".')
     elif code is None:
         _check_keys(table, ["name", *kinds], "[scenario]")
-    return ScenarioSpec(name, code, _axes(table, kinds, "scenario"), traces, options)
+    for key, given in sorted(table.items()):
+        is_range = isinstance(given, dict) and given.keys() & {"log", "linear", "count"}
+        if isinstance(given, dict) and not is_range and key not in kinds:
+            traces[key] = _trace(given, f"scenario.{key}", folder, horizon)
+            table[key] = given["trace"]
+    kinds = kinds | dict.fromkeys(["arrivals"] if name == "network" else traces, text)
+    return ScenarioSpec(name, code, _axes(table, kinds, "scenario"), traces)
+
+
+def _trace(table: dict[str, Any], where: str, folder: Path, horizon: Axis | None) -> Trace:
+    if "trace" not in table:
+        raise InputError(
+            f'{where} is a table, so it must be a trace, as in {{ trace = "load.csv" }}, or a '
+            "range, as in { log = [1, 100], count = 8 }."
+        )
+    _check_keys(table, ["trace", "stride", "first_slot", *TRACE_OPTIONS], where)
+    if horizon is None and table.get("stride") != 0:
+        raise InputError(
+            f"Each seed gets a window of {where}, so the spec needs its length, such as "
+            "horizon = 2000. With stride = 0, every seed gets the whole trace."
+        )
+    stride = table.get("stride", max(horizon.values) if horizon else 0)
+    return Trace(
+        _files(table["trace"], f"{where}.trace", folder),
+        _trace_options(table, TRACE_OPTIONS, where),
+        _STRIDE(stride, f"{where}.stride"),
+        Number(1, limits.HORIZON, whole=True)(table.get("first_slot", 1), f"{where}.first_slot"),
+    )
+
+
+def _files(given: object, key: str, folder: Path) -> dict[str, Path]:
+    return {file: resolve(file, folder) for file in axis(given, key, text).values}
 
 
 def _delay_model(document: dict[str, Any], folder: Path) -> DelayModel | None:
@@ -184,15 +227,15 @@ def _delay_model(document: dict[str, Any], folder: Path) -> DelayModel | None:
                 'Recorded delays come from a file. Put file = "delays.csv" under [delay_model], '
                 "and leave delay out."
             )
-        options = {
-            k: _trace_option(k, table[k], "delay_model") for k in _RECORDED[3:] if k in table
-        }
+        options = _trace_options(table, DELAY_OPTIONS, "delay_model")
         if "column" in table:
             options["columns"] = [text(table["column"], "delay_model.column")]
         given |= {
             "file": resolve(text(table["file"], "delay_model.file"), folder),
             "slot_length": POSITIVE(table.get("slot_length", 1), "delay_model.slot_length"),
             "trace_options": options,
+            "stride": _STRIDE(table.get("stride", 0), "delay_model.stride"),
+            "repeat": flag(table.get("repeat", False), "delay_model.repeat"),
         }
     elif misplaced := [key for key in _RECORDED if key in table]:
         raise InputError(f'delay_model.{misplaced[0]} is for a file: add name = "recorded".')
@@ -206,8 +249,13 @@ def _delay_model(document: dict[str, Any], folder: Path) -> DelayModel | None:
     return DelayModel(**given)
 
 
-def _trace_option(key: str, value: Any, table: str = "scenario") -> Any:
-    kind, key = (TRACE_OPTIONS if table == "scenario" else DELAY_OPTIONS)[key], f"{table}.{key}"
+def _trace_options(
+    table: dict[str, Any], kinds: dict[str, tuple[str, ...] | type], where: str
+) -> dict[str, str | list[str]]:
+    return {k: _trace_option(table[k], f"{where}.{k}", kinds[k]) for k in kinds if k in table}
+
+
+def _trace_option(value: object, key: str, kind: tuple[str, ...] | type) -> str | list[str]:
     if kind is list:
         return [text(item, key) for item in (value if isinstance(value, list) else [value])]
     return Choice(kind)(value, key) if isinstance(kind, tuple) else text(value, key)

@@ -23,7 +23,7 @@ class TraceParts(NamedTuple):
 
 
 def held_out_seeds(spec: Spec) -> tuple[int, ...]:
-    wanted = spec.tune.held_out_seeds
+    wanted = spec.tune.held_out_seeds or 32
     taken = set(spec.seeds)
     if isinstance(wanted, int):
         free = (seed for seed in itertools.count() if seed not in taken)

@@ -124,6 +124,7 @@ class HeldOut:
             next(iter(by_label)),
             spec.seeds[: self._first],
             spec.seeds[self._first :],
+            limit=self._limit,
             same_input=self._same_input,
             delay_model=delay_model_of(spec.text),
         )

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..errors import InputError
 from ..files import atomic_write
-from ..spec import Spec, UserCode, as_toml, code_digests
+from ..spec import Spec, UserCode, as_toml, code_digests, with_value
 from .search import Search
 from .space import Document
 
@@ -79,8 +79,10 @@ def _with_paths(document: Document, spec: Spec, spell: Callable[[Path], str]) ->
         document["scenario"]["name"] = reference(spec.scenario.code)
     if spec.delay_model and spec.delay_model.file:
         document["delay_model"]["file"] = spell(spec.delay_model.file)
-    for path in spec.scenario.traces.values():
-        document["scenario"]["arrivals"] = spell(path)
+    for setting, trace in spec.scenario.traces.items():
+        paths = [spell(path) for path in trace.files.values()]
+        is_swept = spec.scenario.settings[setting].swept
+        document = with_value(document, spec.homes[setting], paths if is_swept else paths[0])
     for label, algorithm in spec.algorithms.items():
         if algorithm.code:
             document["algorithm"][label]["name"] = reference(algorithm.code)
