@@ -27,9 +27,16 @@ from .file import FORMAT_VERSION, library_versions
 from .folder import Claim, Store, load
 from .inheriting import inherited_pieces, restore
 from .summary import (
+    ADD_SEEDS,
+    ADVICE,
+    CHANGE_INTERVALS,
     CHOSEN,
     COLUMNS,
+    LOWER_LIMIT,
     PERHAPS_OVER,
+    RAISE_BUDGET,
+    SEARCH_IN_DOUBT,
+    SET_WIDEN,
     SUMMARISED,
     WIDEN_ADVICE,
     above_note,

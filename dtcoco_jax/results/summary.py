@@ -25,6 +25,16 @@ COLUMNS = (
     "note",
 )
 WIDEN_ADVICE = "dtcoco tune SPEC --widen --out DIR searches further"
+SET_WIDEN = "set widen = true"
+RAISE_BUDGET = "raise the budget"
+ADD_SEEDS = "add seeds"
+LOWER_LIMIT = "tune to a lower limit"
+CHANGE_INTERVALS = "change the intervals"
+ADVICE = frozenset(
+    {WIDEN_ADVICE, SET_WIDEN, RAISE_BUDGET, ADD_SEEDS, LOWER_LIMIT, CHANGE_INTERVALS}
+)
+"""The parts of a note that tell the user what to do, and so have no place in a paper."""
+SEARCH_IN_DOUBT = "the search's independent starts disagree by more than this difference"
 PERHAPS_OVER = "over the limit by less than its interval"
 
 Notes = dict[str, np.ndarray]

@@ -6,11 +6,13 @@ import pytest
 
 import dtcoco_jax as dtc
 from dtcoco_jax.algorithms import rules
-from dtcoco_jax.engine.study import load_algorithm, load_scenario
+from dtcoco_jax.engine.recipes import load_recipe
+from dtcoco_jax.engine.study import load_scenario
 from dtcoco_jax.spec.catalogue import ALGORITHMS, RULES, SCENARIOS
 from dtcoco_jax.spec.parsing import read_spec
 
 ROOT = Path(__file__).parents[2]
+TRACE = "horizon = 50\n[scenario]\narrivals = "
 DTC = "horizon = 50\n[algorithm.dtc_oco]\n"
 
 
@@ -42,6 +44,15 @@ DTC = "horizon = 50\n[algorithm.dtc_oco]\n"
         ("horizon = 50\ndelay = 0", "at least 1"),
         ("horizon = 50\ndelay = 2.5", "whole number"),
         ("horizon = [50, 99]\ndelay = [1, 50]", "not below the horizon"),
+        ("horizon = 50\nlimits = 3", "as a table"),
+        ("horizon = 50\nlimits = { mean_backlog = '3' }", "must be a number"),
+        ("horizon = 50\nlimits = { worst_violation = 3 }", "violation_limit is the limit"),
+        (TRACE + "{ file = 'x.csv' }", "must be a trace"),
+        (TRACE + "{ trace = 'x.csv', strid = 5 }", "Did you mean 'stride'"),
+        (TRACE + "{ trace = 'x.csv', stride = -1 }", "negative"),
+        (TRACE + "{ trace = 'x.csv' }\nbin = '1s'", "into the table"),
+        ("[scenario]\narrivals = { trace = 'x.csv' }", "needs its length"),
+        ("horizon = 50\n[delay_model]\nstride = 5", "is for a file"),
         ("horizon = 1e12", "limit"),
         ("horizon = 50\nseeds = 1000000000", "limit"),
         ("horizon = 50\nseeds = [1, 1]", "repeated"),
@@ -82,7 +93,8 @@ def test_the_catalogue_lists_the_codes_own_keys():
         own = set(inspect.signature(make).parameters) - {"key", "horizon", "arrivals"}
         assert set(built_in.keys) == own
     for name, built_in in ALGORITHMS.items():
-        kind = load_algorithm(read_spec({"horizon": 9, "algorithm": {name: {}}}).algorithms[name])
+        table = read_spec({"horizon": 9, "algorithm": {name: {}}}).algorithms[name]
+        kind = load_recipe(name, table).kind
         assert set(built_in.keys) == {*kind.step_size_names, *kind.option_names}
 
 
