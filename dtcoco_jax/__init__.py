@@ -7,11 +7,13 @@ from .lazy import exports
 if TYPE_CHECKING:
     from . import figures, scenarios
     from .adversary import exact_worst_case, load_worst_case, save_worst_case, worst_case
+    from .agents import Agents
     from .algorithms import (
         CLASP,
         COLDQ,
         DTCOCO,
         RECOO,
+        Ahead,
         Bandit,
         DoublingDTCOCO,
         DriftPlusPenalty,

@@ -8,7 +8,7 @@ LAYERS = [
     {"cache", "errors", "lazy", "__version__"},
     {"files", "display", "tracing"},
     {"core"},
-    {"algorithms", "scenarios", "backends"},
+    {"agents", "algorithms", "scenarios", "backends"},
     {"hindsight"},
     {"bounds"},
     {"adversary"},
@@ -55,7 +55,7 @@ def test_packages_import_what_others_offer_and_not_their_insides():
 
 def test_the_core_knows_no_files_or_plots_and_jaxopt_has_one_importer():
     outside = {"files", "spec", "xarray", "pandas", "matplotlib"}
-    core = {"core", "algorithms", "scenarios", "backends", "tracing"}
+    core = {"core", "agents", "algorithms", "scenarios", "backends", "tracing"}
     assert [(p.name, to) for p, part, to, _ in IMPORTS if part in core and to[0] in outside] == []
     assert {path.name for path, _, to, _ in IMPORTS if to[0] == "jaxopt"} == {"subproblem.py"}
 

@@ -1,5 +1,7 @@
 """The built-in online algorithms, one to a file, and the paper's step-size rules."""
 
+from ..core import Wrapper
+from .ahead import Ahead
 from .bandit import Bandit
 from .clasp import CLASP
 from .coldq import COLDQ
@@ -13,4 +15,3 @@ from .saddle_point import SaddlePoint
 from .scheduled import Knots, Power, Scheduled
 from .single_regularisation import SingleRegularisation
 from .sinha_vaze import SinhaVaze
-from .wrapper import Wrapper

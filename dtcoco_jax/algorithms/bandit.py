@@ -11,10 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..core import Now, Observation, Observer, Problem, Tree, mean_of, replaced
+from ..core import Now, Observation, Observer, Problem, Tree, Wrapper, mean_of, replaced
 from ..errors import InputError, InputWarning
 from ..tracing import is_traced, stage
-from .wrapper import Wrapper
 
 _TRIALS = 16
 _FEWEST_ROUNDINGS = 4

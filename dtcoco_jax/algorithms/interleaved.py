@@ -3,8 +3,7 @@
 import jax
 from jax.typing import ArrayLike
 
-from ..core import Problem, Tree
-from .wrapper import Wrapper
+from ..core import Problem, Tree, Wrapper
 
 
 class Interleaved(Wrapper):

@@ -9,10 +9,9 @@ import numpy as np
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from ..core import Algorithm, Now, Problem, Tree
+from ..core import Algorithm, Now, Problem, Tree, Wrapper
 from ..errors import InputError, require_choice, require_number
 from ..tracing import is_traced
-from .wrapper import Wrapper
 
 
 def Power(exponent: Any) -> Partial:

@@ -12,10 +12,11 @@ from jax.typing import ArrayLike
 
 from ..errors import InputError
 from ..tracing import is_traced
+from .checks.contract import checked_step
 from .now import Now
 from .observers import Observer
 from .problem import Problem
-from .trees import Tree
+from .trees import Tree, cast
 
 
 class Setting(NamedTuple):
@@ -101,7 +102,8 @@ class Algorithm:
     def before_play(self, problem: Problem, state: Tree, now: Now) -> Tree:
         """The state whose decision is played. It runs in every slot, after that slot's steps.
 
-        `now.t` is the slot's number, from 1, and `now.key` is its random key.
+        `now.t` is the slot's number, from 1, `now.key` is its random key, and `now.forecast` is the
+        forecast of its data, or None.
         """
         return state
 
@@ -171,6 +173,26 @@ class Algorithm:
         for condition, holds in self.conditions().items():
             if not is_traced(holds) and not np.all(holds):
                 raise InputError(f"{condition}; got {self._first_where(~np.asarray(holds))}.")
+
+    def _checked_step(
+        self, problem: Problem, state: Tree, slot: Tree, memo: Tree
+    ) -> tuple[Tree, jax.Array]:
+        return self._checked("step", self.take_step(problem, state, slot, memo), state, problem)
+
+    def _checked_before_play(
+        self, problem: Problem, state: Tree, now: Now
+    ) -> tuple[Tree, jax.Array]:
+        return self._checked("before_play", self._before_play(problem, state, now), state, problem)
+
+    def _checked(
+        self, method: str, result: Tree, before: Tree, problem: Problem
+    ) -> tuple[Tree, jax.Array]:
+        state, converged = checked_step(result, before, problem, f"{self._name()}.{method}")
+        return cast(state, jnp.result_type(before.decision)), jnp.asarray(converged != 0)
+
+    def _before_feedback(self, problem: Problem, state: Tree, now: Now) -> Tree:
+        """The state with which a slot begins."""
+        return state
 
     def _before_play(self, problem: Problem, state: Tree, now: Now) -> tuple[Tree, ArrayLike]:
         """Also gives whether any solver converged, for a wrapper that takes a step here."""

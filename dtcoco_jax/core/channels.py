@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -52,6 +52,8 @@ class Channel:
     warm: bool = False
     """A promise that some feedback has arrived."""
 
+    repeats_feedback: ClassVar[bool] = False
+
     def open(self, parcel: Parcel, capacity: int) -> Line:
         """An empty line for parcels like this one, with room for delays up to `capacity`."""
         parcel = parcel._replace(data=None)
@@ -66,9 +68,12 @@ class Channel:
         take_step = partial(step, state, parcel._replace(data=data))
         if self.warm:
             return take_step()
+
         # A slot that still waits discards its step. Holding the decision within the step too
         # changes no result, and lets the step's g(x_t) and the play's share their work.
-        held = partial(jnp.where, source < 0)
+        def held(old: jax.Array, new: jax.Array) -> jax.Array:
+            return new if new is old else jnp.where(source < 0, old, new)
+
         stepped, converged = rerouted(
             take_step, lambda result: result[0].decision, partial(held, state.decision)
         )
@@ -91,6 +96,8 @@ class Channel:
 
 class Newest(Channel):
     """Delays vary, and every slot takes one step with the newest feedback."""
+
+    repeats_feedback = True
 
     def open(self, parcel: Parcel, capacity: int) -> Line:
         parcel = parcel._replace(data=None)

@@ -1,6 +1,6 @@
 """What is known of a slot before it is played: its number, and its random keys."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
@@ -13,7 +13,8 @@ from .trees import Tree
 
 _OBSERVER_STREAM = np.uint32(2**32 - 1)
 _ALGORITHM_STREAM = np.uint32(2**32 - 2)
-"""No slot has either index, so a scenario that was made from the same key shares no draw."""
+FORECAST_STREAM = np.uint32(2**32 - 3)
+"""No slot has any of these indices, so a scenario made from the same key shares no draw."""
 
 
 class Streams(NamedTuple):
@@ -52,6 +53,8 @@ class Now:
     streams: Streams | None = None
     forecast: Tree = None
     """The forecast of this slot's data, if the problem has one."""
+    repeats_feedback: bool = field(default=False, metadata={"static": True})
+    """Whether some feedback may be used twice, and some never."""
 
     @property
     def t(self) -> jax.Array:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -40,11 +40,15 @@ from .checks.silent_faults import guarded_loss, is_indexed_by_decisions, named_p
 from .checks.states import checked_first_state, typed_state
 from .domains import Box, Domain
 from .layouts import Layout, layout_of
+from .trees import data_at
+
+if TYPE_CHECKING:
+    from .presentation import Presentation
 
 Function = Callable[..., Any]
 _DATA = (
     *("loss", "constraint", "lower", "upper", "initial", "slots", "constants"),
-    *("domain", "measures", "state", "evolve"),
+    *("domain", "measures", "state", "evolve", "presentation"),
 )
 _STATIC = ("horizon", "affine", "constraint_count", "groups", "constraint_groups", "layout")
 _INDEX = jax.ShapeDtypeStruct((), np.int32)
@@ -55,6 +59,14 @@ class Stateful(NamedTuple):
 
     data: Tree
     state: Tree
+
+
+class Joining(Protocol):
+    """What a problem asks of `dtc.Agents`."""
+
+    def _one_agents_slots(self, slots: Tree) -> Tree: ...
+
+    def _joined(self, one: "Problem", slots: Tree) -> "Problem": ...
 
 
 @jax.tree_util.register_pytree_node_class
@@ -86,6 +98,10 @@ class Problem:
         state: any pytree, as it is before the first slot. The loss, the constraint and the
             measures then take `(x, slot, state)`.
         evolve: `evolve(x, slot, state)` is the next slot's state.
+        forecast: a guess at each slot's data, in the form of `slots`. An algorithm gets it as
+            `now.forecast`, in the slot that it is about.
+        agents: a `dtc.Agents`. The functions and the domain are then one agent's, and each array
+            in `slots` has the agents on its second axis.
 
     Examples:
         >>> aims = jax.random.uniform(jax.random.key(0), (100, 2))
@@ -97,6 +113,9 @@ class Problem:
         >>> problem.horizon, problem.constraint_count
         (100, 1)
     """
+
+    presentation: "Presentation | None" = None
+    """Where the algorithm is shown another problem than the one that is scored."""
 
     @plain_numerics()
     def __init__(
@@ -117,7 +136,13 @@ class Problem:
         constraint_groups: Mapping[str, Any] | None = None,
         state: Tree = None,
         evolve: Function | None = None,
+        forecast: Tree = None,
+        agents: Joining | None = None,
     ) -> None:
+        from .forecasts import checked_forecast, with_forecast  # it needs this class
+
+        if agents is not None and not hasattr(agents, "_joined"):
+            raise InputError("agents must be a dtc.Agents, such as dtc.Agents(weights).")
         if (state is None) != (evolve is None):
             raise InputError("state and evolve go together. Give both, or neither.")
         self.layout = layout = getattr(domain, "layout", None) or layout_of(lower, upper)
@@ -131,10 +156,8 @@ class Problem:
         self.affine = bool(affine) or constraint is None
         self.constants = copied(checked_constants(constants or {}))
         measures = checked_measures(measures or {})
-        if callable(slots):
-            self.slots = self._snapshot("slots(t) failed", slots, _INDEX, for_benchmarks=False)
-        else:
-            self.slots = copied(slots)
+        slots = self._taken_input("slots", slots)
+        self.slots = slots if agents is None else agents._one_agents_slots(slots)
         self._take_functions(loss, constraint, measures, checked_first_state(state), evolve)
         self.constraint_count = self._check_outputs(constraint is not None)
         self.groups = checked_groups(
@@ -143,6 +166,12 @@ class Problem:
         self.constraint_groups = checked_groups(
             constraint_groups or {}, self.constraint_count, "constraint_groups"
         )
+        if agents is not None:
+            vars(self).update(vars(agents._joined(replaced(self), slots)))
+        if forecast is not None:
+            forecast = checked_forecast(forecast, self.horizon, may_be_longer=horizon is not None)
+            forecast = self._taken_input("forecast", forecast)
+            vars(self).update(vars(with_forecast(replaced(self), forecast)))
         if is_audited(plain := replaced(self)):  # a subclass is no pytree
             audit(plain, staged(plain), lambda: plain)
         if affine and constraint is not None:
@@ -151,6 +180,11 @@ class Problem:
             # No trial can foresee where a run takes such an index, so every slot looks.
             guarded = partial(guarded_loss, [*self.functions.values(), self.evolve])
             self.loss = snapshot(guarded, *self._examples())
+
+    def _taken_input(self, name: str, given: Tree) -> Tree:
+        if callable(given):
+            return self._snapshot(f"{name}(t) failed", given, _INDEX, for_benchmarks=False)
+        return copied(given)
 
     def _take_functions(
         self,
@@ -228,9 +262,7 @@ class Problem:
         return Stateful(data, state) if self.evolve else data
 
     def _data(self, index: ArrayLike) -> Tree:
-        if callable(self.slots):
-            return self.slots(jnp.asarray(index, jnp.int32))
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], self.slots)
+        return data_at(self.slots, index)
 
     def project(self, point: jax.Array) -> jax.Array:
         """The domain's nearest point. An infinite entry gives NaN, so that the run is flagged."""
@@ -247,6 +279,10 @@ class Problem:
 
     def check_start(self) -> None:
         """What the constructor could not check while the problem was traced."""
+        presentation = self.presentation
+        while presentation is not None:
+            presentation.check()
+            presentation = presentation.inner.presentation
         lower, upper, initial = np.broadcast_arrays(self.lower, self.upper, self.initial)
         check_box(lower, upper, initial if self.domain is None else lower)
         if self.domain is not None:

@@ -20,7 +20,7 @@ def rerouted(
     """
     traced, shapes = jax.make_jaxpr(function, return_shape=True)()
     structure = jax.tree.structure(shapes)
-    picked = pick(structure.unflatten(traced.jaxpr.outvars))
+    picked = pick(jax.tree.unflatten(structure, traced.jaxpr.outvars))
     values = dict(zip(traced.jaxpr.constvars, traced.consts, strict=True))
 
     def read(atoms: Tree) -> list[jax.Array]:
@@ -30,4 +30,4 @@ def rerouted(
         results = bind(equation, *read(equation.invars))
         for variable, result in zip(equation.outvars, results, strict=True):
             values[variable] = change(result) if variable is picked else result
-    return structure.unflatten(read(traced.jaxpr.outvars))
+    return jax.tree.unflatten(structure, read(traced.jaxpr.outvars))

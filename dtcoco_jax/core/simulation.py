@@ -15,6 +15,7 @@ from .algorithm import Algorithm
 from .channels import channel_of
 from .delays import timing_of
 from .now import streams_of
+from .presentation import facing
 from .problem import Problem
 from .slot import Loop, Played, advance, begin, run_status
 from .status import Status
@@ -94,7 +95,8 @@ def simulate_keeping(
 ) -> tuple[Tree, jax.Array]:
     """What `keep` takes from every slot, and the status. Feedback waits for the longest delay."""
     timing, in_range = timing_of(delays, max_delay, problem.horizon, use)
-    algorithm.check_problem(problem)
+    playing = facing(problem, algorithm)
+    playing.check_problem(problem)
     channel = channel_of(timing, reversible=True)
     streams = streams_of(key)
 
@@ -107,7 +109,7 @@ def simulate_keeping(
     except jax.errors.TracerArrayConversionError as error:
         raise InputError(f"{algorithm._name()} failed: {explained(error)}") from error
     status = run_status(kept, loop)
-    return kept, jnp.where(in_range & algorithm.is_valid(), status, Status.INVALID.value)
+    return kept, jnp.where(in_range & playing.is_valid(), status, Status.INVALID.value)
 
 
 def _scan(

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 from ..tracing import plain_numerics
 from .algorithm import Algorithm
 from .channels import Channel, Line, Parcel
-from .checks.contract import checked_state, checked_step
+from .checks.contract import checked_state
+from .forecasts import forecast_in
 from .now import Now, Streams
+from .presentation import facing, without_input
 from .problem import Problem
 from .status import Status
 from .trees import Tree, cast, mean_of
@@ -45,7 +47,7 @@ class Played(NamedTuple):
 def begin(problem: Problem, algorithm: Algorithm, channel: Channel, capacity: int) -> Loop:
     """The loop before its first slot, with room for delays up to `capacity`."""
     dtype = problem.dtype
-    algorithm = cast(algorithm, dtype)
+    algorithm = facing(problem, cast(algorithm, dtype))
     state = checked_state(algorithm.init(problem), problem, f"{algorithm._name()}.init")
     state = cast(state, dtype)
     memo = cast(algorithm.remember(state, jnp.zeros_like(state.decision)), dtype)
@@ -68,23 +70,21 @@ def advance(
     """Play one slot. `slots` holds the data of the slot that is heard and of this one."""
     dtype = loop.state.decision.dtype
     algorithm = cast(algorithm, dtype)
-    acting = algorithm.in_slot(index + 1)
+    acting = facing(problem, algorithm.in_slot(index + 1))
+    algorithm = facing(problem, algorithm)
     if slots is None:
         slots = problem._data(jnp.maximum(channel.timing.source(index), 0)), problem._data(index)
     heard_data, data = slots
-    now = Now(index, streams)
+    now = Now(index, streams, forecast_in(data), channel.repeats_feedback)
 
     def step(state: Tree, parcel: Parcel) -> tuple[Tree, jax.Array]:
         heard = problem._with_state(parcel.data, parcel.world)
-        result = acting.take_step(problem, state, heard, parcel.memo)
-        stepped, converged = checked_step(result, state, problem, f"{acting._name()}.step")
-        return cast(stepped, dtype), jnp.asarray(converged != 0)
+        return acting._checked_step(problem, state, heard, parcel.memo)
 
     # Step with the feedback that has arrived, and let the algorithm have the last word.
-    state, converged = channel.deliver(loop.line, index, heard_data, step, loop.state)
-    result = acting._before_play(problem, state, now)
-    state, ready = checked_step(result, state, problem, f"{acting._name()}.before_play")
-    state = cast(state, dtype)
+    state = acting._before_feedback(problem, loop.state, now)
+    state, converged = channel.deliver(loop.line, index, heard_data, step, state)
+    state, ready = acting._checked_before_play(without_input(problem, problem), state, now)
 
     # Play.
     slot = problem._with_state(data, loop.world)

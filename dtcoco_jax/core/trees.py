@@ -1,14 +1,11 @@
 """Small operations on pytrees of arrays."""
 
-from typing import Any, TypeAlias
-
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
-Tree: TypeAlias = Any
-"""A pytree whose form the user chooses, such as a slot's data or an algorithm's state."""
+from ..tracing import Tree as Tree
 
 
 def cast(tree: Tree, dtype: DTypeLike) -> Tree:
@@ -32,6 +29,13 @@ def row_of(tree: Tree, index: jax.Array) -> Tree:
         return lax.dynamic_index_in_dim(leaf, index, keepdims=False, allow_negative_indices=False)
 
     return jax.tree.map(one, tree)
+
+
+def data_at(slots: Tree, index: ArrayLike) -> Tree:
+    """One slot's data, from a pytree with time first or from a function of the index."""
+    if callable(slots):
+        return slots(jnp.asarray(index, jnp.int32))
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], slots)
 
 
 def with_row(array: jax.Array, row: jax.Array, index: jax.Array) -> jax.Array:

@@ -41,8 +41,13 @@ def is_audited(problem: "Problem") -> bool:
 
 def audit(problem: "Problem", staged: "Problem", widened: Callable[[], Tree]) -> None:
     """`widened()` is called in float64 mode, and gives a problem that holds traces in that mode."""
+    found: dict[int, tuple[str, Snapshot]] = {}
     for name, part in named_parts(problem).items():
-        if isinstance(part, Snapshot) and _draws_afresh(part):
+        for node in jax.tree.leaves(part, is_leaf=lambda node: isinstance(node, Snapshot)):
+            if isinstance(node, Snapshot):
+                found.setdefault(id(node), (name, node))
+    for name, function in found.values():
+        if _draws_afresh(function):
             raise InputError(
                 f"{name} gives other numbers at each call, as a NumPy random draw does. JAX "
                 "calls it once, so one draw would be frozen into every slot. Draw all slots "

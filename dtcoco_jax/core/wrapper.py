@@ -1,13 +1,42 @@
 """An algorithm around another, whose step sizes it offers as its own."""
 
+import dataclasses
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from ..core import Algorithm, Now, Observer, Problem, Tree
 from ..errors import InputError
+from .algorithm import Algorithm
+from .now import Now
+from .observers import Observer
+from .problem import Problem
+from .trees import Tree
+
+
+class Nested(NamedTuple):
+    """The state of a wrapper that carries something of its own."""
+
+    decision: jax.Array
+    queue: jax.Array
+    rest: Tree
+    """The inner algorithm's state, without the two fields above."""
+    own: Tree
+
+    def inner_state(self) -> Tree:
+        return _with_fields(self.rest, decision=self.decision, queue=self.queue)
+
+
+def nested(state: Tree, own: Tree) -> Nested:
+    return Nested(state.decision, state.queue, _with_fields(state, decision=None, queue=None), own)
+
+
+def _with_fields(state: Tree, **fields: Tree) -> Tree:
+    if hasattr(state, "_replace"):
+        return state._replace(**fields)
+    return dataclasses.replace(state, **fields)
 
 
 class Wrapper(Algorithm):
@@ -39,7 +68,11 @@ class Wrapper(Algorithm):
         return self.algorithm.remember(state, gradient)
 
     def before_play(self, problem: Problem, state: Tree, now: Now) -> Tree:
-        return self._inner_before_play(problem, state, now)[0]
+        state, converged = self._inner_before_play(problem, state, now)
+        if converged is True:
+            return state
+        # It cannot return the flag, so a failed solve shows in the decision.
+        return _with_fields(state, decision=jnp.where(converged, state.decision, jnp.nan))
 
     def in_slot(self, t: ArrayLike) -> Algorithm:
         return self._around(self.algorithm.in_slot(t))
