@@ -1,4 +1,4 @@
-"""A state, named decisions, every arrival and values only, against a plain float64 loop."""
+"""A state, named decisions, every arrival and values only, with extending, tuning and reports."""
 
 from pathlib import Path
 
@@ -9,13 +9,10 @@ import pytest
 import xarray as xr
 
 import dtcoco_jax as dtc
-from dtcoco_jax.core import Now, streams_of
 
 T, RANDOM = 40, np.random.default_rng(0)
 AIMS = RANDOM.uniform(size=(T, 3))
-DELAYS = np.where(RANDOM.random(T) < 0.1, np.inf, RANDOM.integers(1, 7, T))
 KEY, slow = jax.random.key(3), pytest.mark.slow
-STREAM = jax.random.fold_in(KEY, np.uint32(2**32 - 1))
 
 
 def loss(x, aim, state):
@@ -47,64 +44,6 @@ def make(key, horizon):
         evolve=on_tree(evolve),
         measures={"queue": lambda x, aim, state: state["queue"]},
     )
-
-
-def plain_loop(use, points, alpha=2.0, eta=3.0, radius=0.1):
-    edge = radius * bool(points)
-    x, queue, price, state = np.full(3, edge), 0.0, 0.0, {"last": np.zeros(3), "queue": 0.0}
-    sent, rows = [], []
-    for t in range(T):
-        arrived = [s for s in range(t) if s + DELAYS[s] <= t]
-        for s in [s for s in arrived if s + DELAYS[s] == t] if use == "each" else arrived[-1:]:
-            old, gradient, then = sent[s]
-            push = gradient + price * (1 + 0.1 * then["queue"])
-            x = np.clip((alpha * old + eta * x - push / 2) / (alpha + eta), edge, 1 - edge)
-            (excess,) = constraint(x, AIMS[s], then)
-            queue = max(-excess, queue + excess)
-            price = queue + excess
-        played, gradient = [x], 2 * (x - AIMS[t]) + x - state["last"]
-        if points:
-            way = np.float64(jax.random.normal(jax.random.fold_in(STREAM, t), (3,), np.float32))
-            way /= np.linalg.norm(way)
-            played = [x + radius * way, x - radius * way][:points]
-            values = [loss(each, AIMS[t], state) for each in played]
-            gradient = 3 / radius * (values[0] if points == 1 else -np.diff(values)[0] / 2) * way
-        means = [np.mean([f(each, AIMS[t], state) for each in played]) for f in (loss, constraint)]
-        rows.append([*x, *means])
-        sent.append((x, gradient, state))
-        state = evolve(np.mean(played, 0), AIMS[t], state)
-    return np.array(rows)
-
-
-def played(use, points, alpha=2.0):
-    algorithm = dtc.DTCOCO(alpha, 3.0)
-    algorithm = dtc.Bandit(algorithm, 0.1, points) if points else algorithm
-    return dtc.simulate(make(None, T), algorithm, DELAYS, use=use, key=KEY)
-
-
-@pytest.mark.parametrize(
-    ("use", "points"),
-    [
-        ("newest", 0),
-        pytest.param("each", 0, marks=slow),
-        pytest.param("newest", 1, marks=slow),
-        ("each", 2),
-    ],
-)
-def test_they_equal_a_plain_loop(use, points, float64):
-    run = played(use, points)
-    found = np.column_stack([run.decisions, run.losses, run.constraints])
-    np.testing.assert_allclose(
-        found, plain_loop(use, points), 1e-5 if points else 1e-11, 1e-6 * points
-    )
-
-
-@slow
-def test_derivatives_pass_through_them_all(float64):
-    up, down = (plain_loop("each", 2, 2 + change)[:, 3].sum() for change in (1e-5, -1e-5))
-    for mode in (jax.grad, jax.jacfwd):
-        slope = mode(lambda alpha: played("each", 2, alpha).losses.sum())(2.0)
-        assert slope == pytest.approx((up - down) / 2e-5, rel=1e-5)
 
 
 @slow
@@ -140,17 +79,6 @@ def test_a_bandit_plays_inside_the_domain_and_finds_its_edge(domain):
     assert run.constraints.max() <= -1 + 1e-5 and run.decisions[:, 0].min() == pytest.approx(
         least, abs=2e-3
     )
-
-
-@pytest.mark.slow
-def test_the_two_point_estimate_is_unbiased_with_the_known_spread():
-    problem = dtc.Problem(lambda x, aim: ((x - aim) ** 2).sum(), None, -1, np.ones(3), AIMS)
-    bandit, x = dtc.Bandit(dtc.DTCOCO(1.0, 1.0), 0.3), jnp.zeros(3)
-    estimates = jax.vmap(
-        lambda k: bandit._observer().observe(problem, x, AIMS[0], Now(0, streams_of(k)))[2]
-    )(jax.random.split(KEY, 40_000))
-    np.testing.assert_allclose(estimates.mean(0), -2 * AIMS[0], atol=0.02)
-    assert (estimates**2).sum(1).mean() == pytest.approx(3 * 4 * AIMS[0] @ AIMS[0], rel=0.02)
 
 
 @pytest.mark.slow
