@@ -13,6 +13,7 @@ from dtcoco_jax.engine.hardware import local_hardware
 NAMES = (
     "throughput",
     "curved",
+    "polytope",
     "ordinary_code",
     "hindsight",
     "own_regret",

@@ -34,7 +34,8 @@ def checked_domain(domain: Any, lower: Any, upper: Any, initial: Any) -> tuple[A
         )
     if lower is not None or upper is not None:
         raise InputError("Both a domain and a box are given. Remove domain, or lower and upper.")
-    lower, upper, nearest = checked_box(*domain.enclosure(), None)
+    box = domain.enclosure()
+    lower, upper, nearest = checked_box(box.lower, box.upper, None)
     start = domain.nearest_to_zero() if initial is None else real_array(initial, "initial")
     if start.shape != nearest.shape:
         raise InputError(f"initial has shape {start.shape}; give it the domain's, {nearest.shape}.")

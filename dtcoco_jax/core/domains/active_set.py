@@ -48,7 +48,7 @@ class Faces(NamedTuple):
         row = jnp.asarray(self.rows)[jnp.clip(face, 0, count - 1)]
         return jnp.where(face < count, row, 0) - (entries == face) + (entries + size == face)
 
-    def combined(self, held: jax.Array, weights: jax.Array, down: int = -1) -> jax.Array:
+    def combined(self, held: Array, weights: jax.Array, down: int = -1) -> jax.Array:
         """The weighted sum of some faces' normals. A lower bound's has the entry `down`."""
         count, size = self.rows.shape
         spread = jnp.zeros(count + 2 * size, weights.dtype).at[jnp.maximum(held, 0)].add(weights)
@@ -86,7 +86,7 @@ class _Round(NamedTuple):
     search: _Search
     rest: jax.Array
     solved: jax.Array
-    count: jax.Array
+    number: jax.Array
 
 
 class _Reading(NamedTuple):
@@ -121,23 +121,23 @@ def _search(point: jax.Array, faces: Faces, equalities: Held, level: jax.Array) 
             search = _move(faces, equalities.faces < 0, last.rest, *state)
             return search, _read(faces, level, search)
 
-        search = last.search._replace(entering=jnp.where(last.count > 0, _MENDING, _NONE))
+        search = last.search._replace(entering=jnp.where(last.number > 0, _MENDING, _NONE))
         search, reading = lax.while_loop(
             lambda state: state[1].unfinished & (state[0].moves < most_moves),
             advance,
             (search, _read(faces, level, search)),
         )
-        rest, is_small = _rest(point, faces, search, last.count)
-        return _Round(search, rest, is_small & ~reading.unfinished, last.count + 1)
+        rest, is_small = _rest(point, faces, search, last.number)
+        return _Round(search, rest, is_small & ~reading.unfinished, last.number + 1)
 
     def is_open(last: _Round) -> jax.Array:
-        return ~last.solved & (last.count < _ROUNDS) & (last.search.moves < most_moves)
+        return ~last.solved & (last.number < _ROUNDS) & (last.search.moves < most_moves)
 
     shift = equalities.of(faces.overshoot(point)) @ equalities.duals
     first = _Search(
         point=point - shift,
         held=equalities,
-        multipliers=equalities.duals @ shift,
+        multipliers=jnp.matmul(equalities.duals, shift),
         entering=jnp.asarray(_NONE),
         gathered=jnp.zeros((), point.dtype),
         moves=jnp.int32(0),
@@ -172,7 +172,7 @@ def _read(faces: Faces, level: jax.Array, search: _Search) -> _Reading:
 
 
 def _move(
-    faces: Faces, droppable: jax.Array, rest: jax.Array, search: _Search, reading: _Reading
+    faces: Faces, droppable: Array, rest: jax.Array, search: _Search, reading: _Reading
 ) -> _Search:
     """Go back onto the faces held, then along them to the next face or until one must be let go."""
     held = search.held

@@ -43,9 +43,10 @@ class Box(Domain):
 
     def is_left(self, point: jax.Array) -> jax.Array:
         drift, last_digits = roundings(point)
-        slack = last_digits * (self.upper - self.lower)
-        below = point < self.lower - drift * abs(self.lower) - slack
-        return jnp.any(below | (point > self.upper + drift * abs(self.upper) + slack))
+        lower, upper = map(jnp.asarray, self)
+        slack = last_digits * (upper - lower)
+        below = point < lower - drift * abs(lower) - slack
+        return jnp.any(below | (point > upper + drift * abs(upper) + slack))
 
     def nearest_to_zero(self) -> Array:
         if is_traced(self):

@@ -115,7 +115,7 @@ class ConvexSet(Domain):
         if self._excess is None:
             beyond = jnp.abs(self._project(point) - point)
         else:
-            beyond = self.excess(point) * side
+            beyond = jnp.asarray(self.excess(point)) * side
         outside = jnp.abs(self.box.project(point) - point)
         return (jnp.any(beyond > slack) | jnp.any(outside > slack)) & ~self.failed(point)
 

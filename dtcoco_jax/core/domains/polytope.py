@@ -16,6 +16,9 @@ from .domain import Array, Domain, at_once, finite_floats, roundings
 from .interior import Empty, Interior, interior_of, widths
 
 _MOST_NAMED = 6
+# A scenario makes its polytope again for each seed and horizon.
+_INTERIORS: Memory[tuple[object, ...], Interior] = Memory(64)
+_WIDTHS: Memory[tuple[object, ...], np.ndarray] = Memory(64)
 
 
 class Polytope(Domain):
@@ -39,7 +42,7 @@ class Polytope(Domain):
         [0.75, 0.25]
     """
 
-    leaves = ("faces", "interior")
+    leaves = ("faces", "interior", "slopes")
     static = ("equality_count",)
     noise = 8
 
@@ -69,6 +72,7 @@ class Polytope(Domain):
         eps = float(jnp.finfo(jax.dtypes.canonicalize_dtype(float)).eps)
         find = _traced_interior if is_traced(self.faces) else _known_interior
         self.interior = find(self.faces, self.equality_count, eps)
+        self.slopes = _slopes(self.faces, self.interior)
 
     def project(self, point: jax.Array) -> jax.Array:
         point = jnp.asarray(point, jnp.result_type(point, 1.0))
@@ -85,14 +89,15 @@ class Polytope(Domain):
     def excess(self, point: Array) -> Array:
         """Each row as a share of about its range over the polytope; each equality both ways."""
         rows, limits = self.faces[:2]
-        spans = abs(rows) @ abs(self.interior.axes).sum(axis=1)
+        xp = jnp if is_traced(self) else np
+        spans = xp.abs(rows) @ xp.abs(self.interior.axes).sum(axis=1)
         # A row that every point meets exactly has no range, so its terms stand in.
-        terms = abs(rows) @ abs(self.interior.middle) + abs(limits)
+        terms = xp.abs(rows) @ xp.abs(self.interior.middle) + xp.abs(limits)
         spans = spans + (self.interior.level[: len(limits)] > 0) * terms + 1e-6 * terms
         spans = spans + (spans == 0)
         shares = (rows @ point - limits) / spans
-        xp = jnp if isinstance(shares, jax.Array) else np
-        return xp.concatenate([shares, -shares[len(limits) - self.equality_count :]])  # type: ignore[no-any-return]
+        join = jnp.concatenate if isinstance(shares, jax.Array) else np.concatenate
+        return join([shares, -shares[len(limits) - self.equality_count :]])  # type: ignore[no-any-return]
 
     def is_left(self, point: jax.Array) -> jax.Array:
         drift, last_digits = roundings(point)
@@ -140,20 +145,17 @@ class Polytope(Domain):
             raise self._outside()
 
     def diameter(self) -> tuple[float, bool]:
-        faces, interior = jax.tree.map(partial(np.asarray, dtype=float), self._flatten()[0])
-        return float(np.linalg.norm(widths(faces, interior))), False
+        """That of the smallest box around it."""
+        faces, interior = jax.tree.map(np.float64, (self.faces, self.interior))
+        key = (*(part.tobytes() for part in faces), self.equality_count)
+        return float(np.linalg.norm(_WIDTHS.get(key, lambda: widths(faces, interior)))), False
 
     def inner_ball(self) -> tuple[Array, Array]:
         return self.interior.ball_center, self.interior.room
 
     def shrunk(self, radius: ArrayLike) -> "Polytope":
-        """Distances are measured within the equalities, as a bandit's moves are."""
         rows, limits, lower, upper = self.faces
-        null = self.interior.equalities.null
-        squares = jnp.sum(jnp.concatenate([rows @ null, null, null]) ** 2, axis=1)
-        moved = (self.interior.level == 0) & (squares > 0)
-        lengths = jnp.where(moved, jnp.sqrt(jnp.where(moved, squares, 1)), 0)
-        margins = jnp.where(jnp.less(radius, self.room()), radius, np.nan) * lengths
+        margins = jnp.where(jnp.less(radius, self.room()), radius, np.nan) * self.slopes
         of_rows, of_lower, of_upper = jnp.split(margins, [len(limits), len(limits) + len(lower)])
         return self._with(
             faces=Faces(rows, limits - of_rows, lower + of_lower, upper - of_upper),
@@ -196,15 +198,20 @@ def _scaled_faces(systems: list[tuple[Array, Array]], box: Box) -> Faces:
     return Faces(rows * scales[:, None], limits * scales, box.lower, box.upper)
 
 
-_KNOWN = Memory(64)
-"""A scenario makes its polytope again for each seed and horizon."""
+def _slopes(faces: Faces, interior: Interior) -> Array:
+    """How fast a move that keeps to the equalities, as a bandit's does, can near each face."""
+    xp = jnp if is_traced(faces) else np
+    null = interior.equalities.null
+    squares = xp.sum(xp.concatenate([faces.rows @ null, null, null]) ** 2, axis=1)
+    sloping = (interior.level == 0) & (squares > 0)
+    return xp.where(sloping, xp.sqrt(xp.where(sloping, squares, 1)), 0)  # type: ignore[no-any-return]
 
 
 def _known_interior(faces: Faces, equality_count: int, eps: float) -> Interior:
     faces = Faces(*(np.asarray(part, float) for part in faces))
     key = (*(part.tobytes() for part in faces), equality_count, eps)
     try:
-        return _KNOWN.get(key, lambda: interior_of(faces, equality_count, eps))  # type: ignore[no-any-return]
+        return _INTERIORS.get(key, lambda: interior_of(faces, equality_count, eps))  # type: ignore[no-any-return]
     except Empty as empty:
         names = [_face_name(faces, equality_count, face) for face in sorted(empty.faces)]
         more = f", and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
