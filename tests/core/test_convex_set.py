@@ -78,6 +78,24 @@ def test_a_bisection_runs_but_its_false_derivative_is_refused():
         jax.grad(lambda alpha: dtc.simulate(problem, dtc.DTCOCO(alpha, 0.5)).losses.sum())(1.0)
 
 
+def test_a_set_made_from_traced_values_flags_what_it_cannot_refuse():
+    def run(project, scale):
+        domain = dtc.ConvexSet(lambda x: project(x, scale), lower=-2, upper=2 * np.ones(N))
+        return dtc.simulate(problem_on(domain), dtc.DTCOCO(1.0, 0.5))
+
+    def along_rays(x, height):
+        axes = jnp.ones(N).at[0].set(height)
+        return axes * onto_ball(x / axes)
+
+    def scaled_bisection(x, scale):
+        return scale * by_bisection(x / scale)
+
+    statuses = jax.jit(jax.vmap(lambda height: run(along_rays, height).status))
+    assert statuses(jnp.array([1.0, 0.8])).tolist() == [0, 2]
+    cost, slope = jax.jit(jax.value_and_grad(lambda s: run(scaled_bisection, s).losses.sum()))(1.0)
+    assert np.isfinite(cost) and np.isnan(slope)
+
+
 @pytest.mark.parametrize(
     ("project", "excess", "message"),
     [

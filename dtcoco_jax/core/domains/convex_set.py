@@ -14,7 +14,7 @@ from ...tracing import Snapshot, is_traced, plain_numerics, snapshot
 from ..layouts import Layout
 from .box import Box, given_box
 from .domain import Array, Domain, at_once, roundings
-from .trials import check_projection, has_true_derivative, landmarks
+from .trials import check_projection, has_true_derivative, is_projection, landmarks
 
 Function = Callable[..., object]
 
@@ -23,8 +23,9 @@ class ConvexSet(Domain):
     """Any closed convex set, given by its Euclidean projection.
 
     The projection is tried at some hundred points, and refused if it is none. Each slot then
-    checks that its decision lies in the set. A `Bandit` cannot be used, since it must know the
-    set's faces.
+    checks that its decision lies in the set. A set made from traced values cannot be refused: its
+    runs get status 2, or their gradients are NaN. A `Bandit` cannot be used, since it must know
+    the set's faces.
 
     Args:
         project: `project(x)` is the set's nearest point to x, written in `jax.numpy`. If it gives
@@ -47,7 +48,7 @@ class ConvexSet(Domain):
 
     trusted = False
     noise = 8
-    leaves = ("box", "_project", "_excess", "_middle", "_spans")
+    leaves = ("box", "_project", "_excess", "_middle", "_spans", "_passed")
     static = ("_differentiable",)
 
     @plain_numerics()
@@ -65,9 +66,16 @@ class ConvexSet(Domain):
         self._differentiable = True
         with at_once():
             self._middle, self._spans = landmarks(self.box, self._project, self._excess)
-            if not is_traced(self):
-                check_projection(self.box, self._project, self._excess, self._spans)
-                self._differentiable = has_true_derivative(self.box, self._project)
+            parts = (self.box, self._project, self._excess, self._spans)
+            self._passed: Array = np.ones(2, np.float32)
+            """The trials of the projection and of its derivative, where no error can be raised."""
+            if is_traced(parts):
+                parts = jax.lax.stop_gradient(parts)
+                verdicts = [is_projection(*parts), has_true_derivative(*parts[:2])]
+                self._passed = jnp.asarray(verdicts, np.float32)
+            else:
+                check_projection(*parts)
+                self._differentiable = bool(has_true_derivative(*parts[:2]))
 
     def _staged(self, function: Function, name: str, flat: Callable[..., jax.Array]) -> Snapshot:
         if not callable(function):
@@ -92,7 +100,9 @@ class ConvexSet(Domain):
         nearest = self._project(point)
         if not self._differentiable:
             nearest = _without_derivative(nearest)
-        gave_up = jnp.all(jnp.isfinite(point)) & ~jnp.all(jnp.isfinite(nearest))
+        nearest = _with_derivative_if(jnp.greater(self._passed[1], 0), nearest)
+        found = jnp.all(jnp.isfinite(nearest)) & (self._passed[0] > 0)
+        gave_up = jnp.all(jnp.isfinite(point)) & ~found
         return jnp.where(gave_up, jnp.inf, nearest)
 
     def failed(self, point: jax.Array) -> jax.Array:
@@ -179,6 +189,19 @@ def _flat_excess(excess: Function, layout: Layout | None, point: jax.Array) -> j
             "most 0 inside the set."
         )
     return values.astype(point.dtype)
+
+
+@jax.custom_jvp
+def _with_derivative_if(is_true: jax.Array, point: jax.Array) -> jax.Array:
+    return point
+
+
+@_with_derivative_if.defjvp
+def _spoil_false_derivative(
+    primals: tuple[jax.Array, jax.Array], tangents: tuple[jax.Array, jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    is_true, point = primals
+    return point, tangents[1] * jnp.where(is_true, 1, np.nan).astype(point.dtype)
 
 
 @jax.custom_jvp

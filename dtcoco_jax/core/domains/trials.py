@@ -57,9 +57,13 @@ def check_projection(box: Box, project: Function, excess: Function | None, spans
             raise InputError(f"At x = {shown}, the ConvexSet's project {fault.value}.")
 
 
-def has_true_derivative(box: Box, project: Function) -> bool:
+def is_projection(box: Box, project: Function, excess: Function | None, spans: Array) -> jax.Array:
+    return ~jnp.any(_faults(box, project, excess, spans)[1])
+
+
+def has_true_derivative(box: Box, project: Function) -> jax.Array | bool:
     try:
-        return bool(_share_of_false_slopes(box, project) <= 0.1)
+        return jnp.less_equal(_share_of_false_slopes(box, project), 0.1)
     except (TypeError, ValueError, NotImplementedError):
         return True  # it has no forward mode, and JAX says so if one is asked for
 
