@@ -146,6 +146,11 @@ def test_the_inner_ball_the_freedom_and_the_points_inside(kind, float64):
     assert np.linalg.matrix_rank((points - points[0]) / units, 1e-9) == domain.freedom()
 
 
+def test_a_row_that_pins_variables_at_0_keeps_a_moderate_excess():
+    given, *_ = arrays("whole")
+    assert np.abs(polytope(*given).excess(np.ones(N))).max() < 1e3
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -92,7 +92,9 @@ class Polytope(Domain):
         xp = jnp if is_traced(self) else np
         spans = xp.abs(rows) @ xp.abs(self.interior.axes).sum(axis=1)
         # A row that every point meets exactly has no range, so its terms stand in.
-        terms = xp.abs(rows) @ xp.abs(self.interior.middle) + xp.abs(limits)
+        # They may all be 0 but for the middle's rounding.
+        size = xp.abs(self.interior.middle).max() + xp.abs(self.interior.axes).max()
+        terms = xp.abs(rows) @ (xp.abs(self.interior.middle) + 1e-2 * size) + xp.abs(limits)
         spans = spans + (self.interior.level[: len(limits)] > 0) * terms + 1e-6 * terms
         spans = spans + (spans == 0)
         shares = (rows @ point - limits) / spans
