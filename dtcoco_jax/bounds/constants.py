@@ -2,24 +2,27 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
-from ..core import Problem, replaced, staged
+from ..core import Problem, as_shown, replaced, staged
 from ..hindsight import has_kinks
 from ..tracing import depends_on
 from .separability import is_entrywise
 
-_CHUNK_SLOTS, _CHUNK_ENTRIES = 512, 2**22
+_CHUNK_SLOTS = 512
+_CHUNK_ENTRIES = 2**22
 _LIPSCHITZ_ENTRIES = 2**24
 """β reads about this many entries of Jacobians at most. Beyond it, slots are sampled."""
 _LIPSCHITZ_SLOTS = (64, 2**17)
-_SEARCH_STARTS, _SEARCH_MOVES = 12, 3
+_SEARCH_STARTS = 12
+_SEARCH_MOVES = 3
 
-Kernel = Callable[[Problem, jax.Array], Any]
+Kernel = Callable[[Problem, jax.Array], jax.Array]
 
 
 class Constant(NamedTuple):
@@ -30,6 +33,7 @@ class Constant(NamedTuple):
 
 def lipschitz(problem: Problem) -> Constant:
     """β, the largest spectral norm of the constraints' Jacobian. The work is bounded for any T."""
+    problem = as_shown(problem)
     if "beta" in problem.constants:
         return Constant(float(problem.constants["beta"]), "given")
     found = _lipschitz(_shared(problem), problem.horizon)
@@ -38,13 +42,14 @@ def lipschitz(problem: Problem) -> Constant:
 
 def extent_of(problem: Problem) -> tuple[float, float]:
     """D and R."""
+    problem = as_shown(problem)
     given = problem.constants
     gradient = given.get("D") or _gradient_bound(_shared(problem), np.arange(problem.horizon)).value
     return float(gradient), float(given.get("R") or problem.region.diameter()[0])
 
 
 def instance_constants(
-    problem: Problem, optimal_decisions: Any, margin: float
+    problem: Problem, optimal_decisions: ArrayLike, margin: float
 ) -> dict[str, Constant]:
     """D, beta, G, epsilon, R, path_length, delta_g and delta_g_tilde.
 
@@ -52,7 +57,8 @@ def instance_constants(
     `slater_margin(problem)`. An entry of `problem.constants` takes the place of a computed one.
     """
     known = {name: Constant(float(value), "given") for name, value in problem.constants.items()}
-    shared, indices = _shared(problem), np.arange(problem.horizon)
+    shared = _shared(problem)
+    indices = np.arange(problem.horizon)
     moves = np.diff(np.asarray(optimal_decisions, np.float64), axis=0)
     diameter, attained = problem.region.diameter()
     found = {
@@ -145,12 +151,12 @@ def _chunk(kernel: Kernel, problem: Problem, indices: jax.Array) -> jax.Array:
     return jax.vmap(partial(kernel, problem))(indices)
 
 
-def _gradient(problem: Problem, index: Any) -> Callable[[jax.Array], jax.Array]:
+def _gradient(problem: Problem, index: ArrayLike) -> Callable[[jax.Array], jax.Array]:
     slot = problem.slot(index)
     return lambda x: jax.grad(problem.loss)(x, slot)
 
 
-def _jacobian(problem: Problem, index: Any, x: jax.Array) -> jax.Array:
+def _jacobian(problem: Problem, index: ArrayLike, x: jax.Array) -> jax.Array:
     """The constraints' Jacobian in the variables that the box leaves free."""
     jacobian = jax.jacrev(problem.constraint)(x, problem.slot(index))
     return jnp.where(problem.lower < problem.upper, jacobian, 0)
@@ -190,7 +196,8 @@ def _centre(problem: Problem) -> jax.Array:
 
 
 def _affine_gradient(problem: Problem, index: jax.Array) -> jax.Array:
-    gradient, centre = _gradient(problem, index), _centre(problem)
+    gradient = _gradient(problem, index)
+    centre = _centre(problem)
     return jnp.stack(problem.region.largest_norm(gradient(centre), jax.jacrev(gradient)(centre)))
 
 
@@ -209,7 +216,8 @@ def _affine_extremes(problem: Problem, index: jax.Array) -> jax.Array:
 
 
 def _searched_extremes(problem: Problem, index: jax.Array) -> jax.Array:
-    slot, old_slot = problem.slot(index), problem.slot(jnp.maximum(index - 1, 0))
+    slot = problem.slot(index)
+    old_slot = problem.slot(jnp.maximum(index - 1, 0))
     g = problem.constraint
     size = _search(problem, lambda x: jnp.linalg.norm(g(x, slot)))
     change = _search(problem, lambda x: jnp.linalg.norm(g(x, slot) - g(x, old_slot)))

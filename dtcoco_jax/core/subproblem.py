@@ -7,15 +7,20 @@ The weight is one number, or one for each coordinate.
 import warnings
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.sparse.linalg import cg
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
 from ..tracing import hoist
 from .domains import Domain
+
+if TYPE_CHECKING:
+    from .problem import Problem
 
 _MAX_ITERATIONS = 1000
 _ROUNDINGS = 4
@@ -51,7 +56,10 @@ class _Iterate(NamedTuple):
 
 
 def proximal_step(
-    problem: Any, center: jax.Array, weight: Any, penalty: Callable[[jax.Array], jax.Array]
+    problem: "Problem",
+    center: jax.Array,
+    weight: ArrayLike,
+    penalty: Callable[[jax.Array], jax.Array],
 ) -> tuple[jax.Array, jax.Array]:
     """The x in the problem's domain with the least `weight · |x - center|² + penalty(x)`.
 
@@ -87,6 +95,7 @@ def solve_p2(
     """The minimiser, and whether it meets the tolerance."""
 
     def cast(leaf: jax.Array) -> jax.Array:
+        # What a user's projection reads may be whole numbers, such as indices.
         is_float = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
         return jnp.asarray(leaf, warm_start.dtype) if is_float or domain.trusted else leaf
 
@@ -97,12 +106,12 @@ def solve_p2(
 
 
 @cache
-def _jaxopt() -> Any:
+def _jaxopt() -> ModuleType:
     """Imported on first use: it is slow to load, and the exact step does without it."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)  # jaxopt announces its retirement
         import jaxopt
-    return jaxopt
+    return jaxopt  # type: ignore[no-any-return]
 
 
 def _projected_step(p2: _Subproblem, at: _Iterate) -> jax.Array:
@@ -197,15 +206,18 @@ def _minimise(p2: _Subproblem, start: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 @_minimise.defjvp
-def _minimise_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+def _minimise_jvp(
+    primals: tuple[_Subproblem, jax.Array], tangents: tuple[_Subproblem, jax.Array]
+) -> tuple[tuple[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]:
     """jaxopt's own implicit derivative has no forward mode. This one is linear, so it has both."""
-    (p2, start), (p2_dot, _) = primals, tangents
+    p2, start = primals
+    p2_dot, _ = tangents
     solution, converged = _minimise(p2, start)
     shift = (_shift_in_box if p2.domain.separable else _shift)(p2, p2_dot, solution)
     return (solution, converged), (shift, jnp.zeros_like(converged))
 
 
-def _shift(p2: _Subproblem, p2_dot: Any, solution: jax.Array) -> jax.Array:
+def _shift(p2: _Subproblem, p2_dot: _Subproblem, solution: jax.Array) -> jax.Array:
     """The solution stays a fixed point of the projected gradient step."""
     step = 0.5 / jnp.max(p2.weight)
 
@@ -216,12 +228,13 @@ def _shift(p2: _Subproblem, p2_dot: Any, solution: jax.Array) -> jax.Array:
     return jnp.linalg.solve(jax.jacfwd(move, 1)(p2, solution), -drift)
 
 
-def _shift_in_box(p2: _Subproblem, p2_dot: Any, solution: jax.Array) -> jax.Array:
+def _shift_in_box(p2: _Subproblem, p2_dot: _Subproblem, solution: jax.Array) -> jax.Array:
     """Pinned coordinates follow their bound, and the gradient stays 0 in the others."""
     gradient, hessian = jax.linearize(p2.gradient, solution)
     at_lower, at_upper = p2.pinned(solution, gradient)
     free = ~at_lower & ~at_upper
-    follow = jnp.where(at_lower, p2_dot.domain.lower, jnp.where(at_upper, p2_dot.domain.upper, 0))
+    lower_dot, upper_dot = p2_dot.domain.enclosure()
+    follow = jnp.where(at_lower, lower_dot, jnp.where(at_upper, upper_dot, 0))
     _, drift = jax.jvp(_Subproblem.gradient, (p2, solution), (p2_dot, follow))
 
     def free_hessian(direction: jax.Array) -> jax.Array:

@@ -95,7 +95,8 @@ def real_array(value: Any, name: str) -> Any:
 
 
 def checked_box(lower: Any, upper: Any, initial: Any) -> tuple[Any, Any, Any]:
-    lower, upper = real_array(lower, "lower"), real_array(upper, "upper")
+    lower = real_array(lower, "lower")
+    upper = real_array(upper, "upper")
     shapes = {lower.shape, upper.shape} - {()}
     shape = shapes.pop() if len(shapes) == 1 else ()
     if len(shape) != 1 or shape == (0,):

@@ -90,12 +90,14 @@ class Polytope(Domain):
         """Each row as a share of about its range over the polytope; each equality both ways."""
         rows, limits = self.faces[:2]
         xp = jnp if is_traced(self) else np
-        spans = xp.abs(rows) @ xp.abs(self.interior.axes).sum(axis=1)
+        middle = self.interior.middle
+        reach = xp.abs(self.interior.axes).sum(axis=1)
+        ranges = xp.abs(rows) @ reach + xp.abs(limits - rows @ middle)
         # A row that every point meets exactly has no range, so its terms stand in.
         # They may all be 0 but for the middle's rounding.
-        size = xp.abs(self.interior.middle).max() + xp.abs(self.interior.axes).max()
-        terms = xp.abs(rows) @ (xp.abs(self.interior.middle) + 1e-2 * size) + xp.abs(limits)
-        spans = spans + (self.interior.level[: len(limits)] > 0) * terms + 1e-6 * terms
+        size = xp.abs(middle) + 1e-2 * xp.max(xp.abs(middle) + reach)
+        terms = xp.abs(rows) @ size + xp.abs(limits)
+        spans = xp.where(self.interior.level[: len(limits)] > 0, ranges + terms, ranges)
         spans = spans + (spans == 0)
         shares = (rows @ point - limits) / spans
         join = jnp.concatenate if isinstance(shares, jax.Array) else np.concatenate
