@@ -132,7 +132,9 @@ def fused_rows(gpu, name):
     registers, local = assembled(program.loop.kernel.ptx, gpu)
     work = f"{gpu}, fused kernel, {name}"
     return [
-        row(f"{work}: launches for each 1,000 slots", 1000 * kernels / program.stretch, "count"),
+        row(
+            f"{work}: launches for each 1,000 slots", 1000 * kernels / program.table_length, "count"
+        ),
         row(f"{work}: registers", registers, "count"),
         row(f"{work}: local bytes", local, "count"),
     ]

@@ -126,7 +126,7 @@ def fused_against_vmap(name):
     study = build_study(read_spec(spec := spec_of(name) | {"verify": False}))
     with local_executor(study) as executor:
         building, ((_, route),) = timed(lambda: routes_of(study, executor))
-    if route.obstacle:
+    if not route.is_fused:
         return row(f"{name}: {route.path}", None, "")
     slots, seconds = race({path: player(spec | {"backend": path}) for path in ("auto", "vmap")}, 2)
     fused, mapped = (slots[path] / seconds[path] for path in slots)

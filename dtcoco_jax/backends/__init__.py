@@ -6,7 +6,7 @@ must give what `simulate` gives.
 """
 
 from .batched import Batched
-from .drawing import drawn_rows, stretch_of
+from .drawing import drawn_rows, table_length
 from .each import for_each
 from .fused import Unsupported
 from .jobs import Job, current_job, fulfil, note, start, stop_if_cancelled, working_on
@@ -17,3 +17,5 @@ from .mapped import Mapped
 from .probe import fused_target
 from .program import GPU_UNROLL, Batch, Program, Watch
 from .threaded import Threaded
+
+stretch_of = table_length

@@ -1,52 +1,55 @@
-"""The slots' data, a stretch at a time.
+"""The slots' data, a table of consecutive slots at a time.
 
-One compiled program draws a stretch for one seed, whoever asks. So a seed's input is the same bits
-in every run, on every path, and in the benchmarks.
+One compiled program draws a table for one seed, whoever asks. So a seed's input is the same bits in
+every run, on every path, and in the benchmarks.
 """
 
 from functools import partial
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
-from ..core import Problem
-from ..tracing import Memory, as_data
+from ..tracing import Tree, as_data
 from .jobs import current_job
 from .kernel import Inputs
 
-_STRETCH_BYTES, _LONGEST_STRETCH = 2**20, 2048
+Array = np.ndarray | jax.Array
+_TABLE_BYTES = 2**20
+_LONGEST_TABLE = 2048
 SINGLE_THREADED = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 """The other cores are busy with batches of their own."""
 
 
-def stretch_of(slot: Any, horizon: int) -> int:
+def table_length(slot: Tree, horizon: int) -> int:
     """A power of two, which rests on the problem alone. `slot` holds one slot's shapes."""
     size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(slot))
-    fitting = min(max(_STRETCH_BYTES // max(size, 1), 1), _LONGEST_STRETCH)
+    fitting = min(max(_TABLE_BYTES // max(size, 1), 1), _LONGEST_TABLE)
     return min(1 << (fitting.bit_length() - 1), 1 << (horizon - 1).bit_length())
 
 
 @partial(jax.jit, compiler_options=SINGLE_THREADED)
-def _draw(slots: Any, indices: jax.Array) -> list[jax.Array]:
+def _draw(slots: Partial, indices: jax.Array) -> list[jax.Array]:
     return [as_data(leaf) for leaf in jax.tree.leaves(jax.vmap(slots)(indices))]
 
 
-def _drawn(slots: Any, indices: np.ndarray, keep: bool) -> list[jax.Array]:
-    """A seed's next batch, at another delay or other step sizes, wants the same stretch."""
+def _drawn(slots: Partial, indices: np.ndarray, keep: bool) -> list[jax.Array]:
+    """A seed's next batch, at another delay or other step sizes, wants the same table."""
     leaves, structure = jax.tree.flatten((slots, indices))
-    if not keep or sum(as_data(leaf).nbytes for leaf in leaves) > _STRETCH_BYTES:
+    memory = current_job().drawn
+    if not keep or memory is None or sum(as_data(leaf).nbytes for leaf in leaves) > _TABLE_BYTES:
         return _draw(slots, indices)  # type: ignore[no-any-return]
     words = tuple((x.shape, x.dtype, np.asarray(as_data(x)).tobytes()) for x in leaves)
     key = structure, words, jax.config.jax_default_device  # type: ignore[attr-defined]
-    return (current_job().drawn or Memory(1)).get(key, lambda: _draw(slots, indices))  # type: ignore[no-any-return]
+    return memory.get(key, lambda: _draw(slots, indices))  # type: ignore[no-any-return]
 
 
-def drawn_rows(slots: Any, indices: np.ndarray, stretch: int) -> list[np.ndarray]:
-    """The leaves of a staged `slots` function at any indices."""
-    padded = np.pad(indices.astype(np.int32), (0, -len(indices) % stretch), "edge")
-    parts = [_draw(slots, each) for each in padded.reshape(-1, stretch)]
+def drawn_rows(slots: Partial, indices: np.ndarray, length: int) -> list[np.ndarray]:
+    """The leaves of a staged `slots` function at any indices. `length` is its `table_length`."""
+    padded = np.pad(indices.astype(np.int32), (0, -len(indices) % length), "edge")
+    parts = [_draw(slots, each) for each in padded.reshape(-1, length)]
     return [np.concatenate(rows)[: len(indices)] for rows in zip(*parts, strict=True)]
 
 
@@ -61,73 +64,79 @@ class Tables:
     """A batch's input. Only the leaves that are `used`, the heard and then the played, are made."""
 
     def __init__(
-        self, inputs: Inputs, axes: Inputs, shape: tuple[int, ...], stretch: int, used: list[bool]
+        self, inputs: Inputs, axes: Inputs, shape: tuple[int, ...], length: int, used: list[bool]
     ) -> None:
-        self._problem: Problem = inputs.problem
-        self._timing, self._axes, self._stretch = inputs.timing, axes, stretch
+        self._problem = inputs.problem
+        self._timing = inputs.timing
+        self._axes = axes
+        self._length = length
         self._sizes = dict(zip("ds", shape, strict=False))
-        self._used = used[: len(used) // 2], used[len(used) // 2 :]
-        self._xp: Any = np if jax.default_backend() == "cpu" else jnp
-        self._drawn: dict[int, list[Any]] = {}
+        self._heard_axes, self._played_axes = table_axes(axes)
+        self._used_when_heard = used[: len(used) // 2]
+        self._used_when_played = used[len(used) // 2 :]
+        self._xp: ModuleType = np if jax.default_backend() == "cpu" else jnp
+        self._kept: dict[int, list[Array]] = {}
 
-    def __getitem__(self, number: int) -> list[Any]:
-        """Stretches must be asked for in order."""
-        played = self._indices(number)
-        if self._timing.heard is None:
-            heard, own = played - np.asarray(self._timing.delay)[..., None], self._axes.timing.delay
-        else:
-            heard, own = self._timing.heard[..., played], self._axes.timing.heard
-        heard = np.maximum(heard, 0).reshape(*self._sizes_along("ds", own), -1)
-        oldest = int(heard.min()) // self._stretch
-        self._drawn = {at: rows for at, rows in self._drawn.items() if at >= oldest}
-        tables = []
-        for indices, axes, used in zip(
-            (heard, None), table_axes(self._axes), self._used, strict=True
-        ):
-            for at, is_used in enumerate(used):
-                rows = self._rows(at, number, indices) if is_used else None
-                shape = self._sizes_along(axes, axes)
-                tables.append(rows if rows is None else rows.reshape(*shape, *rows.shape[2:]))
-        return tables
+    def __getitem__(self, number: int) -> list[Array | None]:
+        """Tables must be asked for in order."""
+        heard = self._heard_indices(number)
+        oldest = int(heard.min()) // self._length
+        self._kept = {at: rows for at, rows in self._kept.items() if at >= oldest}
+        tables = [
+            self._along(self._heard_axes, self._rows_at(leaf, heard)) if is_used else None
+            for leaf, is_used in enumerate(self._used_when_heard)
+        ]
+        return tables + [
+            self._along(self._played_axes, self._table(number)[leaf][None]) if is_used else None
+            for leaf, is_used in enumerate(self._used_when_played)
+        ]
 
-    def _sizes_along(self, axes: str, varying: str) -> list[int]:
-        return [self._sizes[axis] if axis in varying else 1 for axis in axes]
+    def _along(self, axes: str, rows: Array) -> Array:
+        """Rows over (delay, seed, slot), with only these of the first two axes."""
+        return rows.reshape(*(self._sizes[axis] for axis in axes), *rows.shape[2:])
 
-    def _indices(self, number: int) -> np.ndarray:
-        indices = np.arange(number * self._stretch, (number + 1) * self._stretch, dtype=np.int32)
+    def _played_indices(self, number: int) -> np.ndarray:
+        indices = np.arange(number * self._length, (number + 1) * self._length, dtype=np.int32)
         return np.minimum(indices, self._problem.horizon - 1)
 
-    def _rows(self, leaf: int, number: int, indices: np.ndarray | None) -> Any:
-        """Over (delay, seed, row), at `indices` or else of the stretch itself."""
-        if indices is None:
-            return self._stretch_leaves(number)[leaf][None]
-        numbers, places = np.divmod(indices, self._stretch)
+    def _heard_indices(self, number: int) -> np.ndarray:
+        """Over (delay, seed, slot)."""
+        played = self._played_indices(number)
+        if self._timing.heard is None:
+            heard = played - np.asarray(self._timing.delay)[..., None]
+            varying = self._axes.timing.delay
+        else:
+            heard = self._timing.heard[..., played]
+            varying = self._axes.timing.heard
+        shape = [self._sizes[axis] if axis in varying else 1 for axis in "ds"]
+        return np.maximum(heard, 0).reshape(*shape, -1)
+
+    def _rows_at(self, leaf: int, indices: np.ndarray) -> Array:
+        numbers, places = np.divmod(indices, self._length)
         needed = np.flatnonzero(np.bincount(numbers.ravel()))
-        parts = [self._stretch_leaves(int(each))[leaf] for each in needed]
+        parts = [self._table(int(each))[leaf] for each in needed]
         rows = self._xp.concatenate(parts, 1) if len(parts) > 1 else parts[0]
-        places += np.searchsorted(needed, numbers) * self._stretch
+        places += np.searchsorted(needed, numbers) * self._length
         return rows[np.arange(len(rows))[:, None], places]
 
-    def _stretch_leaves(self, number: int) -> list[Any]:
-        """Each over (seed, row)."""
-        if number not in self._drawn:
-            flags, count = (
-                self._axes.problem.slots,
-                self._sizes_along("s", table_axes(self._axes)[1]),
-            )
-            leaves, structure = jax.tree.flatten(self._problem.slots)
-            indices, by_seed = self._indices(number), []
-            for seed in range(count[0]):
-                pairs = zip(leaves, jax.tree.leaves(flags), strict=True)
-                own = [leaf[seed] if axes else leaf for leaf, axes in pairs]
-                by_seed.append(
-                    _drawn(jax.tree.unflatten(structure, own), indices, count == [1])
-                    if callable(self._problem.slots)
-                    else [as_data(leaf[indices]) for leaf in own]
-                )
-            xp = self._xp
-            self._drawn[number] = [
-                xp.stack(rows) if len(rows) > 1 else xp.asarray(rows[0])[None]
+    def _table(self, number: int) -> list[Array]:
+        """Each leaf over (seed, slot)."""
+        if number not in self._kept:
+            seeds = self._sizes["s"] if self._played_axes else 1
+            indices = self._played_indices(number)
+            by_seed = [self._of_seed(seed, indices, keep=seeds == 1) for seed in range(seeds)]
+            self._kept[number] = [
+                self._xp.stack(rows) if seeds > 1 else self._xp.asarray(rows[0])[None]
                 for rows in zip(*by_seed, strict=True)
             ]
-        return self._drawn[number]
+        return self._kept[number]
+
+    def _of_seed(self, seed: int, indices: np.ndarray, keep: bool) -> list[jax.Array]:
+        slots = jax.tree.map(
+            lambda leaf, axes: leaf[seed] if axes else leaf,
+            self._problem.slots,
+            self._axes.problem.slots,
+        )
+        if callable(slots):
+            return _drawn(slots, indices, keep)
+        return [as_data(leaf[indices]) for leaf in jax.tree.leaves(slots)]

@@ -29,7 +29,7 @@ class Job:
     notes: list[str] | None = None
     """Where to collect them. Otherwise each is a warning."""
     drawn: Memory[Any, Any] | None = None
-    """The stretches of input that were drawn last."""
+    """The tables of input that were drawn last."""
 
 
 _CURRENT, _NO_JOB = ContextVar[Job]("job"), Job()

@@ -158,15 +158,21 @@ def play_slot(
         loop, played = advance(inputs.problem, algorithm, channel, loop, index, slots, streams)
         sums = carry.sums._replace(**dict(zip(_DIFFERENTIATED, differentiated, strict=True)))
         sums, levels = tally(sums, carry.levels, played, feasible)
-        return (loop, _differentiated(sums)), (played[: len(_TRAJECTORIES)], sums, levels)
+        return (loop, _differentiated(sums)), (
+            played[: len(carry.trajectories or ())],
+            sums,
+            levels,
+        )
 
     state = (carry.loop, _differentiated(carry.sums))
     (loop, _), tangents, (played, sums, levels) = push_forward(
         play, inputs.algorithm, form.differentiate, state, carry.tangents
     )
-    trajectories = carry.trajectories and tuple(
-        lax.dynamic_update_index_in_dim(kept, new, index % len(kept), 0)
-        for kept, new in zip(carry.trajectories, played, strict=True)
+    # A sweep has rows for the first few fields of `Played`, and the self-check for all.
+    trajectories = carry.trajectories and jax.tree.map(
+        lambda kept, new: lax.dynamic_update_index_in_dim(kept, new, index % len(kept), 0),
+        carry.trajectories,
+        played,
     )
     return Carry(loop, levels, sums, tangents, trajectories)
 

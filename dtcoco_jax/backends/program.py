@@ -12,7 +12,7 @@ import numpy as np
 from ..core import Timing, Tree, feedback_ages, row_of, with_row
 from ..tracing import as_data
 from .batched import AXES, Batched, Leaves, Shape
-from .drawing import Tables, stretch_of, table_axes
+from .drawing import Tables, table_axes, table_length
 from .jobs import stop_if_cancelled
 from .kernel import Form, Inputs, RunState, Span, blocks_of, finish_run, play_span, start_run
 from .mapped import Mapped, putting
@@ -50,9 +50,9 @@ class Program:
         self.horizon, self._seconds = inputs.problem.horizon, 0.0
         self.blocks = blocks_of(self.horizon, form.curve_points)
         slot = jax.eval_shape(lambda problem: problem._data(0), inputs.problem)
-        self.stretch = stretch_of(slot, self.horizon)
+        self.table_length = table_length(slot, self.horizon)
         table = jax.tree.map(
-            lambda s: jax.ShapeDtypeStruct((self.stretch, *s.shape), s.dtype), slot
+            lambda s: jax.ShapeDtypeStruct((self.table_length, *s.shape), s.dtype), slot
         )
         of_tables = [own for own in table_axes(batch.axes) for _ in jax.tree.leaves(table)]
         span = jax.ShapeDtypeStruct((len(Span._fields),), np.int32)
@@ -81,7 +81,7 @@ class Program:
 
     def span(self, start: int, stop: int, warm_from: int = 0) -> np.ndarray:
         blocks = self.blocks.stops.searchsorted([start + 1, stop])
-        first = start - start % self.stretch
+        first = start - start % self.table_length
         return np.array(Span(start, stop, blocks[0], blocks[1] + 1, first, warm_from), np.int32)
 
     def play(
@@ -91,16 +91,16 @@ class Program:
         (inputs, axes, shape), timing = batch, batch.inputs.timing
         leaves, end = [as_data(leaf) for leaf in jax.tree.leaves(inputs)], slots or self.horizon
         warm_from = np.max(timing.delay if timing.heard is None else np.sum(timing.heard < 0, -1))
-        tables = Tables(inputs, axes, shape, self.stretch, self.loop.used[len(leaves) : -1])
+        tables = Tables(inputs, axes, shape, self.table_length, self.loop.used[len(leaves) : -1])
         state, placed = (
             self.start([*leaves, self.span(0, 0)], shape),
             self.loop.placed(leaves, shape),
         )
         played, seen_next = 0, watch(0, state) if watch else end
-        for number in range(-(-end // self.stretch)):
+        for number in range(-(-end // self.table_length)):
             drawn = self.loop.placed(tables[number], shape, len(leaves))
             launch = self.loop.bound(state, placed + drawn, shape)
-            while played < (last := min((number + 1) * self.stretch, end)):
+            while played < (last := min((number + 1) * self.table_length, end)):
                 stop_if_cancelled()
                 stop, began = min(self._paced(played, shape), seen_next, last), time.monotonic()
                 state = launch(self.span(played, stop, warm_from))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..backends import stretch_of
+from ..backends import SEEDS_AT_ONCE, table_length
 from ..results import CURVES
 from .hardware import Hardware
 from .runs import Runs, Selection
@@ -16,10 +16,13 @@ from .study import Study
 
 _CACHED_VALUES = 16_384
 """Runs times their variables and constraints, for a mapped batch that stays in the L2 cache."""
-_FUSED_RUNS, _FUSED_SEEDS, _FEWEST_SHARING = 1024, 16, 16
-"""With fewer step-size settings than the last, a fused batch holds several seeds."""
-_LEAST_WORK, _MOST_FUSED_RUNS = 4e6, 16_384
+_MAPPED_RUNS = (128, 1024)
+_FUSED_RUNS = (1024, 16_384)
+_LEAST_WORK = 4e6
 """Short runs come in larger batches, since each batch costs the host some milliseconds."""
+_FEWEST_SHARING = 16
+"""With fewer step-size settings, a fused batch holds several seeds."""
+_FUSED_SEEDS = 16
 _DEVICE_RUNS = (4096, 32_768)
 """Fewer would leave a GPU waiting on launches; more only make a saved piece rarer."""
 _TASKS_PER_DEVICE = 8
@@ -39,22 +42,26 @@ class RunSize(NamedTuple):
 
 
 def run_size(study: Study, runs: Runs) -> RunSize:
-    form, survey = runs.form, study.surveys[runs.case]
-    state, memo, slot = runs.sizes
-    problem, item = study.cases[runs.case].example, np.dtype(study.spec.dtype).itemsize
+    form = runs.form
+    survey = study.surveys[runs.case]
+    problem = study.cases[runs.case].example
+    float_bytes = np.dtype(study.spec.dtype).itemsize
     values = len(problem.lower) + problem.constraint_count
-    memo += slot * (study.feedback.use == "each")
+    state, memo, slot = runs.sizes
+    if study.feedback.use == "each":
+        memo += slot
     held = state + (form.capacity + 1) * memo + _WORKING_COPIES * values
     kept = (len(CURVES) + len(form.curves)) * form.curve_points
     kept += form.trajectories * problem.horizon * 2 * values
-    drawn = 4 * item * slot * stretch_of([np.empty(slot, f"f{item}")], problem.horizon)
-    by_slot = (runs.feasible is not None) + 32 * bool(study.spec.delay_model)
+    table_rows = table_length([np.empty(slot, study.spec.dtype)], problem.horizon)
+    drawn_bytes = 4 * float_bytes * slot * table_rows
+    bytes_by_slot = (runs.feasible is not None) + 32 * bool(study.spec.delay_model)
     return RunSize(
-        values,
-        problem.horizon,
-        item * (held * (1 + len(form.differentiate)) + 3 * kept),
-        3 * (survey.seed_bytes + by_slot * problem.horizon) + drawn,
-        survey.varies is not None,
+        values=values,
+        horizon=problem.horizon,
+        state_bytes=float_bytes * (held * (1 + len(form.differentiate)) + 3 * kept),
+        input_bytes=3 * (survey.seed_bytes + bytes_by_slot * problem.horizon) + drawn_bytes,
+        stackable=survey.varies is not None,
     )
 
 
@@ -65,31 +72,51 @@ def batch_shape(
 
     On CPU the choice ignores the number of cores, so that every machine rounds alike.
     """
-    (delays, seeds, settings), total = counts, math.prod(counts)
+    delays, seeds, settings = counts
+    is_cpu = hardware.platform == "cpu"
+    wanted = _runs_wanted(counts, size, hardware, fused)
+    wanted = min(wanted, int(hardware.batch_bytes // size.state_bytes))
+    if fused and is_cpu:
+        delays = 1
+        seeds = 1 if settings >= _FEWEST_SHARING else seeds
+    lanes = (16 if is_cpu else 32) if fused else 1
+    settings = _even_part(settings, wanted, lanes)
+    fitting = hardware.batch_bytes // (settings * size.state_bytes + size.input_bytes)
+    rows = min(wanted // settings, fitting)
+    seeds = _even_part(seeds, rows if size.stackable else 1)
+    return _even_part(delays, rows // seeds), seeds, settings
+
+
+def _runs_wanted(counts: Sequence[int], size: RunSize, hardware: Hardware, fused: bool) -> int:
+    """In one batch, if memory allows."""
+    total = math.prod(counts)
+    settings = counts[2]
     if hardware.platform != "cpu":
         share = -(-total // hardware.threads)
-        wanted = min(share, int(np.clip(share // _TASKS_PER_DEVICE, *_DEVICE_RUNS)))
+        return min(share, int(np.clip(share // _TASKS_PER_DEVICE, *_DEVICE_RUNS)))
+    if not fused:
+        wanted = int(np.clip(_CACHED_VALUES // size.values, *_MAPPED_RUNS))
+    elif settings >= _FEWEST_SHARING:
+        wanted = int(np.clip(_LEAST_WORK / size.horizon / size.values, *_FUSED_RUNS))
     else:
-        wanted = int(np.clip(_CACHED_VALUES // size.values, 128, 1024))
-        if fused:
-            wanted = int(
-                np.clip(_LEAST_WORK / size.horizon / size.values, _FUSED_RUNS, _MOST_FUSED_RUNS)
-            )
-            wanted = wanted if settings >= _FEWEST_SHARING else _FUSED_SEEDS * settings
-            delays, seeds = 1, 1 if settings >= _FEWEST_SHARING else seeds
-        wanted = min(
-            wanted, max(total // 4, min(total // 2, 128 if fused else 256), 64)
-        )  # a small sweep gets two cores
+        wanted = _FUSED_SEEDS * settings
+    # Even a small sweep gets two cores.
+    for_two_cores = min(total // 2, 128 if fused else 256)
+    return min(wanted, max(total // 4, for_two_cores, 64))
 
-    def part(count: int, most: float, multiple: int = 1) -> int:
-        even = math.ceil(count / math.ceil(count / max(int(most), 1)))
-        return min(count, max(int(most), 1), multiple * math.ceil(even / multiple))
 
-    wanted = min(wanted, int(hardware.batch_bytes // size.state_bytes))
-    settings = part(settings, wanted, 1 if not fused else 16 if hardware.platform == "cpu" else 32)
-    fitting = hardware.batch_bytes // (settings * size.state_bytes + size.input_bytes)
-    seeds = part(seeds, min(wanted // settings, fitting) if size.stackable else 1)
-    return part(delays, min(wanted // settings, fitting) // seeds), seeds, settings
+def _even_part(count: int, most: float, multiple: int = 1) -> int:
+    """The size of parts that are nearly equal, at most `most`, and if possible a `multiple`."""
+    limit = max(int(most), 1)
+    even = math.ceil(count / math.ceil(count / limit))
+    return min(count, limit, multiple * math.ceil(even / multiple))
+
+
+def seeds_solved_together(seeds: int, hardware: Hardware) -> int:
+    """How many seeds' benchmarks make one task."""
+    if hardware.platform == "cpu":
+        return 1
+    return min(SEEDS_AT_ONCE, -(-seeds // hardware.threads))
 
 
 def halved(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -110,12 +137,10 @@ def padded(runs: Runs, shape: tuple[int, ...], fused: bool) -> Runs:
         shape = tuple(
             max(count, min(size, 2)) for count, size in zip(runs.shape, shape, strict=True)
         )
+    if runs.shape == shape:
+        return runs
     pairs = zip(runs.shape, shape, strict=True)
-    return (
-        runs
-        if runs.shape == shape
-        else runs.part(tuple(np.arange(size).clip(max=count - 1) for count, size in pairs))
-    )
+    return runs.part(tuple(np.arange(size).clip(max=count - 1) for count, size in pairs))
 
 
 def boxes(counts: Sequence[int], shape: Sequence[int]) -> Iterator[Selection]:
@@ -128,7 +153,8 @@ def boxes(counts: Sequence[int], shape: Sequence[int]) -> Iterator[Selection]:
 def boxes_within(wanted: np.ndarray) -> Iterator[Selection]:
     """Boxes that together hold exactly the runs that are `wanted`."""
     if wanted.ndim == 1:
-        yield from [(np.flatnonzero(wanted),)] if wanted.any() else []
+        if wanted.any():
+            yield (np.flatnonzero(wanted),)
         return
     alike: dict[bytes, list[int]] = {}
     for position, part in enumerate(wanted):

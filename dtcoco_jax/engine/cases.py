@@ -60,7 +60,10 @@ class Case:
         horizon: int,
         seeds: Sequence[int],
         regret: bool,
+        by_seed: Callable[[int], Mapping[str, object]] | None = None,
     ) -> None:
+        """`by_seed` gives the settings that differ between seeds, such as a trace's window."""
+        self._by_seed = by_seed
         self._make = make
         self._settings = settings
         self._regret = regret
@@ -80,8 +83,9 @@ class Case:
             unaudited(),
         ):
             key = jax.random.key(seed if is_traced(seed) else np.uint32(seed))
+            own = self._by_seed(int(seed)) if self._by_seed else {}
             try:
-                problem = self._make(key, self.horizon, **self._settings)
+                problem = self._make(key, self.horizon, **{**self._settings, **own})
             except Exception as error:
                 if self.code is None:
                     raise
@@ -134,7 +138,9 @@ class Case:
 
     @cached_property
     def is_drawn_together(self) -> bool:
-        if self._regret or len(self.seeds) <= _PLAIN_SEEDS or self._width < _PLAIN_SEEDS:
+        if self._regret or self._by_seed:
+            return False
+        if len(self.seeds) <= _PLAIN_SEEDS or self._width < _PLAIN_SEEDS:
             return False
         try:
             chunk = self._draw_chunk(0)
@@ -222,7 +228,7 @@ class Case:
 
         seeds = np.resize(np.array(self._seeds_of(number), np.uint32), self._width)
         with jax.default_device(host_device()):
-            drawn = iter(jax.vmap(draw)(seeds))
+            drawn = iter(jax.vmap(draw)(jax.device_put(seeds)))
         leaves, structure = jax.tree.flatten(traced[0])
         varies = list(map(is_traced, leaves))
         leaves = [next(drawn) if is_traced(leaf) else leaf for leaf in leaves]

@@ -2,25 +2,50 @@
 
 An unstable run drifts from any other rounding of itself. So the reference restarts from the
 program's own state every few slots, and where the two differ, nudged restarts show whether
-rounding alone can explain that.
+rounding alone can explain that. Both keep their measures with the same tallies, so those are
+checked apart, against plain formulas.
 """
 
+import math
 import re
-from typing import Any, NamedTuple
+from collections import defaultdict
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from ..backends import Batch, Program
+from ..backends import Batch, Program, Span
+from ..core import Played
 from ..display import assignments
-from .reference import STRIDE, Reference
+from ..tracing import Tree
+from .formulas import Measures, measure_of_curve, misses
+from .reference import STRIDE, Outcome, Place, Reference
 from .runs import Runs
 
-_SHORT, _ALL_SLOTS, _STRETCHES = 5000, 100_000, 100
-"""Three runs are checked up to the first horizon, and one beyond it."""
-_TOLERANCES = {4: (1e-3, 1e-5), 8: (1e-7, 1e-12)}
-"""By a float's size: shares of how far a value has just moved, and of its largest size so far."""
-_NUDGES, _SAFETY, _LOOSE = np.geomspace(4, 256, 24), 10, 1e-2
+_SHORT_HORIZON = 5000
+"""Three runs are checked up to this horizon, and one beyond it."""
+_MOST_SLOTS = 100_000
+_PARTS = 100
+"""A longer horizon is checked in so many parts, spread evenly."""
+_FORMULA_SLOTS = 1024
+_NUDGES = np.geomspace(4, 256, 24)
+"""In roundings."""
+_SAFETY = 10
+_LOOSE = 1e-2
+
+
+class _Tolerance(NamedTuple):
+    """Each is a share."""
+
+    of_move: float
+    """Of how far a value has just moved."""
+    of_size: float
+    """Of its largest size so far."""
+    of_terms: float
+    """Of each term of a formula."""
+
+
+_TOLERANCES = {"float32": _Tolerance(1e-3, 1e-5, 1e-4), "float64": _Tolerance(1e-7, 1e-12, 1e-11)}
 
 
 class Coverage(NamedTuple):
@@ -29,202 +54,292 @@ class Coverage(NamedTuple):
     compared: int
     loose: int
     """Slots in which rounding alone moves the run by over 1%."""
+    by_formula: int
+    """Runs whose measures were compared with plain formulas."""
     earlier: bool = False
 
 
+class Disagreement(Exception):
+    """The message names the run, the value and both numbers."""
+
+
 def describe(coverages: list[Coverage]) -> str:
-    runs, slots, compared, loose, earlier = map(sum, zip(*coverages, strict=True))
+    runs, slots, compared, loose, by_formula, earlier = map(sum, zip(*coverages, strict=True))
     share = "every slot" if compared == slots else f"{compared:,} of the {slots:,} slots"
-    text = (
+    sentences = [
         f"Verified against plain simulate: {share} of {runs} run(s), from every algorithm and "
         f"scenario setting. Restarted from the sweep's own state every {STRIDE} slots, it agrees "
         "on the state and on every stored measure."
-    )
-    remarks = {
-        f" A horizon above {_ALL_SLOTS:,} is checked in {_STRETCHES} even stretches, and a run "
-        "that is flagged only up to there.": compared < slots,
-        f" In {loose:,} of those slots, rounding alone moves a value by over 1%, so the check "
-        "shows no more than that.": loose,
-        " The check of the same program and problem was made by an earlier call, at that call's "
-        "step sizes and delays.": earlier,
-    }
-    return text + "".join(remark for remark, applies in remarks.items() if applies)
+    ]
+    if by_formula:
+        sentences.append(
+            f"In {by_formula} of them, over at most {_FORMULA_SLOTS:,} slots, the measures other "
+            "than derivatives also equal plain formulas."
+        )
+    if compared < slots:
+        sentences.append(
+            f"A horizon above {_MOST_SLOTS:,} is checked in {_PARTS} even stretches, and a run "
+            "that is flagged only up to there."
+        )
+    if loose:
+        sentences.append(
+            f"In {loose:,} of those slots, rounding alone moves a value by over 1%, so the check "
+            "shows no more than that."
+        )
+    if earlier:
+        sentences.append(
+            "The check of the same program and problem was made by an earlier call, at that "
+            "call's step sizes and delays."
+        )
+    return " ".join(sentences)
 
 
 def distinct_numbers(first: float, second: float) -> tuple[str, str]:
-    """With seven digits, or with two more than it takes to tell them apart."""
-    needed = next((n for n in range(1, 17) if f"{first:.{n}g}" != f"{second:.{n}g}"), 15)
-    digits = max(needed + 2, 7)
+    """With seven digits, or with as many as show two digits of their difference."""
+    digits = 7
+    if first != second and math.isfinite(first - second):
+        closeness = max(abs(first), abs(second)) / abs(first - second)
+        digits = max(digits, min(math.ceil(math.log10(closeness)) + 2, 17))
     return f"{first:.{digits}g}", f"{second:.{digits}g}"
 
 
 def sample_of(runs: Runs, shape: tuple[int, ...]) -> Runs:
     """A batch with the last seed, the longest delay, and step sizes from end to end."""
+    delays = np.argsort(runs.delays)[-shape[0] :]
+    seeds = np.arange(runs.shape[1])[-min(shape[1], 2) :]
     settings = np.unique(np.linspace(0, runs.shape[2] - 1, min(shape[2], 3)).round()).astype(int)
-    return runs.part(
-        (np.argsort(runs.delays)[-shape[0] :], np.arange(runs.shape[1])[-shape[1] :][-2:], settings)
+    return runs.part((delays, seeds, settings))
+
+
+def check(program: Program, batch: Batch, settings: int, reference: Reference) -> Coverage:
+    """Raises the first `Disagreement`."""
+    chosen = range(settings) if program.horizon <= _SHORT_HORIZON else [settings // 2]
+    delay, seed, _ = (size - 1 for size in batch.shape)
+    followers = [_Follower(program, batch, (delay, seed, each), reference) for each in chosen]
+
+    def watch(played: int, state: Tree) -> int:
+        stop, is_compared = _next_stop(program, played)
+        for follower in followers:
+            follower.see(played, state, is_compared)
+        return stop if any(each.is_following for each in followers) else program.horizon
+
+    results = program.play(batch, watch)
+    by_formula = sum(each.check_formulas() for each in followers)
+    for follower in followers:
+        follower.finish(results)
+    return Coverage(
+        runs=len(followers),
+        slots=len(followers) * program.horizon,
+        compared=sum(each.compared for each in followers),
+        loose=sum(each.loose for each in followers),
+        by_formula=by_formula,
     )
-
-
-def check(program: Program, batch: Batch, settings: int, reference: Reference) -> Coverage | str:
-    """What was covered; or else the first disagreement."""
-    chosen = range(settings) if program.horizon <= _SHORT else [settings // 2]
-    last = tuple(size - 1 for size in batch.shape[:2])
-    followers = [_Follower(program, batch, (*last, setting), reference) for setting in chosen]
-
-    def watch(played: int, state: Any) -> int:
-        stop, compared = _next_stop(program, played)
-        for follower in followers:
-            follower.see(played, state, compared)
-        return stop if any(each.going for each in followers) else program.horizon
-
-    try:
-        results = program.play(batch, watch)
-        for follower in followers:
-            follower.finish(results)
-    except _Disagreement as fault:
-        return str(fault)
-    counts = (sum(each.compared for each in followers), sum(each.loose for each in followers))
-    return Coverage(len(followers), len(followers) * program.horizon, *counts)
 
 
 def _next_stop(program: Program, played: int) -> tuple[int, bool]:
     """Where to look next, and whether the slots on the way are compared."""
-    horizon, length, stops = program.horizon, _ALL_SLOTS // _STRETCHES, program.blocks.stops
+    horizon = program.horizon
     if played == horizon:
         return horizon, False
-    stop = min(played - played % STRIDE + STRIDE, int(stops[stops.searchsorted(played + 1)]))
-    if horizon <= _ALL_SLOTS:
+    stop = _end_of_stride(program, played)
+    if horizon <= _MOST_SLOTS:
         return stop, True
-    starts = np.linspace(0, horizon - length, _STRETCHES).astype(int)
+    length = _MOST_SLOTS // _PARTS
+    starts = np.linspace(0, horizon - length, _PARTS).astype(int)
     start = int(starts[(starts + length).searchsorted(played + 1)])
     return (start, False) if start > played else (min(stop, start + length), True)
 
 
-class _Disagreement(Exception):
-    pass
+def _end_of_stride(program: Program, played: int) -> int:
+    """Or of the block, if that comes first."""
+    block_ends = program.blocks.stops
+    block_end = int(block_ends[block_ends.searchsorted(played + 1)])
+    return min(played - played % STRIDE + STRIDE, block_end)
 
 
 class _Follower:
     """Follows one run of the batch."""
 
-    def __init__(self, program: Program, batch: Batch, place: Any, reference: Reference) -> None:
-        self._program, self._batch, self._place, self._reference = program, batch, place, reference
-        self._algorithm, self._random = reference.algorithm(place), np.random.default_rng(0)
+    def __init__(self, program: Program, batch: Batch, place: Place, reference: Reference) -> None:
+        self._program = program
+        self._batch = batch
+        self._place = place
+        self._reference = reference
+        self._algorithm = reference.algorithm(place)
+        self._tolerance = _TOLERANCES[reference.dtype.name]
+        self._random = np.random.default_rng(0)
         paths = jax.tree_util.tree_leaves_with_path(reference.shapes)
         self._names = [re.sub(r"^\[\d\]\.(loop\.)?", "", jax.tree_util.keystr(p)) for p, _ in paths]
-        self._sizes: dict[str, float] = {}
-        self.going, self.compared, self.loose = True, 0, 0
-        self._played, self._comparing, self._before = 0, False, list[Any]()
-        self._last: tuple[Any, ...] = ()
+        self._largest: dict[str, float] = defaultdict(float)
+        self._played = 0
+        self._is_comparing = False
+        self._state: list[np.ndarray] = []
+        self._restart: tuple[list[np.ndarray], np.ndarray]
+        """The state and the span with which the reference plays."""
+        self.is_following = True
+        self.compared = 0
+        self.loose = 0
 
-    def see(self, played: int, state: Any, compare_next: bool) -> None:
-        if not self.going:
+    def see(self, played: int, state: Tree, compare_next: bool) -> None:
+        if not self.is_following:
             return
-        program, first = self._program, self._played - self._played % STRIDE
+        program = self._program
         span = program.span(self._played, max(played, 1))
-        rows = {
+        first = self._played - self._played % STRIDE
+        written = {
             "trajectories": np.arange(first, first + STRIDE).clip(max=program.horizon - 1),
-            "curves": program.blocks.rows[span[2:3]],
+            "curves": program.blocks.rows[[Span(*span).first_block]],
         }
-        rows_of = [rows.get(name.partition("[")[0]) for name in self._names]
-        after = program.loop.one_run(state, self._batch.shape, self._place, rows_of)
-        if self._comparing:
+        rows = [written.get(name.partition("[")[0]) for name in self._names]
+        after = program.loop.one_run(state, self._batch.shape, self._place, rows)
+        if self._is_comparing:
             # What the slots only write comes from afterwards, and must be written again the same.
-            before = [
-                old if at is None else new
-                for old, new, at in zip(self._before, after, rows_of, strict=True)
-            ]
-            self._last = (before, span)
-            found = dict(zip(self._names, after, strict=True))
-            self._compare(
-                found,
-                dict(zip(self._names, before, strict=True)),
-                f"in slots {self._played + 1} to {played}",
-            )
+            triples = zip(self._state, after, rows, strict=True)
+            before = [old if at is None else new for old, new, at in triples]
+            self._restart = before, span
+            when = f"in slots {self._played + 1} to {played}"
+            self._compare(self._named(after), self._named(before), when)
             self.compared += played - self._played
-        self._played, self._comparing, self._before = played, compare_next, after
+        self._played = played
+        self._is_comparing = compare_next
+        self._state = after
 
-    def finish(self, results: dict[str, np.ndarray]) -> None:
-        if self.going:
-            self._compare(
-                {name: rows[self._place] for name, rows in results.items()}, {}, "at the end"
-            )
+    def finish(self, results: Measures) -> None:
+        if not self.is_following:
+            return
+        own = {name: rows[self._place] for name, rows in results.items()}
+        self._compare(own, {}, "at the end")
+        for name in (name for name in own if name.endswith("_curve") and not own["status"]):
+            measure = measure_of_curve(name)
+            if measure not in own:
+                continue  # another setting of the scenario has it
+            size = _largest(own[measure])
+            if measure == "mean_violation":  # its terms may cancel
+                size = np.abs(own["violation"]).sum() / self._program.horizon
+            if _distance(own[name][-1], own[measure]) > self._tolerance.of_size * size:
+                raise self._disagreement("at the end", name, own[name][-1], own[measure], measure)
 
-    def _plain(self, roundings: float = 0) -> dict[str, Any]:
-        def moved(x: Any) -> Any:
-            if not roundings or np.asarray(x).dtype.kind != "f":
-                return x
-            eps = np.finfo(self._reference.nudge.dtype).eps
-            return x * (1 + roundings * eps * self._random.uniform(-1, 1, np.shape(x))).astype(
-                np.asarray(x).dtype
-            )
+    def check_formulas(self) -> bool:
+        """On the reference's own first slots, so that no drift enters. False if they blow up."""
+        slots, tallied = self._first_slots()
+        squarable = 1e-4 * np.finfo(self._reference.dtype).max ** 0.5
+        if not all(np.all(abs(rows) < squarable) for rows in jax.tree.leaves(slots)):
+            return False
+        horizon = self._program.horizon
+        share = self._tolerance.of_terms
+        slack = jax.tree.map(lambda rows: share * abs(rows), slots)
+        if misses(tallied, slots, slack, horizon):
+            # XLA may compute a value twice, and round the tallied one unlike the one that is kept.
+            nudged, _ = self._first_slots(roundings=_NUDGES[0])
+            slack = jax.tree.map(lambda s, a, b: s + _SAFETY * abs(a - b), slack, slots, nudged)
+            for name, plain in misses(tallied, slots, slack, horizon).items():
+                when = f"after slot {len(slots.loss)}"
+                raise self._disagreement(when, name, tallied[name], plain, "its formula")
+        return True
 
-        (before, span), reference = self._last, self._reference
-        before, algorithm, ones = jax.tree.map(
-            moved, (before, self._algorithm, reference.nudge + 1)
-        )
-        state, measures = reference.play(
-            before, algorithm, self._batch.inputs.timing.ring, span, ones - 1
-        )
-        return _whole(dict(zip(self._names, state, strict=True))) | measures | reference.ages()
+    def _first_slots(self, roundings: float = 0) -> tuple[Played, Measures]:
+        """Up to the end of a block. Nudged slots restart from the plain run's state."""
+        block_ends = self._program.blocks.stops
+        end = block_ends[block_ends <= _FORMULA_SLOTS][-1]
+        state = self._reference.blank_state
+        played = 0
+        parts = []
+        while played < end:
+            stop = _end_of_stride(self._program, played)
+            span = self._program.span(played, stop)
+            outcome = self._played_from(state, span)
+            kept = self._played_from(state, span, roundings) if roundings else outcome
+            rows = np.arange(played, stop) % STRIDE
+            parts.append(jax.tree.map(lambda x, at=rows: np.asarray(x, float)[at], kept.slots))
+            state = list(map(np.asarray, outcome.state))
+            played = stop
+        slots = jax.tree.map(lambda *each: np.concatenate(each), *parts)
+        return slots, jax.tree.map(np.asarray, outcome.measures)
+
+    def _named(self, state: Tree) -> Measures:
+        """With the real queues in one piece, since rounding decides how they are split."""
+        values = dict(zip(self._names, state, strict=True))
+        queues = np.add(values["levels.carried_queues"], values["levels.queue_changes"])
+        return values | {"levels.carried_queues": queues, "levels.queue_changes": queues}
+
+    def _played_from(self, state: Tree, span: np.ndarray, roundings: float = 0) -> Outcome:
+        """With the state, the step sizes and x each moved by up to so many `roundings`."""
+        reference = self._reference
+        reach = roundings * np.finfo(reference.dtype).eps
+
+        def moved(leaf: np.ndarray) -> np.ndarray:
+            if not roundings or leaf.dtype.kind != "f":
+                return leaf
+            return leaf * (1 + reach * self._random.uniform(-1, 1, leaf.shape)).astype(leaf.dtype)
+
+        given = (state, self._algorithm, reference.no_nudge + 1)
+        state, algorithm, factors = jax.tree.map(moved, given)
+        return reference.play(state, algorithm, self._batch.inputs.timing.ring, span, factors - 1)
+
+    def _plain(self, roundings: float = 0) -> Measures:
+        outcome = self._played_from(*self._restart, roundings)
+        values = self._named(outcome.state) | outcome.measures | self._reference.ages()
+        return {name: np.asarray(value) for name, value in values.items()}
 
     @np.errstate(all="ignore")
-    def _compare(self, found: dict[str, Any], before: dict[str, Any], when: str) -> None:
+    def _compare(self, found: Measures, before: Measures, when: str) -> None:
         if not found.get("converged", True):
-            self.going = False
+            self.is_following = False
             return
-        found, before, plain = _whole(found), _whole(before), self._plain()
-        of_move, of_size = _TOLERANCES[self._reference.nudge.itemsize]
-        spreads, nudges, loose = dict[str, float](), iter(_NUDGES), False
+        plain = self._plain()
+        spreads: dict[str, float] = defaultdict(float)
+        nudges = iter(_NUDGES)
+        is_loose = False
         # Kahan's correction is nothing but rounding, and a solver may just miss its tolerance.
         for name in (k for k in found if k in plain and not k.startswith(("error", "converged"))):
-            ours, theirs = found[name], np.asarray(plain[name])
+            ours = found[name]
+            theirs = plain[name]
             if ours.tobytes() == theirs.tobytes():
                 continue
-            size = self._sizes[name] = max(self._sizes.get(name, 0), _largest(theirs))
-            allowed = (
-                of_move * _largest(theirs - before.get(name, theirs)) + of_size * size
-                if theirs.dtype.kind == "f"
-                else 0
-            )
-            if before and _is_lost(found, before) and _is_lost(plain, before):
-                self.going = False
+            if before and _has_blown_up(found) and _has_blown_up(plain):
+                self.is_following = False
                 return
-            while (gap := _distance(ours, theirs)) > allowed + _SAFETY * spreads.get(name, 0):
+            size = self._largest[name] = max(self._largest[name], _largest(theirs))
+            allowed = 0.0
+            if theirs.dtype.kind == "f":
+                move = _largest(theirs - before.get(name, theirs))
+                allowed = self._tolerance.of_move * move + self._tolerance.of_size * size
+            gap = _distance(ours, theirs)
+            while gap > allowed + _SAFETY * spreads[name]:
                 if (roundings := next(nudges, None)) is None:
-                    at = np.nan_to_num(np.abs(ours.astype(float) - theirs), nan=np.inf).argmax()
-                    raise _Disagreement(
-                        f"For {assignments(self._reference.where(self._place))}, {when}, {name} is "
-                        f"{ours.flat[at]:.7g} in the sweep and {theirs.flat[at]:.7g} by plain "
-                        "simulate."
-                    )
+                    raise self._disagreement(when, name, ours, theirs, "plain simulate")
                 for key, values in self._plain(roundings).items():
-                    spreads[key] = max(spreads.get(key, 0), _distance(values, plain[key]))
-            loose |= gap > allowed and spreads[name] > _LOOSE * size
-        self.loose += int(loose and self._last[1][1] - self._last[1][0])
+                    spreads[key] = max(spreads[key], _distance(values, plain[key]))
+            is_loose |= gap > allowed and spreads[name] > _LOOSE * size
+        if is_loose:
+            span = Span(*self._restart[1])
+            self.loose += int(span.stop - span.start)
 
-
-def _whole(values: dict[str, Any]) -> dict[str, Any]:
-    """The real queues in one piece, since rounding decides how they are split."""
-    if (changes := values.get("levels.queue_changes")) is None:
-        return values
-    queues = np.add(values["levels.carried_queues"], changes)
-    return values | {"levels.carried_queues": queues, "levels.queue_changes": queues}
+    def _disagreement(
+        self, when: str, name: str, ours: np.ndarray, theirs: np.ndarray, source: str
+    ) -> Disagreement:
+        at = np.nan_to_num(np.abs(ours.astype(float) - theirs), nan=np.inf).argmax()
+        swept, plain = distinct_numbers(float(ours.flat[at]), float(theirs.flat[at]))
+        run = assignments(self._reference.coordinates(self._place))
+        return Disagreement(
+            f"For {run}, {when}, {name} is {swept} in the sweep and {plain} by {source}."
+        )
 
 
 def _largest(values: np.ndarray) -> float:
     return float(np.abs(values[np.isfinite(values)], dtype=float).max(initial=0))
 
 
-def _distance(first: Any, second: Any) -> float:
+def _distance(first: np.ndarray, second: np.ndarray) -> float:
     """Any two values that are not finite count as equal."""
-    first, second = np.asarray(first, float), np.asarray(second, float)
-    gaps = np.where(np.isfinite(first) | np.isfinite(second), np.abs(first - second), 0)
+    first = np.asarray(first, float)
+    second = np.asarray(second, float)
+    with np.errstate(invalid="ignore"):
+        gaps = np.where(np.isfinite(first) | np.isfinite(second), np.abs(first - second), 0)
     return float(np.where(np.isnan(gaps), np.inf, gaps).max(initial=0))
 
 
-def _is_lost(after: dict[str, Any], before: dict[str, Any]) -> bool:
-    """Whether a run has just blown up, in a way that flags it."""
+def _has_blown_up(state: Measures) -> bool:
+    """In a way that flags the run."""
     vital = ("state.decision", "state.queue", "sums.cost", "sums.violation", "total[0].cost")
-    return not all(np.isfinite(after[name]).all() for name in vital if name in before)
+    return not all(np.isfinite(state[name]).all() for name in vital if name in state)

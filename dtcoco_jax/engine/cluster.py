@@ -1,22 +1,23 @@
 """Running tasks on a Dask cluster, whose workers open the same study and need no disk."""
 
 import pickle
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import Any
+from typing import Generic, NamedTuple, TypeVar
 from uuid import uuid4
 
 from ..core import Problem
 from ..errors import InputError, explained
 from ..results import library_versions
 from ..tracing import Memory
-from .executors import Executor, Machine
+from .executors import Executor, Machine, Outcome, Pending, Scheduler, Task
 from .hardware import local_hardware
 from .packing import packed
 from .signatures import Signature, signature_of
 from .study import Study, open_study
 
+T = TypeVar("T")
 _CONNECT_SECONDS = 10
 _MUST_MATCH = {"python": 2, "dtcoco-jax": None, "jax": None, "jaxlib": None}
 """And how many parts of the version. Code that travels is tied to Python's minor release."""
@@ -25,15 +26,25 @@ _VERSIONS = "__import__('dtcoco_jax.results', fromlist='_').library_versions()"
 _MACHINES: Memory[str, Machine] = Memory(2)
 
 
-class _Parcel:
+class _Sealed(Generic[T]):
     """Keeps Dask from searching a dataclass for tasks, and from reading its strings as keys."""
 
-    def __init__(self, content: Any) -> None:
+    def __init__(self, content: T) -> None:
         self.content = content
 
 
+class _Shipment(NamedTuple):
+    """What a worker needs to open the study."""
+
+    token: str
+    versions: dict[str, str]
+    threads: int | None
+    pickled: bytes
+    """The spec, its recordings, and the signatures of its problems."""
+
+
 @contextmanager
-def cluster_executor(study: Study, scheduler: Any, threads: int | None) -> Iterator[Executor]:
+def cluster_executor(study: Study, scheduler: Scheduler, threads: int | None) -> Iterator[Executor]:
     """`scheduler` is an address or a `distributed.Client`."""
     try:
         import distributed
@@ -58,28 +69,32 @@ def cluster_executor(study: Study, scheduler: Any, threads: int | None) -> Itera
         ours = library_versions()
         for address, versions in theirs.items():
             _require_same(f"The Dask worker at {address}", versions, ours)
-        token = uuid4().hex
-        content = packed(study.spec, study.recordings, _signatures(study))
-        parts = _Parcel((token, ours, threads, content))
+        pickled = packed(study.spec, study.recordings, _signatures(study))
+        shipment = _Shipment(uuid4().hex, ours, threads, pickled)
         # A task, not scattered data: the scheduler can make it again if its worker dies.
-        shipped = client.submit(_Parcel, parts, key=f"dtcoco-study-{token}")
+        shipped = client.submit(_passed_on, _Sealed(shipment), key=f"dtcoco-study-{shipment.token}")
         hardware = client.submit(local_hardware, threads, pure=False).result()
         if hardware.platform != "cpu":
             hardware = hardware._replace(threads=hardware.devices * len(theirs))
 
-        def finished(pending: set[Any]) -> Any:
+        def finished(pending: set[Pending]) -> Iterable[Pending]:
             # Otherwise `wait` asks the default client, which may be another one, or none.
             with client.as_current():
-                return distributed.wait(list(pending), return_when="FIRST_COMPLETED").done
+                return set(distributed.wait(list(pending), return_when="FIRST_COMPLETED").done)
 
+        versions = {k: ", ".join(sorted({each[k] for each in theirs.values()})) for k in ours}
         yield Executor(
             hardware._replace(description=f"Dask workers: {hardware.description}"),
-            lambda tasks: client.submit(_work, shipped, _Parcel(tasks), pure=False),
-            finished,
-            lambda: 2 * sum(client.nthreads().values()) + 2,
-            hardware.devices,  # a task for each, since a worker may have only one thread
-            {name: ", ".join(sorted({each[name] for each in theirs.values()})) for name in ours},
+            submit=lambda tasks: client.submit(_work, shipped, _Sealed(tasks), pure=False),
+            finished=finished,
+            window=lambda: 2 * sum(client.nthreads().values()) + 2,
+            bundle=hardware.devices,  # a task for each, since a worker may have only one thread
+            worker_versions=versions,
         )
+
+
+def _passed_on(sealed: _Sealed[T]) -> _Sealed[T]:
+    return sealed
 
 
 def _require_same(worker: str, theirs: dict[str, str] | Exception, ours: dict[str, str]) -> None:
@@ -100,16 +115,16 @@ def _signatures(study: Study) -> list[dict[int, Signature]]:
         return [{seed: signature_of(case.staged(seed)) for seed in case.seeds} for case in cases]
 
 
-def _work(shipped: _Parcel, tasks: _Parcel) -> list[Any]:
+def _work(shipped: _Sealed[_Shipment], tasks: _Sealed[list[Task]]) -> Outcome:
     from distributed import get_worker
 
-    token, versions, threads, content = shipped.content.content
+    token, versions, threads, pickled = shipped.content
     worker = get_worker().address
 
     def open_here() -> Machine:
         _require_same(f"The Dask worker at {worker}", library_versions(), versions)  # it may be new
         try:
-            spec, recordings, signatures = pickle.loads(content)
+            spec, recordings, signatures = pickle.loads(pickled)
         except Exception as error:
             raise InputError(
                 f"The Dask worker at {worker} cannot load your code: {explained(error)}. Install "

@@ -1,7 +1,6 @@
 """A sweep's results before any run: coordinates and attributes alone."""
 
 import json
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -18,22 +17,25 @@ from ..results import (
     derivatives,
     is_taken,
     library_versions,
+    require_limitable,
 )
 from ..spec import Axis, Spec
 from .checking import describe
 from .executors import Executor
+from .grid import Grid
 from .programs import Route
 from .runs import Runs
 from .study import Study
 
-_OLDER = "The first"
+Dimensioned = tuple[list[str], np.ndarray]
 
 
 def scenario_units(spec: Spec) -> tuple[str, str]:
     """Of cost, and of rates. Empty where the scenario has none."""
     if spec.scenario.name != "network":
         return "", ""
-    return " or ".join(spec.scenario.settings.get("cost_unit", Axis(("mW",), False)).values), "MB/s"
+    cost_units = spec.scenario.settings.get("cost_unit", Axis(("mW",), swept=False))
+    return " or ".join(cost_units.values), "MB/s"
 
 
 def make_skeleton(
@@ -50,96 +52,121 @@ def make_skeleton(
     }
     if spec.violation_measure != Spec.violation_measure:
         root["violation_measure"] = spec.violation_measure
+    if spec.limits:
+        root["limits"] = json.dumps(dict(spec.limits))
+    if study.recordings.overlap:
+        root["overlapping_windows"] = 1
     if executor.worker_versions:
         root["worker_versions"] = json.dumps(executor.worker_versions)
     if coverages := [route.coverage for _, route in routes if route.coverage]:
         root["verified"] = describe(coverages)
     tree = xr.DataTree(xr.Dataset(attrs=root))
-    tree.children = {
-        label: xr.DataTree(
-            _group(study, label, [route for runs, route in routes if runs.label == label])
-        )
+    groups = {
+        label: _group(study, label, [route for runs, route in routes if runs.label == label])
         for label in study.grids
     }
-    return add_notes(tree, [*study.notes, *(() if earlier is None else _other_releases(earlier))])
+    tree.children = {label: xr.DataTree(group) for label, group in groups.items()}
+    return add_notes(tree, study.notes + ([] if earlier is None else _inherited_notes(earlier)))
 
 
 def add_notes(results: xr.DataTree, notes: list[str]) -> xr.DataTree:
     if notes:
-        results.attrs["notes"] = json.dumps(json.loads(results.attrs.get("notes", "[]")) + notes)
+        results.attrs["notes"] = json.dumps(list(dict.fromkeys(_notes_of(results) + notes)))
     return results
 
 
-def _other_releases(earlier: xr.DataTree) -> list[str]:
-    notes = [n for n in json.loads(earlier.attrs.get("notes", "[]")) if n.startswith(_OLDER)]
+def _notes_of(results: xr.DataTree) -> list[str]:
+    return list(json.loads(results.attrs.get("notes", "[]")))
+
+
+def _inherited_notes(earlier: xr.DataTree) -> list[str]:
+    """What was said of the earlier runs still holds for them."""
+    notes = _notes_of(earlier)
     if json.loads(earlier.attrs["versions"]) != library_versions():
         notes.append(
-            f"{_OLDER} {earlier.attrs['runs']:,} runs come from {earlier.attrs['versions']}. "
+            f"The first {earlier.attrs['runs']:,} runs come from {earlier.attrs['versions']}. "
             "Measures that were not stored then are NaN for them."
         )
     return notes
 
 
 def _group(study: Study, label: str, routes: list[Route]) -> xr.Dataset:
-    spec, grid, table = study.spec, study.grids[label], study.spec.algorithms[label]
-    examples = [case.example for case in study.cases]
-    own = list(dict.fromkeys(f"mean_{name}" for each in examples for name in each.measures))
-    stored = [*MEASURES, *own]
-    for name in spec.curves:
-        require_choice(
-            "name in curves:", name, ["hard_violation", *(k.removeprefix("mean_") for k in own)]
-        )
-    stored += [*CURVES, *(f"{name}_curve" for name in spec.curves)] if spec.curve_points else []
-    stored += TRAJECTORIES if spec.trajectories else []
-    stored += FOR_REGRET if "dynamic" in spec.regret else []
-    stored += derivatives(list(grid.step_sizes)) if spec.gradients else []
-    if clash := [k for k in spec.curves if k.startswith("mean_") or is_taken(f"{k}_curve", True)]:
-        raise InputError(
-            f"The curve of {clash[0]!r} would meet another result. Rename that measure."
-        )
-    for name in [*spec.scenario.settings, *grid.step_sizes]:
-        is_recoos = name == "epsilon" and name in grid.step_sizes
-        if name in stored or (is_taken(name, bool(spec.regret)) and not is_recoos):
-            raise InputError(f"{name!r} is also the name of a result. Rename it in your file.")
-    coordinates = {name: _coordinate(name, axis) for name, axis in grid.axes.items()}
-    for name, values in grid.step_sizes.items():
-        coordinates.setdefault(name, _where_it_varies(values, grid.axes))
-    if study.recordings.delays is not None:
-        means = grid.delays[:, 0].reshape([len(axis.values) for axis in spec.case_axes.values()])
-        coordinates["delay"] = _where_it_varies(means, spec.case_axes)
+    spec = study.spec
+    grid = study.grids[label]
+    table = spec.algorithms[label]
+    own = list(dict.fromkeys(name for case in study.cases for name in case.example.measures))
+    stored = _stored_names(spec, grid, own)
+    _check_names(spec, grid, own, stored)
+    require_limitable(dict(spec.limits), [f"mean_{name}" for name in own], spec.regret)
     layout = {
         "dims": [name for name, axis in grid.axes.items() if axis.swept],
         "stored": stored,
         "dtype": spec.dtype,
         "regret": spec.regret,
         "units": scenario_units(spec),
-        "obstacles": [route.obstacle for route in routes],
+        "obstacles": [route.vmap_reason for route in routes],
     }
+    swept_options = [name for name in grid.variants[0].options if name not in grid.options]
     attributes = {
         "algorithm": table.name,
         "options": json.dumps(grid.options),
-        "step_sizes": " ".join(
-            [*grid.step_sizes, *(k for k in grid.variants[0].options if k not in grid.options)]
-        ),
+        "step_sizes": " ".join([*grid.step_sizes, *swept_options]),
         "rule": table.rule,
         "delta": table.delta,
         "path": "; ".join(dict.fromkeys(route.path for route in routes)),
         "same_input": int(study.same_input),
         "layout": json.dumps(layout),
     }
-    optional = {"measures": " ".join(own), "uncovered": _uncovered(study, label)}
-    betas = np.array([survey.betas for survey in study.surveys])
-    source = least_certain(survey.beta_source for survey in study.surveys)
-    return xr.Dataset(
-        {
-            "beta": (
-                *_over(betas, spec.case_axes | {"seed": Axis(spec.seeds, True)}),
-                {"source": source},
+    if own:
+        attributes["measures"] = " ".join(f"mean_{name}" for name in own)
+    if uncovered := _uncovered(study, label):
+        attributes["uncovered"] = uncovered
+    return xr.Dataset({"beta": _betas(study)}, _coordinates(study, grid), attributes)
+
+
+def _stored_names(spec: Spec, grid: Grid, own_measures: list[str]) -> list[str]:
+    stored = [*MEASURES, *(f"mean_{name}" for name in own_measures)]
+    if spec.curve_points:
+        stored += [*CURVES, *(f"{name}_curve" for name in spec.curves)]
+    if spec.trajectories:
+        stored += TRAJECTORIES
+    if "dynamic" in spec.regret:
+        stored += FOR_REGRET
+    if spec.gradients:
+        stored += derivatives(list(grid.step_sizes))
+    return stored
+
+
+def _check_names(spec: Spec, grid: Grid, own_measures: list[str], stored: list[str]) -> None:
+    for name in spec.curves:
+        require_choice("name in curves:", name, ["hard_violation", *own_measures])
+        if name.startswith("mean_") or is_taken(f"{name}_curve", True):
+            raise InputError(
+                f"The curve of {name!r} would meet another result. Rename that measure."
             )
-        },
-        coordinates | _further_coordinates(spec, examples),
-        attributes | {name: text for name, text in optional.items() if text},
-    )
+    for name in [*spec.scenario.settings, *grid.step_sizes]:
+        is_recoos = name == "epsilon" and name in grid.step_sizes
+        if name in stored or (is_taken(name, bool(spec.regret)) and not is_recoos):
+            raise InputError(f"{name!r} is also the name of a result. Rename it in your file.")
+
+
+def _betas(study: Study) -> xr.Variable:
+    axes = study.spec.case_axes | {"seed": Axis(study.spec.seeds, swept=True)}
+    swept = {name: len(axis.values) for name, axis in axes.items() if axis.swept}
+    betas = np.reshape([survey.betas for survey in study.surveys], list(swept.values()))
+    source = least_certain(survey.beta_source for survey in study.surveys)
+    return xr.Variable(list(swept), betas, {"source": source})
+
+
+def _coordinates(study: Study, grid: Grid) -> dict[str, object]:
+    case_axes = study.spec.case_axes
+    coordinates = {name: _coordinate(name, axis) for name, axis in grid.axes.items()}
+    for name, values in grid.step_sizes.items():
+        coordinates.setdefault(name, _where_it_varies(values, grid.axes))
+    if study.recordings.delays is not None:
+        means = grid.delays[:, 0].reshape([len(axis.values) for axis in case_axes.values()])
+        coordinates["delay"] = _where_it_varies(means, case_axes)
+    return coordinates | _further_coordinates(study.spec, [case.example for case in study.cases])
 
 
 def _uncovered(study: Study, label: str) -> str:
@@ -155,25 +182,22 @@ def _uncovered(study: Study, label: str) -> str:
     return " or ".join(found + study.recipes[label].departures)
 
 
-def _coordinate(name: str, axis: Axis) -> Any:
+def _coordinate(name: str, axis: Axis) -> object:
     values = [str(list(v)) if isinstance(v, tuple) else v for v in axis.values]
     return (name, values) if axis.swept else values[0]
 
 
-def _over(values: np.ndarray, axes: dict[str, Axis]) -> tuple[list[str], np.ndarray]:
-    swept = {name: len(axis.values) for name, axis in axes.items() if axis.swept}
-    return list(swept), values.reshape(list(swept.values()))
-
-
-def _where_it_varies(values: np.ndarray, axes: dict[str, Axis]) -> tuple[list[str], np.ndarray]:
+def _where_it_varies(values: np.ndarray, axes: dict[str, Axis]) -> Dimensioned:
     varies = [bool(np.any(values != values.take([0], i))) for i in range(values.ndim)]
     names = [name for name, flag in zip(axes, varies, strict=True) if flag]
     return names, values[tuple(slice(None) if flag else 0 for flag in varies)]
 
 
-def _further_coordinates(spec: Spec, examples: list[Problem]) -> dict[str, Any]:
+def _further_coordinates(spec: Spec, examples: list[Problem]) -> dict[str, object]:
     horizon = spec.case_axes["horizon"]
-    further: dict[str, Any] = {"constraint": np.arange(max(p.constraint_count for p in examples))}
+    further: dict[str, object] = {
+        "constraint": np.arange(max(p.constraint_count for p in examples))
+    }
     if spec.curve_points:
         slots = np.array([curve_slots(each, spec.curve_points) for each in horizon.values])
         further["slot"] = (("horizon", "point"), slots) if horizon.swept else ("point", slots[0])

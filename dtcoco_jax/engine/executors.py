@@ -9,7 +9,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 import jax
 
@@ -19,20 +19,30 @@ from ..tracing import Memory
 from .hardware import Hardware, local_hardware
 from .study import Study
 
-Task = Callable[[Study], Any]
+T = TypeVar("T")
+Scheduler: TypeAlias = Any
+"""An address, a `distributed.Client` or None. Dask may not be installed."""
+Task = Callable[[Study], object]
 Outcome = list[tuple[Any, list[str]]]
 """Each task's result and notes."""
+
+
+class Pending(Protocol):
+    """A future, of this machine or of Dask."""
+
+    def result(self) -> Outcome: ...
 
 
 @dataclass(frozen=True)
 class Executor:
     hardware: Hardware
-    submit: Callable[[list[Task]], Any]
-    """Gives the future of each task's result and notes."""
-    finished: Callable[[set[Any]], Any]
+    submit: Callable[[list[Task]], Pending]
+    finished: Callable[[set[Any]], Iterable[Pending]]
+    """Waits until some of the futures are done."""
     window: Callable[[], int]
     """How many futures to keep waiting, so that no thread idles and memory stays bounded."""
     bundle: int = 1
+    """How many tasks one future carries."""
     worker_versions: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     """Where a launch did not go as planned."""
@@ -40,32 +50,40 @@ class Executor:
     """Of seeds' dynamic benchmarks, as this machine solves them."""
 
     def run(
-        self, tasks: Iterable[Task], begun: Iterable[Any] = (), at_once: int = 0
-    ) -> Iterator[Any]:
+        self, tasks: Iterable[Callable[[Study], T]], begun: Iterable[Pending] = (), at_once: int = 0
+    ) -> Iterator[T]:
         """The results as they come, with those of the futures already `begun`."""
-        waiting, pending = iter(tasks), set(begun)
-        futures = map(self.submit, iter(lambda: list(itertools.islice(waiting, self.bundle)), []))
+        waiting = iter(tasks)
+        pending = set(begun)
         while True:
-            pending.update(
-                itertools.islice(futures, max((at_once or self.window()) - len(pending), 0))
-            )
+            room = (at_once or self.window()) - len(pending)
+            for _ in range(room):
+                if bundle := list[Task](itertools.islice(waiting, self.bundle)):
+                    pending.add(self.submit(bundle))
             if not pending:
                 return
             for future in self.finished(pending):
                 pending.remove(future)
                 for result, notes in future.result():
-                    for note in (note for note in notes if note not in self.notes):
-                        self.notes.append(note)
-                        warnings.warn(note, InputWarning, stacklevel=2)
+                    self._warn_once(notes)
                     yield result
 
-    def in_order(self, tasks: list[Task]) -> list[Any]:
-        numbered = dict(self.run(partial(_numbered, *each) for each in enumerate(tasks)))
-        return [numbered[number] for number in range(len(tasks))]
+    def in_order(self, tasks: Iterable[Callable[[Study], T]]) -> list[T]:
+        numbered: dict[int, T] = dict(self.run(partial(_numbered, *x) for x in enumerate(tasks)))
+        return [numbered[number] for number in range(len(numbered))]
+
+    def _warn_once(self, notes: list[str]) -> None:
+        for note in notes:
+            if note not in self.notes:
+                self.notes.append(note)
+                warnings.warn(note, InputWarning, stacklevel=3)
 
 
-def _numbered(number: int, task: Task, study: Study) -> tuple[int, Any]:
+def _numbered(number: int, task: Callable[[Study], T], study: Study) -> tuple[int, T]:
     return number, task(study)
+
+
+_Queue = queue.SimpleQueue[tuple[Future[Outcome], Task] | None]
 
 
 class Machine:
@@ -81,7 +99,7 @@ class Machine:
             count_done=self.shares.append,
             drawn=Memory(8 * threads),
         )
-        self._waiting: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._waiting: _Queue = queue.SimpleQueue()
         self.close = weakref.finalize(self, self._waiting.put, None)
         # Naming the only device would make JAX compile its small helpers a second time.
         devices = jax.local_devices() if jax.local_device_count() > 1 else [None]
@@ -89,18 +107,19 @@ class Machine:
             start(_serve, self._waiting, partial(_carry_out, study, self.job, device))
 
     def start(self, task: Task) -> Future[Outcome]:
-        self._waiting.put((future := Future[Outcome](), task))
+        future: Future[Outcome] = Future()
+        self._waiting.put((future, task))
         return future
 
 
-def _serve(waiting: queue.SimpleQueue[Any], carry_out: Callable[[Task], Outcome]) -> None:
+def _serve(waiting: _Queue, carry_out: Callable[[Task], Outcome]) -> None:
     for future, task in iter(waiting.get, None):
         fulfil(future, carry_out, task)
     waiting.put(None)  # for the next thread
 
 
-def _carry_out(study: Study, job: Job, device: Any, task: Task) -> Outcome:
-    notes = list[str]()
+def _carry_out(study: Study, job: Job, device: "jax.Device | None", task: Task) -> Outcome:
+    notes: list[str] = []
     with working_on(replace(job, notes=notes)), study.precision(), jax.default_device(device):
         stop_if_cancelled()
         return [(task(study), notes)]
@@ -114,9 +133,9 @@ def local_executor(study: Study, threads: int | None = None) -> Iterator[Executo
         with working_on(machine.job):
             yield Executor(
                 hardware,
-                lambda tasks: machine.start(*tasks),
-                lambda pending: wait(pending, return_when=FIRST_COMPLETED).done,
-                lambda: 2 * hardware.threads,
+                submit=lambda tasks: machine.start(*tasks),
+                finished=lambda pending: wait(pending, return_when=FIRST_COMPLETED).done,
+                window=lambda: 2 * hardware.threads,
                 shares=machine.shares,
             )
     finally:

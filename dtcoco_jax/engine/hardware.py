@@ -35,7 +35,8 @@ def local_hardware(threads: int | None = None) -> Hardware:
             raise InputError(f"DTCOCO_THREADS must be a whole number, not {given!r}.")
         threads = int(given)
     require_count("threads", 1 if threads is None else threads, 1)
-    first, count = jax.local_devices()[0], jax.local_device_count()
+    first = jax.local_devices()[0]
+    count = jax.local_device_count()
     if first.platform == "cpu":
         cores = threads or usable_cores()
         description = f"cpu, {cores} cores, {count} XLA device(s)"
@@ -53,9 +54,8 @@ def usable_cores() -> int:
 
 
 def usable_memory() -> float:
-    limits = [
-        most for name in ("memory.max", "memory.limit_in_bytes") for (most,) in _group_limits(name)
-    ]
+    files = ("memory.max", "memory.limit_in_bytes")
+    limits = [most for name in files for (most,) in _group_limits(name)]
     megabytes = min(_slurm("MEM_PER_NODE"), _slurm("MEM_PER_CPU") * _slurm("CPUS_ON_NODE"))
     if hasattr(os, "sysconf"):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
@@ -84,10 +84,11 @@ def _group_limits(*names: str) -> Iterator[list[int]]:
     """The numbers in these files, for each control group around this process that sets them."""
     for line in OWN_GROUPS.read_text().splitlines() if OWN_GROUPS.exists() else ():
         _, controllers, path = line.split(":", 2)
-        for group in (own := Path(path.lstrip("/")), *own.parents):
+        own = Path(path.lstrip("/"))
+        for group in (own, *own.parents):
+            folder = CONTROL_GROUPS / controllers / group
             with suppress(OSError, ValueError):  # "max" sets no limit
-                texts = (
-                    (CONTROL_GROUPS / controllers / group / name).read_text() for name in names
-                )
-                if min(numbers := [int(word) for text in texts for word in text.split()]) > 0:
+                words = [word for name in names for word in (folder / name).read_text().split()]
+                numbers = list(map(int, words))
+                if min(numbers) > 0:
                     yield numbers

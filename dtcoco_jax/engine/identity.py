@@ -6,7 +6,6 @@ import os
 import warnings
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -16,7 +15,6 @@ from ..files import processor_name
 from ..results import Claim, library_versions
 from ..spec import Axis, Spec, code_digests, narrowed
 from ..tracing import digest
-from .grid import UNREAD
 from .recipes import wrapper_identity
 from .recordings import Recordings, read_recordings
 from .runs import Runs, all_runs
@@ -27,7 +25,7 @@ EXTEND = (
     "compute the new runs alone."
 )
 _OPTIONS = ("dtype", "regret", "gradients", "trajectories", "curve_points", "violation_limit")
-_LATER_OPTIONS = ("violation_measure", "backend", "curves")
+_LATER_OPTIONS = ("violation_measure", "backend", "curves", "limits")
 _NUMERICAL_LIBRARIES = ("dtcoco-jax", "jax", "jaxlib", "jaxopt", "llvmlite")
 _LONGEST = 200
 
@@ -46,19 +44,19 @@ def claim_of(study: Study) -> Claim:
 
 def smaller_sweep(spec: Spec, other: tuple[dict[str, str], str] | None) -> Spec | None:
     """The folder's own sweep, if `spec` only adds to it."""
-    smaller = other and narrowed(spec, other[1])
+    if other is None:
+        return None
+    identity, text = other
+    if (smaller := narrowed(spec, text)) is None:
+        return None
     with warnings.catch_warnings(action="ignore", category=InputWarning):  # they were just given
-        return (
-            smaller
-            if other and smaller and _identity(*read_recordings(smaller)) == other[0]
-            else None
-        )
+        return smaller if _identity(*read_recordings(smaller)) == identity else None
 
 
 def _identity(spec: Spec, recordings: Recordings) -> dict[str, str]:
     """By the name that a user would know it by, each value or a hash of it."""
     scenario = spec.scenario
-    parts: dict[str, Any] = {key: getattr(spec, key) for key in (*_OPTIONS, "seeds")}
+    parts: dict[str, object] = {key: getattr(spec, key) for key in (*_OPTIONS, "seeds")}
     parts["regret"] = {(): False, Spec.regret: True}.get(spec.regret, spec.regret)
     parts |= spec.timing_axes | {"horizon": spec.horizon, "scenario.name": scenario.name}
     parts |= {f"scenario.{k}": v for k, v in (scenario.settings | scenario.trace_options).items()}
@@ -67,6 +65,8 @@ def _identity(spec: Spec, recordings: Recordings) -> dict[str, str]:
     if model := spec.delay_model:
         parts |= {f"delay_model.{key}": getattr(model, key) for key in ("name", "max_delay")}
         parts |= {"delay_model.use": model.use} if model.use == "each" else {}
+        later = {key: getattr(model, key) for key in ("stride", "repeat")}
+        parts |= {f"delay_model.{key}": value for key, value in later.items() if value}
     for label, algorithm in spec.algorithms.items():
         values = algorithm.values | {k: getattr(algorithm, k) for k in ("name", "rule", "delta")}
         values |= {
@@ -93,16 +93,16 @@ def _computation(study: Study) -> dict[str, str]:
         traced["what the scenario computes"] = _hashed("".join(s.digest for s in study.surveys))
     for label, grid in study.grids.items():
         if study.spec.algorithms[label].code:
-            cases = "".join(_edition(study, runs) for runs in all_runs(study, label))
+            cases = "".join(_algorithm_digest(study, runs) for runs in all_runs(study, label))
             settled = digest(grid.step_sizes) + json.dumps(grid.options)
             traced[f"what algorithm.{label} computes"] = _hashed(cases + settled)
     return traced
 
 
-def _edition(study: Study, runs: Runs) -> str:
+def _algorithm_digest(study: Study, runs: Runs) -> str:
     """Where the operations cannot be read, the first slots' values stand in."""
-    if not runs.edition.startswith(UNREAD):
-        return runs.edition
+    if runs.code and runs.code.is_digest:
+        return runs.code.name
     with study.precision():
         case = study.cases[runs.case]
         problem = replaced(case.example, horizon=min(case.horizon, 32))
@@ -116,7 +116,7 @@ def _own_source() -> str:
     return _hashed(b"".join(file.read_bytes() for file in files))
 
 
-def _shown(value: Any) -> str:
+def _shown(value: object) -> str:
     if isinstance(value, Axis):
         value = value.values if value.swept else value.values[0]
     text = json.dumps(value)
@@ -124,6 +124,5 @@ def _shown(value: Any) -> str:
 
 
 def _hashed(content: str | bytes) -> str:
-    return (
-        "#" + hashlib.sha256(content.encode() if isinstance(content, str) else content).hexdigest()
-    )
+    data = content.encode() if isinstance(content, str) else content
+    return "#" + hashlib.sha256(data).hexdigest()

@@ -6,7 +6,9 @@ import pickle
 import site
 import sys
 import sysconfig
+from collections.abc import Callable
 from contextlib import ExitStack
+from types import ModuleType
 from typing import Any
 
 import cloudpickle
@@ -18,18 +20,18 @@ _CACHED = type(functools.cache(len))
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-    def reducer_override(self, item: Any) -> Any:
+    def reducer_override(self, item: object) -> object:
         by_value = ("__main__", *cloudpickle.list_registry_pickle_by_value())
         if isinstance(item, _CACHED) and item.__module__ in by_value:
             return _cached_again, (item.__wrapped__, item.cache_parameters())
         return super().reducer_override(item)
 
 
-def _cached_again(function: Any, parameters: dict[str, Any]) -> Any:
+def _cached_again(function: Callable[..., object], parameters: dict[str, Any]) -> object:
     return functools.lru_cache(**parameters)(function)
 
 
-def packed(spec: Spec, *others: Any) -> bytes:
+def packed(spec: Spec, *others: object) -> bytes:
     """Modules that are not installed travel whole, with their changes, if they can be pickled."""
     beside_files = {module for code in spec.own_code for module in code.imported.values()}
     for modules in (beside_files | _not_installed(), beside_files):
@@ -39,8 +41,9 @@ def packed(spec: Spec, *others: Any) -> bytes:
                 if module.__name__ not in known and sys.modules.get(module.__name__) is module:
                     cloudpickle.register_pickle_by_value(module)
                     stack.callback(cloudpickle.unregister_pickle_by_value, module)
+            buffer = io.BytesIO()
             try:
-                _Pickler(buffer := io.BytesIO()).dump((spec, *others))
+                _Pickler(buffer).dump((spec, *others))
             except (pickle.PicklingError, TypeError, RecursionError) as error:
                 failure = error
             else:
@@ -51,15 +54,14 @@ def packed(spec: Spec, *others: Any) -> bytes:
     ) from failure
 
 
-def _not_installed() -> set[Any]:
-    paths = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
-    return {
-        module
-        for name, module in list(sys.modules.items())
-        if name.partition(".")[0] not in ("dtcoco_jax", "__main__", "__mp_main__")
-        and (
-            file := vars(module).get("__file__") or "" if hasattr(module, "__dict__") else ""
-        ).endswith(".py")
-        and not file.startswith(tuple(paths))
-        and "site-packages" not in file
-    }
+def _not_installed() -> set[ModuleType]:
+    installed = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
+    found = set()
+    for name, module in list(sys.modules.items()):
+        if name.partition(".")[0] in ("dtcoco_jax", "__main__", "__mp_main__"):
+            continue
+        # Asking a lazy module for an attribute would import it.
+        file = getattr(module, "__dict__", {}).get("__file__") or ""
+        if file.endswith(".py") and not file.startswith(installed) and "site-packages" not in file:
+            found.add(module)
+    return found

@@ -3,7 +3,6 @@
 import math
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -25,7 +24,7 @@ def play_runs(runs: Runs, route: Route, study: Study) -> Piece:
         if study.spec.backend == "fused":
             raise InputError(f'A seed needs vmap: {lacking}. Set backend = "auto".') from None
         note(f"Some seeds of {runs.label} were played by vmap: {lacking}.")
-        return play_runs(runs, route._replace(obstacle=str(lacking)), study)
+        return play_runs(runs, route._replace(vmap_reason=str(lacking)), study)
     except Exception as error:
         if not is_out_of_memory(error):
             raise
@@ -42,15 +41,16 @@ def play_runs(runs: Runs, route: Route, study: Study) -> Piece:
 
 
 def _play(runs: Runs, route: Route, study: Study) -> dict[str, np.ndarray]:
-    results, fused = {}, not route.obstacle
+    results = {}
     for box in boxes(runs.shape, route.shape):
-        part = padded(runs.part(box), route.shape, fused)
+        part = padded(runs.part(box), route.shape, route.is_fused)
         batch = part.batch(study)
-        for name, values in program_for(part, batch, fused).play(batch).items():
+        place = tuple(slice(at[0], at[-1] + 1) for at in box)
+        unpadded = tuple(slice(len(at)) for at in box)
+        for name, values in program_for(part, batch, route.is_fused).play(batch).items():
             if name not in results:
                 results[name] = np.empty((*runs.shape, *values.shape[3:]), values.dtype)
-            place = tuple(slice(at[0], at[-1] + 1) for at in box)
-            results[name][place] = values[tuple(slice(len(at)) for at in box)]
+            results[name][place] = values[unpadded]
     return {k: v.reshape(math.prod(runs.shape), *v.shape[3:]) for k, v in results.items()}
 
 
@@ -60,7 +60,7 @@ def solve_seeds(
     """`seeds` are by their number among all (case, seed) pairs."""
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
 
-    def solve(seed: int) -> dict[str, Any]:
+    def solve(seed: int) -> dict[str, object]:
         with study.precision(), jax.default_device(device):
             return solve_hindsight(study.cases[case].problem(seed), study.spec, verify)
 

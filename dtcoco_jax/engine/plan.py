@@ -1,24 +1,28 @@
 """The third stage: the work that is missing, as tasks of about a second that can run anywhere."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..backends import SEEDS_AT_ONCE
-from .batching import boxes, boxes_within, run_size
-from .executors import Executor, Task
+from ..results import Assembly, Piece
+from .batching import boxes, boxes_within, run_size, seeds_solved_together
+from .executors import Executor
 from .hardware import Hardware
 from .pieces import play_runs, solve_seeds
 from .programs import Readiness, Route, find_route
 from .runs import Runs, all_runs, runs_of
 from .study import Study
 
+PieceTask = Callable[[Study], Piece]
+Positions = Sequence[int] | np.ndarray
 _TASK_VALUES = 1e9
 """Run-slots times variables in one task: about a second of a core, and one saved piece."""
+_FEWEST_TASKS = 32
+_MOST_SOLVER_THREADS = 3
 
 
 def wants_verifying(study: Study, hardware: Hardware) -> bool:
@@ -31,45 +35,45 @@ def _readiness(study: Study, hardware: Hardware) -> Readiness:
 
 
 def routes_of(
-    study: Study, executor: Executor, playing: bool = True, kept: Mapping[str, Any] | None = None
+    study: Study,
+    executor: Executor,
+    playing: bool = True,
+    kept: Mapping[str, list[str]] | None = None,
 ) -> list[tuple[Runs, Route]]:
     """For each algorithm and case. Their programs are made ready where the runs will be played.
 
-    `kept` has, by label, the obstacles with which a resumed sweep began.
+    `kept` has, by label, each `vmap_reason` with which a resumed sweep began.
     """
     hardware = executor.hardware
-    goal = _readiness(study, hardware)
+    goal = _readiness(study, hardware) if playing else "traced"
     every = [runs for label in study.grids for runs in all_runs(study, label)]
-    obstacles = (
-        [each for label in study.grids for each in kept[label]] if kept else [None] * len(every)
-    )
-    tasks: list[Task] = [
-        partial(
-            find_route,
-            *(runs, run_size(study, runs), hardware, goal if playing else "traced"),
-            obstacle,
-        )
-        for runs, obstacle in zip(every, obstacles, strict=True)
+    reasons: Sequence[str | None] = [None] * len(every)
+    if kept:
+        reasons = [reason for label in study.grids for reason in kept[label]]
+    tasks = [
+        partial(find_route, runs, run_size(study, runs), hardware, goal, reason)
+        for runs, reason in zip(every, reasons, strict=True)
     ]
     return list(zip(every, executor.in_order(tasks), strict=True))
 
 
-def run_tasks(study: Study, runs: Runs, route: Route, wanted: np.ndarray) -> Iterator[Task]:
+def run_tasks(study: Study, runs: Runs, route: Route, wanted: np.ndarray) -> Iterator[PieceTask]:
     """For exactly the runs that are `wanted`: whole batches, and enough tasks to fill the cores."""
     size = run_size(study, runs)
-    most, shape = (
-        min(_TASK_VALUES / size.horizon / size.values, wanted.size / 32),
-        list(route.shape),
-    )
+    most = min(_TASK_VALUES / size.horizon / size.values, wanted.size / _FEWEST_TASKS)
+    shape = list(route.shape)
     for axis in (2, 1, 0):
-        shape[axis] = min(shape[axis] * max(int(most // math.prod(shape)), 1), runs.shape[axis])
+        batches = max(int(most // math.prod(shape)), 1)
+        shape[axis] = min(shape[axis] * batches, runs.shape[axis])
     for whole in boxes(runs.shape, shape) if wanted.any() else ():
         for part in boxes_within(wanted[np.ix_(*whole)]):
             own = runs.part(tuple(axis[at] for axis, at in zip(whole, part, strict=True)))
             yield partial(play_runs, own, route)
 
 
-def missing_runs(study: Study, routes: list[tuple[Runs, Route]], assembly: Any) -> Iterator[Task]:
+def missing_runs(
+    study: Study, routes: list[tuple[Runs, Route]], assembly: Assembly
+) -> Iterator[PieceTask]:
     """Runs need no benchmark, but for their cost over the feasible slots. So where a seed turns
     out to have others, its runs are wanted once more.
     """
@@ -84,16 +88,21 @@ def missing_runs(study: Study, routes: list[tuple[Runs, Route]], assembly: Any) 
         yield from run_tasks(study, replace(runs, feasible=known) if known else runs, route, wanted)
 
 
-def missing_benchmarks(study: Study, hardware: Hardware, solved: Any) -> list[Task]:
-    seeds, tasks = study.spec.seeds, list[Task]()
+def missing_benchmarks(study: Study, hardware: Hardware, solved: Container[int]) -> list[PieceTask]:
+    """`solved` has the numbers of (case, seed) pairs."""
+    if not study.spec.regret:
+        return []
+    seeds = study.spec.seeds
     total = len(seeds) * len(study.cases)
-    size = 1 if hardware.platform == "cpu" else min(SEEDS_AT_ONCE, -(-total // hardware.threads))
-    how = (wants_verifying(study, hardware), int(np.clip(hardware.threads // total, 1, 3)))
-    for case in range(len(study.cases) if study.spec.regret else 0):
+    together = seeds_solved_together(total, hardware)
+    verify = wants_verifying(study, hardware)
+    threads = int(np.clip(hardware.threads // total, 1, _MOST_SOLVER_THREADS))
+    tasks: list[PieceTask] = []
+    for case in range(len(study.cases)):
         left = [pair for pair in enumerate(seeds, case * len(seeds)) if pair[0] not in solved]
         tasks += [
-            partial(solve_seeds, case, dict(left[first : first + size]), *how)
-            for first in range(0, len(left), size)
+            partial(solve_seeds, case, dict(left[first : first + together]), verify, threads)
+            for first in range(0, len(left), together)
         ]
     return tasks
 
@@ -102,8 +111,8 @@ def play_all(
     study: Study,
     executor: Executor,
     label: str,
-    step_sizes: dict[str, Any],
-    at: tuple[Any, Any],
+    step_sizes: Mapping[str, ArrayLike],
+    at: tuple[Positions, Positions],
     differentiate: tuple[str, ...] = (),
     case: int = 0,
     variant: int = 0,
@@ -114,7 +123,8 @@ def play_all(
     program that plays them is checked first, wherever a sweep's would be.
     """
     shape = np.broadcast_shapes((1, *map(len, at)), *map(np.shape, step_sizes.values()))
-    runs = runs_of(study, label, case, differentiate, variant).part((*at, np.zeros(shape[0], int)))
+    runs = runs_of(study, label, case, differentiate, variant)
+    runs = runs.part((*map(np.asarray, at), np.zeros(shape[0], int)))
     numbers = np.arange(math.prod(shape)).reshape(shape)
     runs = replace(
         runs,

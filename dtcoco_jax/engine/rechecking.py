@@ -17,6 +17,8 @@ from .study import Study
 
 _SAMPLED_RUNS = 64
 _SAMPLED_BENCHMARKS = 4
+_BENCHMARK_SHARE = 2e-5
+"""Two certified benchmarks of one problem differ by no more."""
 _MEASURES = ("mean_cost", "worst_violation", "mean_backlog", "hard_violation")
 _NUDGES = np.array([0, 8, -8, 24, -24]).reshape(-1, 1, 1)
 """In roundings. Step sizes nudged by so much show how far rounding alone can carry a run."""
@@ -36,9 +38,8 @@ def stored_disagreement(
         for runs in all_runs(study, label):
             for fault in _wrong_runs(study, executor, runs, stored, seeds):
                 return fault
-    is_own = bool(study.spec.scenario.code)
-    if study.spec.regret and (is_own or is_continued):
-        seeds = _spread(count, count if is_own and is_continued else _SAMPLED_BENCHMARKS)
+    if study.spec.regret and (study.spec.scenario.code or is_continued):
+        seeds = _spread(count, count if is_continued else _SAMPLED_BENCHMARKS)
         return next(_wrong_benchmarks(study, executor, stored, seeds), None)
     return None
 
@@ -109,7 +110,7 @@ def _wrong_benchmarks(
         for name, values in old.items():
             was = values[number]
             (now,) = piece.values.get(name, [np.nan])
-            if np.isfinite(was) and not abs(now - was) <= 1e-4 * abs(was) + near_zero:
+            if np.isfinite(was) and not abs(now - was) <= _BENCHMARK_SHARE * abs(was) + near_zero:
                 yield _changed({"seed": study.spec.seeds[number % count]}, name, was, now)
 
 

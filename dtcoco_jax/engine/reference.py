@@ -1,20 +1,44 @@
 """The self-check's reference: one run's slots as `simulate` plays them, from any given state."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..backends import Inputs, Span, finish_run, play_span, start_run
-from ..core import Problem, feedback_ages, host_device, replaced, seed_key, timing_of
-from ..tracing import as_data, hoist, with_keys
+from ..core import (
+    Algorithm,
+    Played,
+    Problem,
+    Timing,
+    advance,
+    channel_of,
+    feedback_ages,
+    host_device,
+    replaced,
+    seed_key,
+    streams_of,
+    timing_of,
+)
+from ..tracing import Tree, as_data, hoist, with_keys
 from .runs import Runs
 from .study import Study
 
 STRIDE = 8
 """The most slots that it plays from one state. Rounding has little time to grow in so few."""
+Place = tuple[int, ...]
+"""A run's position in a batch."""
+
+
+class Outcome(NamedTuple):
+    state: list[jax.Array]
+    measures: dict[str, jax.Array]
+    """Of the blocks of slots that are complete."""
+    slots: Played
+    """`STRIDE` rows. A slot has the row of its index's remainder."""
 
 
 class Reference:
@@ -24,89 +48,102 @@ class Reference:
     """
 
     def __init__(self, runs: Runs, study: Study) -> None:
-        self._runs, self._study, seed = runs, study, int(runs.seeds[-1])
+        self._runs = runs
+        self._study = study
+        self._seed = int(runs.seeds[-1])
+        self._bare_form = replace(runs.form, curve_points=0, trajectories=False)
         with study.precision(), jax.default_device(host_device()):
-            problem = study.cases[runs.case].build(seed)
-            delays = study.feedback.delays(
-                seed, int(runs.delays[-1]), runs.losses[-1], problem.horizon
-            )
-            self._timing = jax.device_get(
-                timing_of([delays], None, problem.horizon, study.feedback.use)[0]
-            )
-            self._problem, self._bare = (
-                problem,
-                replace(runs.form, curve_points=0, trajectories=False),
-            )
+            self._problem = problem = study.cases[runs.case].build(self._seed)
+            self._timing = self._plain_timing()
+            self.dtype = problem.dtype
+            self.no_nudge = np.zeros(problem.lower.shape, problem.dtype)
             algorithm = self.algorithm((-1, -1, -1))
-            carry, totals = jax.eval_shape(
-                lambda: start_run(runs.form, self._inputs(algorithm, self._timing))
-            )
-            rows = jax.tree.map(
-                lambda x: jax.ShapeDtypeStruct((STRIDE, *x.shape[1:]), x.dtype), carry.trajectories
-            )
-            curves = jax.ShapeDtypeStruct((1, totals.curves.shape[1]), totals.curves.dtype)
-            self.shapes = carry._replace(trajectories=rows), totals._replace(curves=curves)
-            self.nudge = np.zeros(problem.lower.shape, problem.dtype)
-            state, span = (
-                list(map(as_data, jax.tree.leaves(self.shapes))),
-                np.zeros(len(Span._fields), np.int32),
-            )
-            arguments = (state, algorithm, self._timing, span, self.nudge)
+            self.shapes, self._slot_shapes = jax.eval_shape(lambda: self._blanks(algorithm))
+            state = list(map(as_data, jax.tree.leaves(self.shapes)))
+            self.blank_state = [np.zeros(leaf.shape, leaf.dtype) for leaf in state]
+            span = np.zeros(len(Span._fields), np.int32)
+            arguments = (state, algorithm, self._timing, span, self.no_nudge)
             # As in a plain call of `simulate`, the problem's arrays are arguments, not constants.
             self._hoisted = jax.device_put(hoist(self._play, *arguments))
-            self._compiled = (
-                jax.jit(lambda f, *given: f(*given)).lower(self._hoisted, *arguments).compile()
-            )
+            call = jax.jit(lambda function, *given: function(*given))
+            self._compiled = call.lower(self._hoisted, *arguments).compile()
 
-    def algorithm(self, place: tuple[int, ...]) -> Any:
+    def algorithm(self, place: Place) -> Algorithm:
         return self._runs.algorithm(self._study, place)
 
-    def where(self, place: tuple[int, ...]) -> dict[str, Any]:
+    def coordinates(self, place: Place) -> dict[str, object]:
         runs = self._runs
         sizes = {k: np.broadcast_to(v, runs.shape)[place] for k, v in runs.step_sizes.items()}
-        return {"algorithm": runs.label, "seed": runs.seeds[-1], "delay": runs.delays[-1]} | sizes
+        return {"algorithm": runs.label, "seed": self._seed, "delay": runs.delays[-1], **sizes}
 
     def ages(self) -> dict[str, float]:
-        delay, _, heard, _ = self._timing
-        return dict(
-            zip(
-                ("mean_age", "peak_age"),
-                (delay, delay) if heard is None else feedback_ages(heard),
-                strict=True,
-            )
-        )
+        timing = self._timing
+        mean, peak = [timing.delay] * 2 if timing.heard is None else feedback_ages(timing.heard)
+        return {"mean_age": mean, "peak_age": peak}
 
-    def play(self, state: Any, algorithm: Any, ring: Any, span: Any, nudge: Any) -> Any:
-        """The next state, and the measures if that is the last. `ring` lays out the delay line."""
+    def play(
+        self, state: Tree, algorithm: Algorithm, ring: int, span: np.ndarray, nudge: np.ndarray
+    ) -> Outcome:
+        """`ring` lays out the delay line. The first slot starts from the run's own beginning."""
         timing = self._timing._replace(ring=int(ring))
-        return self._compiled(self._hoisted, state, algorithm, timing, span, nudge)
+        return self._compiled(self._hoisted, state, algorithm, timing, span, nudge)  # type: ignore[no-any-return]
 
-    def _inputs(self, algorithm: Any, timing: Any, nudge: Any = 0.0) -> Inputs:
+    def _plain_timing(self) -> Timing:
+        feedback = self._study.feedback
+        horizon = self._problem.horizon
+        mean = int(self._runs.delays[-1])
+        delays = feedback.delays(self._seed, mean, self._runs.losses[-1], horizon)
+        timing, _ = timing_of([delays], None, horizon, feedback.use)
+        return jax.device_get(timing)  # type: ignore[no-any-return]
+
+    def _blanks(self, algorithm: Algorithm) -> tuple[Tree, Played]:
+        """A state and a record of slots, for their shapes."""
+        inputs = self._inputs(algorithm, self._timing, self.no_nudge)
+        carry, totals = start_run(self._runs.form, inputs)
+        channel = channel_of(self._timing)
+        streams = streams_of(inputs.key)
+        index = jnp.int32(0)
+        _, played = advance(inputs.problem, algorithm, channel, carry.loop, index, None, streams)
+        slots = jax.tree.map(lambda leaf: jnp.zeros((STRIDE, *leaf.shape), leaf.dtype), played)
+        trajectories = carry.trajectories and slots[: len(carry.trajectories)]
+        carry = carry._replace(trajectories=trajectories)
+        return (carry, totals._replace(curves=totals.curves[:1])), slots
+
+    def _inputs(self, algorithm: Algorithm, timing: Timing, nudge: np.ndarray) -> Inputs:
         problem = _nudged(self._problem, nudge)
         feasible = None if self._runs.feasible is None else jnp.ones(problem.horizon, bool)
-        return Inputs(problem, algorithm, timing, feasible, seed_key(self._runs.seeds[-1]))
+        return Inputs(problem, algorithm, timing, feasible, seed_key(self._seed))
 
-    def _play(self, leaves: Any, algorithm: Any, timing: Any, span: Any, nudge: Any) -> Any:
-        inputs, span = self._inputs(algorithm, timing, nudge), Span(*span)
+    def _play(
+        self, leaves: Tree, algorithm: Algorithm, timing: Timing, span: Tree, nudge: np.ndarray
+    ) -> Outcome:
+        inputs = self._inputs(algorithm, timing, nudge)
+        span = Span(*span)
         shapes, structure = jax.tree.flatten(self.shapes)
-        given, (carry, totals) = (
-            jax.tree.unflatten(structure, with_keys(leaves, shapes)),
-            start_run(self._bare, inputs),
-        )
-        own = (
+        given = jax.tree.unflatten(structure, with_keys(leaves, shapes))
+        stored = given[0].trajectories or ()
+        carry, totals = start_run(self._bare_form, inputs)
+        first = (
             carry._replace(trajectories=given[0].trajectories),
             totals._replace(curves=given[1].curves),
         )
-        state = jax.tree.map(lambda *both: jnp.where(span.start == 0, *both), own, given)
-        carry, totals = play_span(self._runs.form, inputs, state, span)
-        measures = finish_run(self._bare, inputs, (carry._replace(trajectories=None), totals))
-        return list(map(as_data, jax.tree.leaves((carry, totals)))), measures
+        carry, totals = jax.tree.map(lambda *both: jnp.where(span.start == 0, *both), first, given)
+
+        # The kernel keeps as many fields of each slot as it is given rows for.
+        blank = jax.tree.map(lambda rows: jnp.zeros(rows.shape, rows.dtype), self._slot_shapes)
+        carry = carry._replace(trajectories=(*stored, *blank[len(stored) :]))
+        carry, totals = play_span(self._runs.form, inputs, (carry, totals), span)
+        slots = Played(*carry.trajectories)
+
+        measures = finish_run(self._bare_form, inputs, (carry._replace(trajectories=None), totals))
+        state = carry._replace(trajectories=slots[: len(stored)] or None), totals
+        return Outcome(list(map(as_data, jax.tree.leaves(state))), measures, slots)
 
 
-def _nudged(problem: Problem, nudge: Any) -> Problem:
+def _nudged(problem: Problem, nudge: np.ndarray) -> Problem:
     """Its functions meet x moved in its last digits, which shows what rounding does to them."""
 
-    def moved(function: Any) -> Any:
+    def moved(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
         return lambda x, slot: function(x * (1 + nudge), slot)
 
     measures = {name: moved(each) for name, each in problem.measures.items()}

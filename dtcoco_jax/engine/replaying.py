@@ -1,4 +1,4 @@
-"""One run of a sweep, by the plain path: no staging, no sharing and no batching."""
+"""One run of a sweep, by the plain path: no sharing and no batching."""
 
 import json
 from collections.abc import Mapping
@@ -16,7 +16,7 @@ from .study import open_study
 from .surveys import audit_seed
 
 
-def replay(spec: Source | Spec, label: str, /, **where: Any) -> Run:
+def replay(spec: Source | Spec, label: str, /, **where: object) -> Run:
     """What `simulate` returns for one run of a sweep, on a freshly built scenario.
 
     `where` gives a value for each dimension that has several, as in `seed=3, delay=10`.
@@ -44,10 +44,9 @@ def replay(spec: Source | Spec, label: str, /, **where: Any) -> Run:
     for name in where:
         require_choice("dimension", name, axes)
     at = {name: _value(name, axis, where) for name, axis in axes.items()}
-    places = {name: axis.values.index(at[name]) for name, axis in spec.case_axes.items()}
-    case = study.cases[
-        np.ravel_multi_index([*places.values()], [len(axes[k].values) for k in places])
-    ]
+    places = [axis.values.index(at[name]) for name, axis in spec.case_axes.items()]
+    counts = [len(axis.values) for axis in spec.case_axes.values()]
+    case = study.cases[np.ravel_multi_index(places, counts)]
 
     delay = max(at[name] for name in spec.delays)
     if study.recordings.delays is not None:
@@ -55,7 +54,8 @@ def replay(spec: Source | Spec, label: str, /, **where: Any) -> Run:
     loss = at["loss"] if "loss" in spec.timing_axes else 0
     with study.precision():
         problem = audit_seed(case, at["seed"]) if case.code else case.build(at["seed"])
-        beta, extent = np.float64(lipschitz(problem).value), partial(extent_of, problem)
+        beta = np.float64(lipschitz(problem).value)
+        extent = partial(extent_of, problem)
         setting = Setting(case.horizon, np.int64(delay), beta, table.rule, table.delta, extent)
         options |= {name: at[name] for name in given if name in recipe.kind.option_names}
         chosen = {name: np.float64(at[name]) for name in given if name not in options}
@@ -66,7 +66,7 @@ def replay(spec: Source | Spec, label: str, /, **where: Any) -> Run:
         return simulate(problem, algorithm, delays, use=study.feedback.use, key=key)
 
 
-def _value(name: str, axis: Axis, where: Mapping[str, Any]) -> Any:
+def _value(name: str, axis: Axis, where: Mapping[str, object]) -> Any:
     shown = json.dumps(axis.values[:12], default=str) + " …" * (len(axis.values) > 12)
     if name not in where:
         if len(axis.values) > 1:
@@ -76,7 +76,8 @@ def _value(name: str, axis: Axis, where: Mapping[str, Any]) -> Any:
     if wanted in axis.values:
         return axis.values[axis.values.index(wanted)]
     for value in axis.values:
-        if isinstance(value, tuple) and wanted in (spelt := np.asarray(value).tolist(), str(spelt)):
+        as_list = np.asarray(value).tolist()
+        if isinstance(value, tuple) and wanted in (as_list, str(as_list)):
             return value
     # A report shows six digits of a step size.
     near = [

@@ -7,10 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backends import SEEDS_AT_ONCE
 from ..errors import InputError
 from ..results import CURVES, MEASURES
-from .batching import batch_shape, run_size
+from .batching import batch_shape, run_size, seeds_solved_together
 from .hardware import Hardware, usable_memory
 from .runs import all_runs
 from .study import Study
@@ -33,41 +32,78 @@ class Needs(NamedTuple):
         return 2.1 * self.results_bytes  # at the end, both the pieces and the file
 
 
+class _Work(NamedTuple):
+    task_bytes: float
+    """Of the largest task."""
+    tasks: int
+
+
 def estimate_needs(study: Study, hardware: Hardware, local: bool = True) -> Needs:
     """As many tasks run at once as there are threads, tasks, and room for."""
-    spec, problems = study.spec, [case.example for case in study.cases]
-    horizon = max(problem.horizon for problem in problems)
-    variables = max(len(problem.lower) for problem in problems)
-    constraints = max(problem.constraint_count for problem in problems)
-    values = len(MEASURES) + len(problems[0].measures) + constraints
-    values += spec.curve_points * (len(CURVES) + len(spec.regret) + len(spec.curves))
-    values += spec.trajectories * horizon * (variables + 2 * constraints + 1)
-    results = batch = batches = 0.0
-    for label, grid in study.grids.items():
-        slopes = 2 * spec.gradients * len(grid.step_sizes)
-        run = np.dtype(spec.dtype).itemsize * (values + slopes) + bool(spec.regret) * _REGRET_BYTES
-        results += math.prod(grid.counts) * (run + 1)
-        for runs in all_runs(study, label):
-            size = run_size(study, runs)
-            shape = batch_shape(runs.shape, size, hardware, spec.backend != "vmap")
-            # Another device keeps its runs to itself, but their input passes through this memory.
-            held = math.prod(shape) * size.state_bytes * (hardware.platform == "cpu")
-            batch = max(batch, held + shape[1] * size.input_bytes)
-            batches += math.ceil(math.prod(runs.shape) / math.prod(shape))
-    seeds = spec.cases * len(spec.seeds) * bool(spec.regret)
-    together = (
-        1 if hardware.platform == "cpu" else min(SEEDS_AT_ONCE, -(-seeds // hardware.threads))
-    )
-    copies = 40 if "long_term_dynamic" in spec.regret else 3 * ("dynamic" in spec.regret)
-    benchmark = together * 8 * horizon * (copies * variables + 3 * constraints)
+    spec = study.spec
+    results = _results_bytes(study)
+    seeds = spec.cases * len(spec.seeds) if spec.regret else 0
     # At the end the results are held twice: in memory, and as the file's image.
-    fixed, working, limits = _LIBRARY_BYTES + 2 * results + seeds * horizon, 0.0, []
-    for each, tasks in ((batch, batches), (benchmark, -(-seeds // max(together, 1)))):
-        wanted = min(hardware.threads, tasks) * local
-        fitting = max(int(0.8 * (usable_memory() - fixed) // max(each, 1)), 1)
-        working = max(working, each * min(wanted, fitting))
+    fixed = _LIBRARY_BYTES + 2 * results + seeds * _largest(study).horizon
+    working = 0.0
+    limits = []
+    for task_bytes, tasks in (_batches(study, hardware), _benchmarks(study, hardware, seeds)):
+        wanted = min(hardware.threads, tasks) if local else 0
+        fitting = max(int(0.8 * (usable_memory() - fixed) // max(task_bytes, 1)), 1)
+        working = max(working, task_bytes * min(wanted, fitting))
         limits.append(fitting if fitting < wanted else 0)
     return Needs(results, fixed + working, *limits)
+
+
+class _Largest(NamedTuple):
+    horizon: int
+    variables: int
+    constraints: int
+
+
+def _largest(study: Study) -> _Largest:
+    problems = [case.example for case in study.cases]
+    return _Largest(
+        max(problem.horizon for problem in problems),
+        max(len(problem.lower) for problem in problems),
+        max(problem.constraint_count for problem in problems),
+    )
+
+
+def _results_bytes(study: Study) -> float:
+    spec = study.spec
+    horizon, variables, constraints = _largest(study)
+    values = len(MEASURES) + len(study.cases[0].example.measures) + constraints
+    values += spec.curve_points * (len(CURVES) + len(spec.regret) + len(spec.curves))
+    values += spec.trajectories * horizon * (variables + 2 * constraints + 1)
+    total = 0.0
+    for grid in study.grids.values():
+        slopes = 2 * spec.gradients * len(grid.step_sizes)
+        run = np.dtype(spec.dtype).itemsize * (values + slopes) + bool(spec.regret) * _REGRET_BYTES
+        total += math.prod(grid.counts) * (run + 1)
+    return total
+
+
+def _batches(study: Study, hardware: Hardware) -> _Work:
+    largest = 0
+    count = 0
+    for runs in (runs for label in study.grids for runs in all_runs(study, label)):
+        size = run_size(study, runs)
+        shape = batch_shape(runs.shape, size, hardware, fused=study.spec.backend != "vmap")
+        # Another device keeps its runs to itself, but their input passes through this memory.
+        held = math.prod(shape) * size.state_bytes if hardware.platform == "cpu" else 0
+        largest = max(largest, held + shape[1] * size.input_bytes)
+        count += math.ceil(math.prod(runs.shape) / math.prod(shape))
+    return _Work(largest, count)
+
+
+def _benchmarks(study: Study, hardware: Hardware, seeds: int) -> _Work:
+    kinds = study.spec.regret
+    horizon, variables, constraints = _largest(study)
+    together = seeds_solved_together(seeds, hardware)
+    copies = 40 if "long_term_dynamic" in kinds else 3 * ("dynamic" in kinds)
+    seed_bytes = 8 * horizon * (copies * variables + 3 * constraints)
+    return _Work(together * seed_bytes, -(-seeds // max(together, 1)))
 
 
 def check_memory(needs: Needs) -> None:

@@ -1,22 +1,23 @@
 """A box of runs: every combination of some delays, seeds and step sizes. It can travel."""
 
 import itertools
-import math
 from dataclasses import dataclass, replace
 from types import EllipsisType
-from typing import Any
 
 import jax
 import numpy as np
 
 from ..backends import Batch, Form, Inputs
-from ..core import Algorithm, Timing, seed_key
-from .grid import Sizes
+from ..core import Algorithm, Problem, Timing, seed_key
+from ..tracing import Tree
+from .recipes import Options
 from .study import Study
+from .trials import Sizes, TracedCode
 
 Selection = tuple[np.ndarray, ...]
 """Positions along the delays, the seeds and the step sizes."""
-_FEW_VARIABLES, _SHARED_CAPACITY = 256, 20
+_FEW_VARIABLES = 256
+_SHARED_CAPACITY = 20
 
 
 @dataclass(frozen=True)
@@ -24,10 +25,9 @@ class Runs:
     label: str
     case: int
     variant: int
-    options: dict[str, Any]
+    options: Options
     sizes: Sizes
-    edition: str
-    """Tells apart two algorithms of one class that do not compute the same."""
+    code: TracedCode | None
     form: Form
     varies: tuple[bool, ...] | None
     """As the case's survey found."""
@@ -56,7 +56,8 @@ class Runs:
                 values = values.take(at[axis], axis)
             return values
 
-        seeds, known = self.seeds[at[1]], self.feasible
+        seeds = self.seeds[at[1]]
+        known = self.feasible
         return replace(
             self,
             numbers=tuple(each[places] for each, places in zip(self.numbers, at, strict=True)),
@@ -77,72 +78,85 @@ class Runs:
 
     def batch(self, study: Study) -> Batch:
         """The kernel's arguments. Use it inside the sweep's precision."""
-        case, (d, s, _) = (
-            study.cases[self.case],
-            (a * (n > 1) for a, n in zip("dsk", self.shape, strict=True)),
-        )
-
-        def narrowed(array: Any, axes: str) -> Any:
-            return array[tuple(slice(None) if axis in d + s else 0 for axis in axes)]
-
-        problem = case.stacked(self.seeds, self.varies or ()) if s else case.staged(self.seeds[0])
-        leaves, structure = jax.tree.flatten(problem)
-        of_problem = jax.tree.unflatten(
-            structure, [s * own for own in (s and self.varies) or [0] * len(leaves)]
-        )
+        problem, of_problem = self._problem(study)
         algorithm = self.algorithm(study)
         of_algorithm = jax.tree.map(
             lambda every, one: "dsk" if every.ndim > one.ndim else "",
             algorithm,
             self.algorithm(study, (0, 0, 0)),
         )
-        delay, ring, *by_slot = study.feedback.timing(
-            self.seeds, self.delays, self.losses, case.horizon
+        timing, of_timing = self._timing(study)
+        feasible, of_feasible = self._narrowed(self._feasible_slots(problem.horizon), "s")
+        seeds, of_seeds = self._narrowed(self.seeds, "s")
+        return Batch(
+            Inputs(problem, algorithm, timing, feasible, seed_key(seeds)),
+            Inputs(of_problem, of_algorithm, of_timing, of_feasible, of_seeds),
+            self.shape,
         )
-        timing = Timing(
-            narrowed(delay, "d"), ring, *jax.tree.map(lambda x: narrowed(x, "ds"), by_slot)
-        )
-        key = seed_key(narrowed(self.seeds, "s"))
-        feasible = None
-        if self.feasible is not None:
-            masks = [self.feasible.get(seed, True) for seed in self.seeds.tolist()]
-            feasible = narrowed(np.stack([np.broadcast_to(m, case.horizon) for m in masks]), "s")
-        of_timing = Timing(d, "", *jax.tree.map(lambda _: d + s, by_slot))
-        axes = Inputs(
-            of_problem, of_algorithm, of_timing, *jax.tree.map(lambda _: s, (feasible, key))
-        )
-        return Batch(Inputs(problem, algorithm, timing, feasible, key), axes, self.shape)
+
+    def _narrowed(self, arrays: Tree, axes: str) -> tuple[Tree, Tree]:
+        """Arrays that begin with these `axes`, without those of length 1; and the axes left."""
+        is_kept = [self.shape["dsk".index(axis)] > 1 for axis in axes]
+        at = tuple(slice(None) if kept else 0 for kept in is_kept)
+        left = "".join(itertools.compress(axes, is_kept))
+        return jax.tree.map(lambda array: array[at], arrays), jax.tree.map(lambda _: left, arrays)
+
+    def _problem(self, study: Study) -> tuple[Problem, Problem]:
+        case = study.cases[self.case]
+        if len(self.seeds) == 1:
+            problem = case.staged(self.seeds[0])
+            return problem, jax.tree.map(lambda _: "", problem)
+        varies = self.varies or ()
+        problem = case.stacked(self.seeds, varies)
+        axes = ["s" if differs else "" for differs in varies]
+        return problem, jax.tree.unflatten(jax.tree.structure(problem), axes)
+
+    def _timing(self, study: Study) -> tuple[Timing, Timing]:
+        horizon = study.cases[self.case].horizon
+        delay, ring, *by_slot = study.feedback.timing(self.seeds, self.delays, self.losses, horizon)
+        delay, of_delay = self._narrowed(delay, "d")
+        by_slot, of_slots = self._narrowed(by_slot, "ds")
+        return Timing(delay, ring, *by_slot), Timing(of_delay, "", *of_slots)
+
+    def _feasible_slots(self, horizon: int) -> np.ndarray | None:
+        if self.feasible is None:
+            return None
+        masks = [self.feasible.get(seed, True) for seed in self.seeds.tolist()]
+        return np.stack([np.broadcast_to(mask, horizon) for mask in masks])
 
 
 def runs_of(
     study: Study, label: str, case: int, slopes: tuple[str, ...] | None = None, variant: int = 0
 ) -> Runs:
     """All with one choice of options. `slopes` names other step sizes to differentiate in."""
-    spec, grid, problem = study.spec, study.grids[label], study.cases[case].example
-    _, seeds, delays, settings = grid.counts
+    spec = study.spec
+    grid = study.grids[label]
+    problem = study.cases[case].example
     capacity = study.feedback.max_delay(int(grid.delays[case].max()), problem.horizon)
     if len(problem.lower) <= _FEW_VARIABLES:
         # Spare room in so small a delay line is nearly free, and lets short delays share the code.
         capacity = min(max(capacity, _SHARED_CAPACITY), problem.horizon)
     if slopes is None:
         slopes = tuple(grid.step_sizes) if spec.gradients else ()
-    first_of_seed = (case * seeds + np.arange(seeds)) * math.prod(grid.counts[2:])
-    options, own, sizes, editions = grid.variants[variant]
+    _, seeds, delays, settings = grid.counts
+    options, own, trials = grid.variants[variant]
+    first_of_seed = (case * seeds + np.arange(seeds)) * delays * settings
+    sizes = grid.by_case[case]
     return Runs(
-        label,
-        case,
-        variant,
-        options,
-        sizes[case],
-        editions[case](slopes),
-        Form(capacity, spec.curve_points, spec.trajectories, slopes, spec.curves),
-        study.surveys[case].varies,
-        (np.arange(delays) * settings, first_of_seed, own),
-        grid.delays[case],
-        grid.losses,
-        np.array(spec.seeds),
-        {k: v[..., own] if v.shape[-1] > 1 else v for k, v in grid.by_case[case].items()},
-        {} if "dynamic" in spec.regret else None,
+        label=label,
+        case=case,
+        variant=variant,
+        options=options,
+        sizes=trials[case].sizes,
+        code=trials[case].code(slopes),
+        form=Form(capacity, spec.curve_points, spec.trajectories, slopes, spec.curves),
+        varies=study.surveys[case].varies,
+        numbers=(np.arange(delays) * settings, first_of_seed, own),
+        delays=grid.delays[case],
+        losses=grid.losses,
+        seeds=np.array(spec.seeds),
+        step_sizes={k: v[..., own] if v.shape[-1] > 1 else v for k, v in sizes.items()},
+        feasible={} if "dynamic" in spec.regret else None,
     )
 
 

@@ -1,22 +1,22 @@
 """What a sweep keeps of one seed's benchmarks and constants."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 
 from ..bounds import instance_constants
 from ..core import Problem, curve_slots
 from ..errors import VerificationError
-from ..hindsight import WITH_A_STATE, Benchmark, solve_benchmarks
+from ..hindsight import Benchmark, solve_benchmarks, why_no_benchmark
 from ..spec import Spec
 
 
-def solve_hindsight(problem: Problem, spec: Spec, verify: bool) -> dict[str, Any]:
-    if problem.evolve:
-        return {f"{kind}_regret_reason": WITH_A_STATE for kind in spec.regret}
-    (solved, margin), horizon = solve_benchmarks(problem, spec.regret), problem.horizon
-    slots, kept = curve_slots(horizon, spec.curve_points), dict[str, Any]()
+def solve_hindsight(problem: Problem, spec: Spec, verify: bool) -> dict[str, object]:
+    if reason := why_no_benchmark(problem):
+        return {f"{kind}_regret_reason": reason for kind in spec.regret}
+    solved, margin = solve_benchmarks(problem, spec.regret)
+    horizon = problem.horizon
+    slots = curve_slots(horizon, spec.curve_points)
+    kept: dict[str, object] = {}
     for kind, (benchmark, known) in solved.items():
         served = np.broadcast_to(benchmark.feasible, horizon)
         gaps = benchmark.gap[served] if kind == "dynamic" else np.repeat(benchmark.gap / horizon, 1)
@@ -33,7 +33,8 @@ def solve_hindsight(problem: Problem, spec: Spec, verify: bool) -> dict[str, Any
     decisions = np.full((2, 1), np.nan)
     if "dynamic" in solved:
         decisions, losses, _, feasible, _, certified = solved["dynamic"][0]
-        kept["feasible"], kept["infeasible_slots"] = feasible, float(np.sum(certified & ~feasible))
+        kept["feasible"] = feasible
+        kept["infeasible_slots"] = float(np.sum(certified & ~feasible))
         kept["feasible_benchmark_total"] = losses[feasible].sum() if certified.all() else np.nan
     if {"static", "dynamic"} & solved.keys():
         for name, constant in instance_constants(problem, decisions, margin).items():
@@ -43,9 +44,9 @@ def solve_hindsight(problem: Problem, spec: Spec, verify: bool) -> dict[str, Any
 
 def _reason(kind: str, benchmark: Benchmark, known: np.ndarray) -> str:
     """Why this regret is undefined, if it is. `known` holds the benchmark's mean cost."""
-    of_all, unsolved = f"of the {len(benchmark.losses)} slots", np.sum(~benchmark.certified)
-    if unsolved:
-        where = f" in {unsolved} {of_all}" * (kind == "dynamic")
+    of_all = f"of the {len(benchmark.losses)} slots"
+    if unsolved := np.sum(~benchmark.certified):
+        where = f" in {unsolved} {of_all}" if kind == "dynamic" else ""
         ends = [
             f"{word} {end:.7g}"
             for word, end in zip(("at least", "at most"), known, strict=True)
@@ -64,12 +65,11 @@ def _reason(kind: str, benchmark: Benchmark, known: np.ndarray) -> str:
 
 
 def _check_losses(problem: Problem, benchmark: Benchmark, served: np.ndarray) -> None:
-    """The problem's own loss, neither staged nor shared, must give the benchmark's values."""
+    """The problem's own loss, as a run evaluates it, must give the benchmark's values."""
     for index in np.flatnonzero(served)[-1:]:
-        decision = (
-            benchmark.decisions[index] if benchmark.decisions.ndim == 2 else benchmark.decisions
-        )
-        point, slot = jnp.asarray(decision, problem.dtype), problem.slot(index)
+        decisions = benchmark.decisions
+        point = jnp.asarray(decisions[index] if decisions.ndim == 2 else decisions, problem.dtype)
+        slot = problem.slot(index)
         plain, elsewhere = (float(problem.loss(x, slot)) for x in (point, problem.inner_point()))
         # An optimum is often 0 but for rounding, so the loss elsewhere gives the scale.
         if abs(plain - benchmark.losses[index]) > 1e-3 * (abs(plain) + abs(elsewhere)):

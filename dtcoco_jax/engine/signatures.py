@@ -80,7 +80,7 @@ def _values(problem: Problem) -> Tree:
 
     def one(state: Tree, index: jax.Array) -> tuple[Tree, Tree]:
         shares = 0.1 + 0.8 * ((index % 1009 + 1) * paces % 1)
-        point = problem.project((lower + shares * (upper - lower)).astype(problem.dtype))
+        point = problem.project(jnp.asarray(lower + shares * (upper - lower), problem.dtype))
         data = problem._data(index)
 
         def found(function: Callable[..., Tree]) -> Tree:

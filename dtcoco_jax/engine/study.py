@@ -5,13 +5,12 @@ import itertools
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
-from functools import cache, lru_cache, partial
-from typing import Any
+from functools import lru_cache
 
 import numpy as np
 
 from ..bounds import extent_of
-from ..core import require_device
+from ..core import Problem, require_device
 from ..errors import InputError, require_choice
 from ..spec import SCENARIOS, ScenarioSpec, Spec, run_user_code
 from ..tracing import precision
@@ -39,8 +38,15 @@ class Study:
     recipes: dict[str, Recipe]
     surveys: list[Survey] = field(default_factory=list)
     grids: dict[str, Grid] = field(default_factory=dict)
-    extent: Any = None
-    """Gives a case's D and R for each seed. Few rules need them, so they are found on demand."""
+    _extents: dict[int, np.ndarray] = field(default_factory=dict)
+
+    def extent(self, case: int) -> np.ndarray:
+        """A case's D and R for each seed. Few rules need them, so they are found on demand."""
+        if case not in self._extents:
+            with self.precision():
+                problems = map(self.cases[case].problem, self.spec.seeds)
+                self._extents[case] = np.array(list(map(extent_of, problems))).T
+        return self._extents[case]
 
     @property
     def feedback(self) -> Feedback:
@@ -54,12 +60,13 @@ class Study:
     @property
     def notes(self) -> list[str]:
         """What may be a surprise. The report repeats it."""
-        too_long = (
-            self.spec.dtype == "float32" and max(c.horizon for c in self.cases) > _LONGEST_FLOAT32
-        )
-        return [*self.recordings.notes, *[_STALLING] * too_long]
+        notes = list(self.recordings.notes)
+        longest = max(case.horizon for case in self.cases)
+        if self.spec.dtype == "float32" and longest > _LONGEST_FLOAT32:
+            notes.append(_STALLING)
+        return notes
 
-    def precision(self) -> AbstractContextManager[Any]:
+    def precision(self) -> AbstractContextManager[None]:
         """The sweep's dtype, for this thread alone."""
         return precision(float64=self.spec.dtype == "float64")
 
@@ -70,7 +77,7 @@ def build_study(spec: Spec) -> Study:
         surveys = [survey(case, study.spec) for case in study.cases]
         for case in study.cases:
             refuse_shared_callbacks(case)
-        study = replace(study, surveys=surveys, extent=cache(partial(_extent, study)))
+        study = replace(study, surveys=surveys)
         return replace(study, grids={label: make_grid(study, label) for label in study.recipes})
 
 
@@ -80,31 +87,34 @@ def open_study(spec: Spec, recordings: Recordings) -> Study:
     with precision(float64=spec.dtype == "float64"):
         make = load_scenario(spec.scenario)
         recipes = {label: load_recipe(label, table) for label, table in spec.algorithms.items()}
-    cases, code = [], spec.scenario.code
+    code = spec.scenario.code
+    regret = bool(spec.regret)
+    cases = []
     for *values, horizon in itertools.product(*(axis.values for axis in spec.case_axes.values())):
         settings = dict(zip(spec.scenario.settings, values, strict=True))
-        if recordings.traces:
-            settings["arrivals"] = recordings.traces[settings["arrivals"]]
+        settings, by_seed = recordings.arguments(spec.scenario, settings, horizon)
         if code or recordings.traces:
-            cases.append(Case(make, code, settings, horizon, spec.seeds, bool(spec.regret)))
+            cases.append(Case(make, code, settings, horizon, spec.seeds, regret, by_seed))
         else:
-            own = (tuple(settings.items()), horizon, spec.seeds, bool(spec.regret), spec.dtype)
-            cases.append(_built_in(make, *own))
+            pairs = tuple(settings.items())
+            cases.append(_built_in_case(make, pairs, horizon, spec.seeds, regret, spec.dtype))
     return Study(spec, recordings, cases, recipes)
 
 
 @lru_cache(maxsize=16)
-def _built_in(make: Any, settings: Any, horizon: int, seeds: Any, regret: bool, _: str) -> Case:
+def _built_in_case(
+    make: Callable[..., Problem],
+    settings: tuple[tuple[str, object], ...],
+    horizon: int,
+    seeds: tuple[int, ...],
+    regret: bool,
+    dtype: str,
+) -> Case:
     """These depend on no file and no variable, so a later sweep need not build them again."""
     return Case(make, None, dict(settings), horizon, seeds, regret)
 
 
-def _extent(study: Study, case: int) -> np.ndarray:
-    with study.precision():
-        return np.array([extent_of(study.cases[case].problem(s)) for s in study.spec.seeds]).T
-
-
-def load_scenario(scenario: ScenarioSpec) -> Callable[..., Any]:
+def load_scenario(scenario: ScenarioSpec) -> Callable[..., Problem]:
     code = scenario.code
     make = run_user_code(code) if code else built_in(SCENARIOS[scenario.name].target)
     if not callable(make):

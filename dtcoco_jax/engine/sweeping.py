@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import xarray as xr
@@ -18,15 +18,12 @@ from ..results import Assembly, Store, inherited_pieces, restore
 from ..spec import Source, Spec, read_spec
 from .collecting import complete, start_first_benchmark
 from .empty_results import add_notes, make_skeleton
-from .executors import Executor, local_executor
+from .executors import Executor, Scheduler, local_executor
 from .identity import EXTEND, claim_of, smaller_sweep
 from .plan import routes_of
 from .rechecking import stored_disagreement
 from .resources import check_disk, check_memory, estimate_needs, size_text
 from .study import Study, build_study
-
-Scheduler: TypeAlias = Any
-"""An address, a `distributed.Client` or None. Dask may not be installed."""
 
 
 def sweep(
@@ -152,15 +149,15 @@ def _opened(
     spec: Spec, scheduler: Scheduler, threads: int | None
 ) -> Iterator[tuple[Study, Executor]]:
     if scheduler is None:
-        with local_executor(study := build_study(spec), threads) as executor:
+        study = build_study(spec)
+        with local_executor(study, threads) as executor:
             yield study, executor
         return
     from .cluster import cluster_executor
 
     require_device()
     # The first array on a GPU would take most of its memory from the workers.
-    with (
-        jax.default_device(host_device()),
-        cluster_executor(study := build_study(spec), scheduler, threads) as executor,
-    ):
-        yield study, executor
+    with jax.default_device(host_device()):
+        study = build_study(spec)
+        with cluster_executor(study, scheduler, threads) as executor:
+            yield study, executor

@@ -67,7 +67,8 @@ class Store:
 
     def widen(self, claim: Claim) -> None:
         """From here on, pieces are the wider sweep's. The folder becomes that only in `finish`."""
-        self._wider, self._pieces = claim, self.folder / "extending"
+        self._wider = claim
+        self._pieces = self.folder / "extending"
         self._skeleton = self._pieces / "skeleton.nc"
 
     def claim(
@@ -184,7 +185,8 @@ class Store:
                 yield Piece(str(values.pop("_label")), values.pop("_index"), values)
 
     def finish(self, results: xr.DataTree) -> None:
-        manifest, image = self._read_manifest() or {}, tree_image(results)
+        manifest = self._read_manifest() or {}
+        image = tree_image(results)
         done = {"results_sha256": hashlib.sha256(image).hexdigest()}
         if self._wider:
             # Two files cannot change at once, so for a moment the manifest describes either.
@@ -284,7 +286,8 @@ def load(path: str | os.PathLike[str]) -> xr.DataTree:
 
 def differences(old: dict[str, str], new: dict[str, str]) -> list[str]:
     def change(key: str) -> str:
-        before, after = old.get(key, "not set"), new.get(key, "not set")
+        before = old.get(key, "not set")
+        after = new.get(key, "not set")
         return (
             f"{key} has changed"
             if "#" in (before[0], after[0])

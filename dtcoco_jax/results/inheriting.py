@@ -15,7 +15,8 @@ from .assembly import HINDSIGHT, Piece, stored_shapes
 def inherited_pieces(earlier: xr.DataTree, skeleton: xr.DataTree) -> Iterator[Piece]:
     """Marks the earlier runs and benchmarks as done. `restore` then makes their numbers exact."""
     for label in earlier.children:
-        old, new = earlier[label].to_dataset(), skeleton[label].to_dataset()
+        old = earlier[label].to_dataset()
+        new = skeleton[label].to_dataset()
         dims = json.loads(new.attrs["layout"])["dims"]
         names = ["status", *(name for name in stored_shapes(new) if name in old)]
         index, rows = _rows(old, new, dims, names)
@@ -39,7 +40,8 @@ def inherited_pieces(earlier: xr.DataTree, skeleton: xr.DataTree) -> Iterator[Pi
 def restore(earlier: xr.DataTree, results: xr.DataTree) -> None:
     """Puts back every number that was stored, also those that another release derived."""
     for label in earlier.children:
-        old, new = earlier[label].to_dataset(), results[label].to_dataset()
+        old = earlier[label].to_dataset()
+        new = results[label].to_dataset()
         for name, variable in new.data_vars.items():
             if name in old and variable.dtype.kind in "fib":
                 dims = list(map(str, variable.dims))

@@ -75,7 +75,8 @@ def _mend() -> tuple[Any, Any, Any] | None:
     with suppress(ImportError, KeyError, TypeError):
         from jax._src.dtypes import canonicalize_value_handlers as handlers
 
-        probe, converted = np.zeros(1), []
+        probe = np.zeros(1)
+        converted = []
         for float64 in (False, True):
             with jax.enable_x64(float64):
                 converted.append(handlers[np.ndarray](probe))

@@ -12,7 +12,8 @@ class Memory(Generic[K, V]):
     """The last `size` values. While one thread makes a value, others that want it wait."""
 
     def __init__(self, size: int) -> None:
-        self._size, self._lock = size, threading.Lock()
+        self._size = size
+        self._lock = threading.Lock()
         self._entries: dict[K, tuple[threading.Lock, list[V]]] = {}
 
     def __contains__(self, key: K) -> bool:

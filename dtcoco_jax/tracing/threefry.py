@@ -11,10 +11,12 @@ _KEY_PARITY = np.uint32(0x1BD11BDA)
 def threefry_hash(first_key: Any, second_key: Any, left: Any, right: Any) -> tuple[Any, Any]:
     """Threefry-2x32 with 20 rounds, of the counter (left, right). All words are uint32."""
     keys = (first_key, second_key, first_key ^ second_key ^ _KEY_PARITY)
-    left, right = left + keys[0], right + keys[1]
+    left = left + keys[0]
+    right = right + keys[1]
     for group in range(1, 6):
         for rotation in _ROTATIONS[(group - 1) % 2]:
             left = left + right
             right = ((right << rotation) | (right >> (32 - rotation))) ^ left
-        left, right = left + keys[group % 3], right + keys[(group + 1) % 3] + np.uint32(group)
+        left = left + keys[group % 3]
+        right = right + keys[(group + 1) % 3] + np.uint32(group)
     return left, right

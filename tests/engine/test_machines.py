@@ -151,3 +151,15 @@ def test_a_repeated_call_compiles_and_checks_nothing_but_notices_a_change(monkey
         jax.monitoring.unregister_event_duration_listener(listen)
     scale[0] = 0.5
     assert cost(2) != first and len(checks) == 2
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+def test_a_cap_on_the_address_space_limits_the_memory(tmp_path, monkeypatch):
+    import resource
+
+    page = resource.getpagesize()
+    (sizes := tmp_path / "statm").write_text("900 100 0 0 0 300 0")
+    monkeypatch.setattr(hardware, "_OWN_MEMORY", sizes)
+    caps = {resource.RLIMIT_AS: 1000 * page, resource.RLIMIT_DATA: resource.RLIM_INFINITY}
+    monkeypatch.setattr(resource, "getrlimit", lambda kind: (caps[kind], caps[kind]))
+    assert hardware.usable_memory() == 200 * page

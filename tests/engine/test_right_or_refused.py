@@ -9,7 +9,8 @@ import optax
 import pytest
 
 import dtcoco_jax as dtc
-from dtcoco_jax.backends import program
+from dtcoco_jax.backends import kernel, program
+from dtcoco_jax.engine import checking, reference
 
 ONES = np.ones(2)
 
@@ -270,6 +271,41 @@ def test_a_fused_loop_that_fails_its_check_gives_way_to_vmap(faulty):
     plain = dtc.replay(spec, "dtc_oco", seed=1, alpha=2).losses.mean().item()
     assert results["dtc_oco"]["mean_cost"].sel(seed=1, alpha=2) == pytest.approx(plain, rel=1e-5)
     assert "every slot" in results.attrs["verified"]
+    assert "In 2 of them" in results.attrs["verified"]
+
+
+@pytest.mark.parametrize(
+    ("name", "named"),
+    [
+        ("tally", "mean_cost"),
+        pytest.param("finish_run", "mean_cost", marks=pytest.mark.slow),
+        pytest.param("finish_run", "mean_backlog", marks=pytest.mark.slow),
+        pytest.param("finish_run", "mean_size", marks=pytest.mark.slow),
+        pytest.param("finish_run", "cost_curve", marks=pytest.mark.slow),
+    ],
+)
+def test_a_fault_that_the_reference_shares_is_caught(name, named, monkeypatch, forgetful):
+    real = getattr(kernel, name)
+
+    def tally(sums, levels, played, feasible):
+        return real(sums, levels, played._replace(loss=2 * played.loss), feasible)
+
+    def finish_run(*arguments):
+        results = real(*arguments)
+        return results | {key: 1.002 * results[key] for key in results.keys() & {named}}
+
+    for module in (kernel,) if name == "tally" else (program, reference):
+        monkeypatch.setattr(module, name, tally if name == "tally" else finish_run)
+
+    def make(key, horizon):
+        return drifting(key, horizon, measures={"size": lambda x, s: x @ x}, affine=True)
+
+    with pytest.raises(dtc.VerificationError, match=f"{named} is .* in the sweep and"):
+        dtc.sweep(spec_of(make, seeds=1, backend="vmap"))
+
+
+def test_a_mismatch_shows_enough_digits():
+    assert checking.distinct_numbers(0.25, 0.25 + 3e-12) == ("0.25", "0.250000000003")
 
 
 @pytest.mark.slow
