@@ -91,7 +91,7 @@ def _pinned(dual: _Dual, multipliers: jax.Array, excess: jax.Array) -> tuple[jax
 
 
 def _point(dual: _Dual, multipliers: jax.Array) -> _Point:
-    multipliers = Box(0, dual.prices).project(multipliers)
+    multipliers = Box(jnp.zeros(()), dual.prices).project(multipliers)
     x, excess, _ = dual.respond(multipliers)
     force = jnp.max(jnp.abs(dual.slope)) + jnp.max(dual.steepness * multipliers)
     reach = jnp.linalg.norm(x) + force * (0.5 / dual.weight)

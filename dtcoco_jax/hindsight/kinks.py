@@ -51,7 +51,8 @@ class Structure(NamedTuple):
 def has_kinks(function: Callable[..., Any], *examples: Any) -> bool:
     """Whether a maximum or a comparison rests on the first argument."""
     jaxpr = flattened(function, examples).jaxpr
-    degrees, names = _degrees(jaxpr), (*_KINKS, *_COMPARISONS)
+    degrees = _degrees(jaxpr)
+    names = (*_KINKS, *_COMPARISONS)
     return any(
         inner.primitive.name in names
         for each in jaxpr.eqns
@@ -91,10 +92,8 @@ def flattened(function: Callable[..., Any], examples: Any) -> Any:
         if name in CALLS:
             body = equation.params[CALLS[name]]
             # Of the functions with a derivative of their own, only a rectifier hides a kink.
-            if not name.startswith("custom") or {e.primitive.name for e in equations(body)} <= {
-                "jit",
-                "max",
-            }:
+            rectifies = {inner.primitive.name for inner in equations(body)} <= {"jit", "max"}
+            if rectifies or not name.startswith("custom"):
                 return evaluate(body, operands, plain)
         elif name in _AS_MAXIMUM and jnp.issubdtype(equation.invars[0].aval.dtype, jnp.floating):
             return [_AS_MAXIMUM[name](*operands, axes=equation.params.get("axes"))]
@@ -124,7 +123,8 @@ def _degree(degrees: dict[Any, int], *atoms: Any) -> int:
 
 
 def _is_linear(equation: Any, degrees: dict[Any, int]) -> bool:
-    name, varying = equation.primitive.name, [bool(_degree(degrees, a)) for a in equation.invars]
+    name = equation.primitive.name
+    varying = [bool(_degree(degrees, a)) for a in equation.invars]
     if name in ("mul", "dot_general"):
         return sum(varying) < 2
     if name in ("div", "gather", "dynamic_slice"):
