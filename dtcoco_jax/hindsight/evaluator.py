@@ -10,7 +10,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from ..backends import drawn_rows, launch, on_accelerator, stop_if_cancelled, stretch_of
-from ..core import Problem, require_forward_mode
+from ..core import Problem, in_hindsight, require_forward_mode
 from ..errors import InputError
 from ..tracing import (
     depends_on,
@@ -67,6 +67,7 @@ def without_fixed(model: Model, free: Array) -> Model:
 
 def why_no_benchmark(problem: Problem) -> str:
     """The reason, or "" if there are benchmarks."""
+    problem = in_hindsight(problem)
     return WITH_A_STATE if problem.evolve else problem.region.undescribed
 
 
@@ -93,6 +94,7 @@ class Evaluator:
             raise InputError(f"No benchmark applies: {reason}. Compare costs instead.")
         if is_traced(problem):
             raise InputError("A benchmark cannot run under jit, vmap or grad. Call it outside.")
+        problem = in_hindsight(problem)
         self.horizon, self.own_rows = problem.horizon, problem.constraint_count
         self.region = jax.tree.map(_wide_on_host, problem.region)
         box = self.region.enclosure()

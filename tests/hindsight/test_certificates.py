@@ -181,6 +181,30 @@ def test_kinks_with_pinned_variables_and_slots_that_nothing_serves(free):
 
 
 @pytest.mark.slow
+def test_agents_with_kinks_are_measured_against_one_common_decision():
+    rows = np.random.default_rng(1).normal(size=(10, 3, 4)) * [1, 1, 1, 1e4]
+    problem = dtc.Problem(
+        lambda w, s: jnp.maximum(0, 1 - s @ w) + (s @ w) ** 2 + 0.1 * jnp.abs(w).sum(),
+        lambda w, s: jnp.stack([s[:3] @ w[:3] - 0.1]),
+        -5.0,
+        np.full(4, 5.0),
+        rows,
+        agents=dtc.Agents.on_graph(np.ones((3, 3))),
+    )
+
+    def least(slots):
+        w = cp.Variable(4, bounds=[-5, 5])
+        flat = slots.reshape(-1, 4)
+        fit = cp.sum(cp.pos(1 - flat @ w)) + cp.sum_squares(flat @ w)
+        total = cp.Minimize(fit / 3 + 0.1 * len(slots) * cp.norm1(w))
+        return cp.Problem(total, [flat[:, :3] @ w[:3] <= 0.1]).solve(cp.CLARABEL)
+
+    assert dtc.static_benchmark(problem).losses.sum() == pytest.approx(least(rows))
+    by_slot = [least(slot[None]) for slot in rows]
+    np.testing.assert_allclose(dtc.dynamic_benchmark(problem).losses, by_slot, rtol=1e-6)
+
+
+@pytest.mark.slow
 def test_a_sweep_of_a_lasso_on_a_real_trace(shared_data):
     """It forecasts one series from its own last count, unscaled, and from four scaled others."""
     horizon = 300

@@ -92,3 +92,18 @@ def test_a_set_without_excess_has_no_regret():
     bare = problem("smooth", dtc.ConvexSet(on_quarter_ball, lower=0, upper=np.ones(N)))
     with pytest.raises(dtc.InputError, match="excess"):
         dtc.static_benchmark(bare)
+    spec = {"horizon": T, "scenario": {"name": lambda key, horizon: bare}}
+    runs = dtc.sweep(spec | {"algorithm": {"dtc_oco": {"alpha": 9, "eta": 9}}})["dtc_oco"]
+    assert runs["static_regret"].isnull().all() and runs["mean_cost"].notnull().all()
+    assert "excess" in runs["static_regret_reason"].item()
+
+
+@pytest.mark.slow
+def test_a_polytope_with_a_row_whose_terms_are_all_zero():
+    """The row pins two variables at 0, where no relative tolerance can pass."""
+    shares = dtc.Polytope([[1, 1, 0, 0]], [0], ([[1, 1, 1, 1]], [1]), lower=0, upper=1)
+    aims = np.array([[0.5, 0.5, 0.2, 0.3], [0.1, 0, 2, 0]])
+    found = dtc.dynamic_benchmark(
+        dtc.Problem(lambda x, a: abs(x - a).sum(), domain=shares, slots=aims)
+    )
+    np.testing.assert_allclose(found.losses, [1.5, 1.1], rtol=1e-6)
