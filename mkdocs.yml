@@ -40,6 +40,7 @@ nav:
       - guides/own-algorithm.md
       - guides/other-studies.md
       - guides/delays.md
+      - guides/agents.md
       - guides/regret.md
       - guides/comparing.md
       - guides/tuning.md

@@ -26,6 +26,7 @@ NAMES = (
     "learning",
     "rivals",
     "recorded_delays",
+    "agents",
     "gpu_counts",
 )
 

@@ -27,8 +27,6 @@ from ..tracing import (
 )
 from .checks.affinity import check_affine
 from .checks.arguments import (
-    check_box,
-    check_inside,
     checked_constants,
     checked_domain,
     checked_groups,
@@ -83,7 +81,7 @@ class Problem:
             arrays, such as a dict, your functions get x as that tree.
         slots: a pytree with time on the first axis, or a function of the slot's index
             0 … T - 1, so that a long run's input is never stored.
-        domain: a `Ball` or a `Simplex`, in place of lower and upper.
+        domain: a `Ball`, `Simplex`, `Polytope` or `ConvexSet`, in place of lower and upper.
         horizon: T. Needed where `slots` is a function.
         affine: promises that g is affine in x, which allows an exact step. It is checked.
         initial: the decision until feedback arrives; by default the point nearest to 0.
@@ -283,10 +281,9 @@ class Problem:
         while presentation is not None:
             presentation.check()
             presentation = presentation.inner.presentation
-        lower, upper, initial = np.broadcast_arrays(self.lower, self.upper, self.initial)
-        check_box(lower, upper, initial if self.domain is None else lower)
         if self.domain is not None:
-            check_inside(self.domain, initial)
+            Box(self.lower, self.upper).check_holds(self.lower)
+        self.region.check_holds(self.initial)
 
     def _examples(self) -> tuple[jax.ShapeDtypeStruct, Tree]:
         """The shapes of x and of a slot."""

@@ -40,12 +40,8 @@ def checked_domain(domain: Any, lower: Any, upper: Any, initial: Any) -> tuple[A
     if start.shape != nearest.shape:
         raise InputError(f"initial has shape {start.shape}; give it the domain's, {nearest.shape}.")
     if not is_traced((domain, start)):
-        check_inside(domain, start)
+        domain.check_holds(start)
     return lower, upper, start if is_traced(start) else np.asarray(start, lower.dtype)
-
-
-def check_inside(domain: Domain, initial: Any) -> None:
-    domain.check_holds(initial)
 
 
 def checked_measures(measures: Any) -> dict[str, Any]:
@@ -113,12 +109,8 @@ def checked_box(lower: Any, upper: Any, initial: Any) -> tuple[Any, Any, Any]:
     lower, upper = (xp.broadcast_to(xp.asarray(bound, dtype), shape) for bound in (lower, upper))
     initial = xp.asarray(xp.clip(0, lower, upper) if initial is None else initial, dtype)
     if xp is np:
-        check_box(lower, upper, initial)
+        Box(lower, upper).check_holds(initial)
     return lower, upper, initial
-
-
-def check_box(lower: np.ndarray, upper: np.ndarray, initial: np.ndarray) -> None:
-    Box(lower, upper).check_holds(initial)
 
 
 def checked_slots(slots: Any, horizon: int | None) -> tuple[Any, int]:
