@@ -17,5 +17,3 @@ from .mapped import Mapped
 from .probe import fused_target
 from .program import GPU_UNROLL, Batch, Program, Watch
 from .threaded import Threaded
-
-stretch_of = table_length

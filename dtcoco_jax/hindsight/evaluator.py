@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from ..backends import drawn_rows, launch, on_accelerator, stop_if_cancelled, stretch_of
+from ..backends import drawn_rows, launch, on_accelerator, stop_if_cancelled, table_length
 from ..core import Problem, in_hindsight, require_forward_mode
 from ..errors import InputError
 from ..tracing import (
@@ -183,7 +183,7 @@ class Evaluator:
         shapes, structure = jax.tree.flatten(self._slot)
         # Random numbers differ between precisions, and these must be the run's own.
         with precision(float64=self._caller_x64):
-            rows = drawn_rows(self._source, indices, stretch_of(shapes, self.horizon))
+            rows = drawn_rows(self._source, indices, table_length(shapes, self.horizon))
         return jax.tree.unflatten(structure, with_keys(rows, shapes))
 
     def evaluate(
