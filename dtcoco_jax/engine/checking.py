@@ -16,7 +16,7 @@ import numpy as np
 
 from ..backends import Batch, Program, Span
 from ..core import Played
-from ..display import assignments
+from ..display import assignments, counted
 from ..tracing import Tree
 from .formulas import Measures, measure_of_curve, misses
 from .reference import STRIDE, Outcome, Place, Reference
@@ -67,9 +67,9 @@ def describe(coverages: list[Coverage]) -> str:
     runs, slots, compared, loose, by_formula, earlier = map(sum, zip(*coverages, strict=True))
     share = "every slot" if compared == slots else f"{compared:,} of the {slots:,} slots"
     sentences = [
-        f"Verified against plain simulate: {share} of {runs} run(s), from every algorithm and "
-        f"scenario setting. Restarted from the sweep's own state every {STRIDE} slots, it agrees "
-        "on the state and on every stored measure."
+        f"Verified against plain simulate: {share} of {counted(runs, 'run')}, from every "
+        f"algorithm and scenario setting. Restarted from the sweep's own state every {STRIDE} "
+        "slots, it agrees on the state and on every stored measure."
     ]
     if by_formula:
         sentences.append(

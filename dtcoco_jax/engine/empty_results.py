@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ..bounds import least_certain
-from ..core import Problem, curve_slots
+from ..core import Problem, curve_slots, departures_of
 from ..errors import InputError, require_choice
 from ..results import (
     CURVES,
@@ -106,6 +106,7 @@ def _group(study: Study, label: str, routes: list[Route]) -> xr.Dataset:
         "units": scenario_units(spec),
         "obstacles": [route.vmap_reason for route in routes],
     }
+    trials = [trial for variant in grid.variants for trial in variant.trials]
     swept_options = [name for name in grid.variants[0].options if name not in grid.options]
     attributes = {
         "algorithm": table.name,
@@ -115,6 +116,7 @@ def _group(study: Study, label: str, routes: list[Route]) -> xr.Dataset:
         "delta": table.delta,
         "path": "; ".join(dict.fromkeys(route.path for route in routes)),
         "same_input": int(study.same_input),
+        "uses_forecast": int(any(trial.uses_forecast for trial in trials)),
         "layout": json.dumps(layout),
     }
     if own:
@@ -176,9 +178,9 @@ def _uncovered(study: Study, label: str) -> str:
         "descent steps": any(
             each.options.get("descent_steps") for each in study.grids[label].variants
         ),
-        "a state": any(case.example.evolve for case in study.cases),
     }
     found = [name for name, departs in departures.items() if departs]
+    found += dict.fromkeys(each for case in study.cases for each in departures_of(case.example))
     return " or ".join(found + study.recipes[label].departures)
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 
 from ..core import require_device
+from ..display import counted
 from ..errors import InputError, require_count
 
 _CPU_BATCH_BYTES = 400e6
@@ -39,7 +40,7 @@ def local_hardware(threads: int | None = None) -> Hardware:
     count = jax.local_device_count()
     if first.platform == "cpu":
         cores = threads or usable_cores()
-        description = f"cpu, {cores} cores, {count} XLA device(s)"
+        description = f"cpu, {counted(cores, 'core')}, {counted(count, 'XLA device')}"
         return Hardware("cpu", description, _CPU_BATCH_BYTES, threads or max(cores, count), count)
     memory = (first.memory_stats() or {}).get("bytes_limit", 4e9)
     description = f"{count} × {first.device_kind}"
@@ -69,10 +70,10 @@ def _process_limits() -> Iterator[float]:
 
         sizes = [int(pages) * resource.getpagesize() for pages in _OWN_MEMORY.read_text().split()]
         reserved, resident, _, _, _, data, _ = sizes
-        for kind, counted in ((resource.RLIMIT_AS, reserved), (resource.RLIMIT_DATA, data)):
+        for kind, taken in ((resource.RLIMIT_AS, reserved), (resource.RLIMIT_DATA, data)):
             cap, _ = resource.getrlimit(kind)
             if cap != resource.RLIM_INFINITY:
-                yield cap - max(counted - resident, 0)
+                yield cap - max(taken - resident, 0)
 
 
 def _slurm(name: str) -> float:

@@ -53,6 +53,8 @@ def _wrong_runs(
 ) -> Iterator[str]:
     """Plays one stored run of each seed again."""
     own = stored.attrs.get("measures", "").split()
+    slopes = runs.form.differentiate
+    names = [*_MEASURES, *own, *(f"d_mean_cost_d_{name}" for name in slopes)]
     horizon = study.cases[runs.case].horizon
     nudges = 1 + _NUDGES * np.finfo(study.spec.dtype).eps
     for place in _sound_runs(stored["status"].values.ravel()[runs.index], seeds):
@@ -62,8 +64,8 @@ def _wrong_runs(
             for name, values in runs.step_sizes.items()
         }
         at = (np.array([delay]), at_seeds)
-        found = play_all(study, executor, runs.label, sizes, at, (), runs.case, runs.variant)
-        for name in (name for name in (*_MEASURES, *own) if name in found and name in stored):
+        found = play_all(study, executor, runs.label, sizes, at, slopes, runs.case, runs.variant)
+        for name in (name for name in names if name in found and name in stored):
             old = stored[name].values.ravel()[runs.index[place]]
             new = found[name][:, 0]
             allowed = 1e-4 * abs(old) + 10 * np.ptp(new, axis=0)

@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from ..algorithms import Knots, Power, Scheduled, Wrapper
-from ..core import Algorithm, Problem, Setting
+from ..core import Algorithm, Problem, Setting, as_shown
 from ..errors import InputError, require_choice
 from ..spec import ALGORITHMS, REAL, WRAPPERS, AlgorithmSpec, Axis, flag, run_user_code, user_error
 
@@ -108,6 +108,7 @@ class Recipe:
 
     def entry_groups(self, name: str, problem: Problem) -> Groups:
         """Of a step size that has an entry for each coordinate or each constraint."""
+        problem = as_shown(problem)  # weights are one agent's
         kind = self.kind
         require_choice("step size with weights", name, kind.per_coordinate + kind.per_constraint)
         if name in kind.per_constraint:

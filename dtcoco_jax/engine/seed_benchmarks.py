@@ -4,13 +4,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..bounds import instance_constants
-from ..core import Problem, curve_slots
+from ..core import Problem, curve_slots, in_hindsight
 from ..errors import VerificationError
 from ..hindsight import Benchmark, solve_benchmarks, why_no_benchmark
 from ..spec import Spec
 
 
 def solve_hindsight(problem: Problem, spec: Spec, verify: bool) -> dict[str, object]:
+    problem = in_hindsight(problem)
     if reason := why_no_benchmark(problem):
         return {f"{kind}_regret_reason": reason for kind in spec.regret}
     solved, margin = solve_benchmarks(problem, spec.regret)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..bounds import Constant, least_certain, lipschitz
-from ..core import Problem, audit, refuse_silent_faults, require_forward_mode, staged
+from ..core import Problem, audit, in_hindsight, refuse_silent_faults, require_forward_mode, staged
 from ..errors import InputError, InputWarning
 from ..hindsight import why_no_benchmark
 from ..spec import Spec, limits
@@ -119,7 +119,7 @@ def _sizes(problem: Problem) -> tuple[object, ...]:
 
 
 def _check_use(problem: Problem, spec: Spec) -> None:
-    if spec.scenario.code and spec.regret and not why_no_benchmark(problem):
+    if spec.scenario.code and spec.regret and not why_no_benchmark(in_hindsight(problem)):
         require_forward_mode(problem, "The benchmarks need", "set regret = false")
     if spec.scenario.code and spec.gradients:
         require_forward_mode(problem, "Gradients need", "set gradients = false")

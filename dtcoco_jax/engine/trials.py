@@ -9,7 +9,17 @@ import jax
 import numpy as np
 
 from ..backends import Form, Inputs, play_slot, start_run
-from ..core import Algorithm, Problem, Timing, begin, channel_of, seed_key, streams_of
+from ..core import (
+    Algorithm,
+    Problem,
+    Timing,
+    begin,
+    channel_of,
+    facing,
+    reads_forecast,
+    seed_key,
+    streams_of,
+)
 from ..spec import user_error
 from ..tracing import Tree, digest, in_float64, is_proven, precision, stage
 from .recipes import Options, Recipe
@@ -35,6 +45,7 @@ class Trial(NamedTuple):
     sizes: Sizes
     code: Callable[[tuple[str, ...]], TracedCode | None]
     """With derivatives in the named step sizes. None for an algorithm of ours."""
+    uses_forecast: bool
 
 
 def try_out(
@@ -45,7 +56,7 @@ def try_out(
     for end in (np.min, np.max):
         ends = {name: float(end(step_sizes[name])) for name in recipe.wrapper_step_sizes}
         algorithm = recipe.build(first | ends, options, problem)
-        algorithm.check_problem(problem)
+        facing(problem, algorithm).check_problem(problem)
     float64 = in_float64()
 
     @cache
@@ -63,9 +74,11 @@ def try_out(
     try:
         held = jax.eval_shape(_what_a_run_holds, problem, algorithm)
         code(())
+        uses_forecast = reads_forecast(problem, algorithm)
     except Exception as error:
         raise user_error(f"Running [algorithm.{recipe.label}]", error, recipe.table.code) from error
-    return Trial(Sizes(*(sum(leaf.size for leaf in jax.tree.leaves(part)) for part in held)), code)
+    sizes = Sizes(*(sum(leaf.size for leaf in jax.tree.leaves(part)) for part in held))
+    return Trial(sizes, code, uses_forecast)
 
 
 def _what_a_run_holds(problem: Problem, algorithm: Algorithm) -> tuple[Tree, Tree, Tree]:

@@ -311,7 +311,7 @@ def test_a_mismatch_shows_enough_digits():
 @pytest.mark.slow
 def test_a_long_horizon_is_checked_in_stretches():
     said = dtc.sweep(spec_of(drifting, horizon=150_000)).attrs["verified"]
-    assert "100,000 of the 150,000 slots of 1 run(s)" in said
+    assert "100,000 of the 150,000 slots of 1 run," in said
 
 
 @pytest.mark.slow
