@@ -58,7 +58,7 @@ class Reference:
             self.dtype = problem.dtype
             self.no_nudge = np.zeros(problem.lower.shape, problem.dtype)
             algorithm = self.algorithm((-1, -1, -1))
-            self.shapes, self._slot_shapes = jax.eval_shape(lambda: self._blanks(algorithm))
+            self.shapes, self._slot_shapes = jax.eval_shape(self._blanks, algorithm, self._timing)
             state = list(map(as_data, jax.tree.leaves(self.shapes)))
             self.blank_state = [np.zeros(leaf.shape, leaf.dtype) for leaf in state]
             span = np.zeros(len(Span._fields), np.int32)
@@ -96,11 +96,11 @@ class Reference:
         timing, _ = timing_of([delays], None, horizon, feedback.use)
         return jax.device_get(timing)  # type: ignore[no-any-return]
 
-    def _blanks(self, algorithm: Algorithm) -> tuple[Tree, Played]:
+    def _blanks(self, algorithm: Algorithm, timing: Timing) -> tuple[Tree, Played]:
         """A state and a record of slots, for their shapes."""
-        inputs = self._inputs(algorithm, self._timing, self.no_nudge)
+        inputs = self._inputs(algorithm, timing, self.no_nudge)
         carry, totals = start_run(self._runs.form, inputs)
-        channel = channel_of(self._timing)
+        channel = channel_of(timing)
         streams = streams_of(inputs.key)
         index = jnp.int32(0)
         _, played = advance(inputs.problem, algorithm, channel, carry.loop, index, None, streams)
