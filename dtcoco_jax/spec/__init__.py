@@ -5,6 +5,6 @@ from .document import Source, as_toml
 from .model import AlgorithmSpec, DelayModel, ScenarioSpec, Spec, Trace, TuneSpec, UserCode
 from .narrowing import narrowed, rewritten, with_value
 from .parsing import check_delays, parse, read_spec
-from .trace_options import DELAY_OPTIONS, TRACE_OPTIONS, offer, without_settled_advice
+from .trace_options import DELAY_OPTIONS, TRACE_OPTIONS, offer
 from .user_code import code_digests, run_user_code, user_error
 from .values import REAL, Axis, flag

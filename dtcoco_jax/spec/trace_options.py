@@ -1,6 +1,5 @@
 """The keys of a spec's [scenario] table that say how to read a trace."""
 
-import re
 from collections.abc import Mapping
 
 _FILLS = ("zero", "previous", "interpolate")
@@ -38,11 +37,3 @@ def offer(option: str, options: Mapping[str, object] = TRACE_OPTIONS) -> str:
     assert isinstance(choices, tuple)
     *others, last = (f'"{choice}"' for choice in choices)
     return f"{option} = {', '.join(others)} or {last}" if others else f"{option} = {last}"
-
-
-def without_settled_advice(message: str, given: Mapping[str, object]) -> str:
-    """The message without its sentences that only advise a setting which is already made."""
-    for option, value in given.items():
-        advice = rf'(?<=\. )(?:If|To) [^.]*, set {option} = "{re.escape(str(value))}"\. ?'
-        message = re.sub(advice, "", message)
-    return message.strip()

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..errors import InputError
-from ..spec import offer
 from .table import Table
 
 
@@ -43,7 +42,7 @@ def refuse_faulty_cells(
             more = f", the first of {faulty.sum():,} such cells" if faulty.sum() > 1 else ""
             raise InputError(
                 f"{table.place(row, columns[column])} is {fault}{shown}{more}. "
-                f"Correct the file, or set {offer(option)}."
+                f"Correct the file, or set {table.wording.offer(option)}."
             )
 
 

@@ -12,6 +12,7 @@ from ..errors import InputError
 from .cells import MISSING, UNIT, is_number, is_time, is_value, is_word
 from .header import Row, find_start, is_units_row, trimmed
 from .limits import MAX_COLUMNS
+from .wording import Wording
 
 if TYPE_CHECKING:
     from _csv import Reader
@@ -83,8 +84,8 @@ def find_layout(
     if len(names) < width:
         raise InputError(
             f"The header in row {line} has {len(names)} cells, but the rows below have {width}. "
-            "Name every column, and quote numbers that hold a comma. "
-            'If that row is a title, set header = "none".'
+            "Name every column, and quote numbers that hold a comma."
+            + Wording(header=header).about_header("If that row is a title", "none")
         )
     names = [names[0].removeprefix("# "), *names[1:]]
     width = max(width, len(trimmed(names)))

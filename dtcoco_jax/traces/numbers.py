@@ -60,9 +60,9 @@ def plain_numerals(table: Table, index: int, mark: str) -> list[str]:
     if fault := _FAULT[mark].search(text):
         raise InputError(
             f"{_place(table, index, fault)}: {fault[0][:40]!r} is not a number with the decimal "
-            f'mark "{mark}". Correct the cell, give every cell the same unit, or choose other '
-            "`columns`. "
-            'If the row is the header, set header = "first_row".'
+            f'mark "{mark}". Correct the cell, give every cell the same unit, or choose '
+            f"{table.wording.other_columns}."
+            + table.wording.about_header("If the row is the header", "first_row")
         )
     text = re.sub(f"^{_ABSENT}$", "nan", text, flags=re.M)
     for separator in _SPACES + ".,".replace(mark, ""):

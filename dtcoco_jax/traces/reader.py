@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from ..display import counted
 from ..errors import InputError, InputWarning, require_choice
 from ..files import read_text
-from ..spec import TRACE_OPTIONS, offer, without_settled_advice
+from ..spec import TRACE_OPTIONS, offer
 from .binning import bin_width, sum_bins
 from .clock import Clock, read_clock
 from .filling import fill_cells, refuse_faulty_cells
@@ -28,13 +29,14 @@ from .tidying import (
     without_totals,
     without_units,
 )
+from .wording import Wording
 
 _COUNTED = (
     "its rows are evenly spaced, like samples, but bin counts them as requests and ignores their "
     "values. To add up the values, name the `columns`."
 )
 _SKIPPED = (
-    "column {0!r} skips {2:,} number(s), the first before row {1}, but each row is taken as the "
+    "column {0!r} skips {2}, the first before row {1}, but each row is taken as the "
     'next slot. If those packets were lost, set time_column = "{0}" and gaps = "lost". If not, set '
     'gaps = "skip".'
 )
@@ -111,6 +113,7 @@ def read_trace_with_notes(
         _check_options(given)
     elif given["gaps"] in (None, "skip"):  # each row is a slot, whenever it was measured
         given |= {"gaps": "skip", "repeats": given["repeats"] or "keep"}
+    wording = Wording(delays, given["header"])
     decimal = given["decimal"]
     blanks = given["blanks"]
     negatives = given["negatives"]
@@ -123,7 +126,7 @@ def read_trace_with_notes(
         layout = find_layout(
             text, delimiter=given["delimiter"], header=given["header"], decimal=decimal
         )
-        table = without_units(read_table(text, layout))
+        table = without_units(read_table(text, layout, wording))
         table = with_losses_blank(table) if delays else table
         del text
         roles = assign_roles(
@@ -141,7 +144,8 @@ def read_trace_with_notes(
             table, totals = table.without_last_row(), [table.lines[-1], *totals]
         notes += [f"left out row {line}, which sums up the rows above it." for line in totals]
         if delays and "gaps" not in options and (skipped := skipped_numbers(table, roles.data)):
-            notes.append(_SKIPPED.format(*skipped))
+            name, line, count = skipped
+            notes.append(_SKIPPED.format(name, line, counted(count, "number")))
         clock = None
         if roles.clock:
             # If an empty row stood for a slot, the clock shows the gap.
@@ -169,7 +173,7 @@ def read_trace_with_notes(
         if blanks == "skip":
             rows = rows[~np.isnan(values).any(axis=1)[rows]]
             if not rows.size:
-                raise InputError('blanks = "skip" leaves no rows. Choose other `columns`.')
+                raise InputError(f'blanks = "skip" leaves no rows. Choose {wording.other_columns}.')
         values = values[rows]
         if roles.data:
             names = [table.name(index) for index in roles.data]
@@ -181,12 +185,12 @@ def read_trace_with_notes(
                 refuse_aliasing(clock, width)
                 notes += [] if roles.data else [_COUNTED]
             values = _to_slots(
-                values, clock, width, bool(roles.data), given["gaps"], given["repeats"]
+                values, clock, width, bool(roles.data), given["gaps"], given["repeats"], wording
             )
         if np.isinf(values).any() or (np.isnan(values).any() and not delays):
             raise InputError("Its sums are too large for a float. Use a larger unit.")
     except InputError as error:
-        raise InputError(f"Trace {path}: {without_settled_advice(str(error), given)}") from None
+        raise InputError(f"Trace {path}: {error}") from None
     # Adding zero clears the sign of -0.
     return np.ascontiguousarray(values + 0.0), [f"Trace {path.name}: {note}" for note in notes]
 
@@ -246,12 +250,14 @@ def _to_slots(
     summing: bool,
     gaps: str | None,
     repeats: str | None,
+    wording: Wording,
 ) -> np.ndarray:
     if width is None or (summing and is_regular(clock)):
         if repeats == "keep" and gaps not in (None, "skip"):
             raise InputError(f'repeats = "keep" makes every row a slot. Remove gaps = "{gaps}".')
-        values, clock = merge_repeats(values, clock, repeats, bool(width))
-        values, ticks = fill_gaps(values, clock, "skip" if repeats == "keep" else gaps, bool(width))
+        values, clock = merge_repeats(values, clock, repeats, bool(width), wording)
+        filling = "skip" if repeats == "keep" else gaps
+        values, ticks = fill_gaps(values, clock, filling, bool(width), wording)
         return values if width is None else sum_bins(values, ticks, width)
     for option, given, natural in (("gaps", gaps, "zero"), ("repeats", repeats, "sum")):
         if given not in (None, natural, "keep"):

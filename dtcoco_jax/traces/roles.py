@@ -1,6 +1,5 @@
 """Decide which columns of a table are arrivals, and which tell the time."""
 
-import json
 import re
 from itertools import islice
 from typing import NamedTuple
@@ -44,7 +43,9 @@ def assign_roles(
     if time_column is not None:
         clock = [table.find(time_column)]
         if clock[0] in chosen:
-            raise InputError(f"{time_column!r} is the time_column. Take it out of `columns`.")
+            raise InputError(
+                f"{time_column!r} is the time_column. Take it out of {table.wording.columns}."
+            )
         if clock[0] in (pair := _date_and_time(stamps, samples)):
             clock = pair
     else:
@@ -63,9 +64,10 @@ def assign_roles(
     if len(unusable) < len(data):
         data = [index for index in data if index not in unusable]
     if not data:
+        wording = table.wording
         raise InputError(
-            "It has times or an index, but no column of arrivals. "
-            'To count rows, set bin, as in bin = "1s". Otherwise name the `columns`.'
+            f"It has times or an index, but no column of {wording.content}. Name the "
+            f"{wording.columns}." + wording.about_bin(' To count rows, set bin, as in bin = "1s".')
         )
     for index in data:
         _refuse_doubtful(table, index, samples[index], data)
@@ -198,7 +200,6 @@ def _clock(
 def _refuse_doubtful(table: Table, index: int, sample: list[str], data: list[int]) -> None:
     name = table.name(index)
     others = [table.name(other) for other in data if other != index]
-    listed = json.dumps(others[:12], ensure_ascii=False)[:-1] + (", …]" if others[12:] else "]")
     if table.width == 1:
         return
     steps = _steps(sample)
@@ -209,10 +210,11 @@ def _refuse_doubtful(table: Table, index: int, sample: list[str], data: list[int
         or (len(sample) > 1 and _is_absolute_time(sample))
         or (others and _has_clock_name(table, index) and _could_count(steps))
     ):
-        leave_out = f"leave it out with columns = {listed}, or " if others else ""
-        count = "" if others else ' To count rows by their times, also set bin, as in bin = "1s".'
+        wording = table.wording
+        leave_out = f"{wording.keeping(others)}, or " if others else ""
+        count = wording.about_bin(' To count rows by their times, also set bin, as in bin = "1s".')
         raise InputError(
             f"Column {name!r} ({', '.join(sample[:3])}, …) could be an index or a time. If it is, "
-            f'{leave_out}set time_column = "{name}". If it holds arrivals, list it in `columns`.'
-            + count
+            f'{leave_out}set time_column = "{name}". If it holds {wording.content}, '
+            f"{wording.as_data}.{'' if others else count}"
         )

@@ -9,9 +9,14 @@ from .clock import Clock
 from .filling import fill
 from .limits import require_size
 from .timestamps import DAY, SECOND
+from .wording import Wording
 
 _JITTER = 0.1  # of a slot
 _LOG_HINT = ' For a log with one row for each request, set bin, as in bin = "1s".'
+
+
+def _log_hint(binned: bool, wording: Wording) -> str:
+    return "" if binned else wording.about_bin(_LOG_HINT)
 
 
 def time_order(clock: Clock, reversals: str | None) -> np.ndarray:
@@ -25,7 +30,7 @@ def time_order(clock: Clock, reversals: str | None) -> np.ndarray:
 
 
 def merge_repeats(
-    values: np.ndarray, clock: Clock, how: str | None, binned: bool
+    values: np.ndarray, clock: Clock, how: str | None, binned: bool, wording: Wording
 ) -> tuple[np.ndarray, Clock]:
     repeated = np.diff(clock.ticks) == 0
     if not repeated.any() or how == "keep":
@@ -34,7 +39,7 @@ def merge_repeats(
         first = int(repeated.argmax())
         raise InputError(
             f"A time is repeated: {clock.row(first + 1)} has that of row {clock.lines[first]}. "
-            f"Correct the file, or set {offer('repeats')}." + ("" if binned else _LOG_HINT)
+            f"Correct the file, or set {offer('repeats')}." + _log_hint(binned, wording)
         )
     by_time = pd.DataFrame(values).groupby(clock.ticks)
     # NaN is lost feedback, and a sum of nothing else must not become 0.
@@ -43,7 +48,7 @@ def merge_repeats(
 
 
 def fill_gaps(
-    values: np.ndarray, clock: Clock, how: str | None, binned: bool
+    values: np.ndarray, clock: Clock, how: str | None, binned: bool, wording: Wording
 ) -> tuple[np.ndarray, np.ndarray]:
     """The values and the ticks of every slot. The rows' times must rise."""
     if how == "skip" or len(values) < 2:
@@ -54,8 +59,8 @@ def fill_gaps(
         first = int(uneven.argmax())
         raise InputError(
             f"The times are uneven: {clock.row(first + 1)} comes {lengths[first]:.3g} usual steps "
-            f"after {clock.row(first)}.{'' if binned else _LOG_HINT} To take the rows as they are, "
-            'set gaps = "skip".'
+            f"after {clock.row(first)}.{_log_hint(binned, wording)} To take the rows as they "
+            'are, set gaps = "skip".'
         )
     missing = int(whole.sum()) - len(whole)
     if not missing:
@@ -64,7 +69,8 @@ def fill_gaps(
         first = int((whole > 1).argmax())
         raise InputError(
             f"There is a gap before {clock.row(first + 1)}, which follows {clock.row(first)}. "
-            f"Slots missing: {whole[first] - 1:,.0f} here, {missing:,} in all. Set {offer('gaps')}."
+            f"Slots missing: {whole[first] - 1:,.0f} here, {missing:,} in all. "
+            f"Set {wording.offer('gaps')}."
         )
     slots = len(values) + missing
     require_size(

@@ -7,9 +7,11 @@ from itertools import chain, compress, islice
 
 import numpy as np
 
+from ..display import counted
 from ..errors import InputError, unknown
 from .layout import Layout, huge_cell, row_reader, split_lines
 from .limits import require_size
+from .wording import Wording
 
 _ROWS_AT_ONCE = 500
 _LINE_BREAK = "↵"  # stands for one inside a quoted cell
@@ -23,6 +25,7 @@ class Table:
     texts: list[str]
     lines: np.ndarray  # of each row, as an editor numbers them
     delimiter: str
+    wording: Wording
 
     @property
     def width(self) -> int:
@@ -73,7 +76,7 @@ class Table:
         return replace(self, texts=texts, lines=self.lines[filled])
 
 
-def read_table(text: str, layout: Layout) -> Table:
+def read_table(text: str, layout: Layout, wording: Wording) -> Table:
     """Rows of empty cells are kept unless they end the file, because each might be a slot."""
     most_rows = text.count("\n") + 1 - text.endswith("\n") - layout.lines_above
     require_size(most_rows, layout.width, subject="It has", fix="Keep only the part you need.")
@@ -88,7 +91,8 @@ def read_table(text: str, layout: Layout) -> Table:
         raise InputError("It has a header but no rows. Give each slot a row.")
     empty = min(len(column) - len(column.rstrip("\n")) for column in texts)
     texts = [column[: len(column) - empty] for column in texts]
-    return Table(layout.names, texts, np.concatenate(lines)[: -empty or None], layout.delimiter)
+    numbers = np.concatenate(lines)[: -empty or None]
+    return Table(layout.names, texts, numbers, layout.delimiter, wording)
 
 
 def _batches(text: str, layout: Layout) -> Iterator[tuple[np.ndarray, list[list[str]]]]:
@@ -127,7 +131,8 @@ def _fit(row: list[str], width: int, line: int) -> list[str]:
         return [""] * width
     if len(row) < width or "".join(row[width:]).strip():
         raise InputError(
-            f"Row {line} has {len(row)} cell(s), but the table has {width} column(s). It begins "
-            f"{row[0][:30]!r}. Complete or delete the row, and quote cells that hold the delimiter."
+            f"Row {line} has {counted(len(row), 'cell')}, but the table has "
+            f"{counted(width, 'column')}. It begins {row[0][:30]!r}. Complete or delete the row, "
+            "and quote cells that hold the delimiter."
         )
     return row[:width]
