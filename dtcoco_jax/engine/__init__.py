@@ -8,7 +8,7 @@ from .empty_results import scenario_units
 from .executors import Executor, local_executor
 from .plan import play_all, routes_of, wants_verifying
 from .recipes import Recipe
-from .recordings import read_recordings
+from .recordings import Windows, read_recordings
 from .replaying import replay
 from .runs import runs_of
 from .study import Study, build_study

@@ -55,7 +55,7 @@ def plot_tuned_against_rule(tuned: "Tuned", ax: Axes, *, algorithm: str | None =
         ax: the Matplotlib axes to draw on.
         algorithm: a label; by default the first that has what is drawn.
     """
-    table = _of_algorithm(tuned.table, algorithm).sort_values("delay")
+    table = _of_algorithm(tuned.at().table, algorithm).sort_values("delay")
     sweep_axis(ax, np.unique(table["delay"]))
     legend: Legend = []
     marks: set[bool] = set()
@@ -88,7 +88,7 @@ def plot_tuning_paths(
         quantity: a column of `tuned.paths`.
         algorithm: a label; by default the first that has what is drawn.
     """
-    paths = _of_algorithm(tuned.paths, algorithm)
+    paths = _of_algorithm(tuned.at().paths, algorithm)
     require_choice("quantity", quantity, path_quantities(paths))
     delays = list(dict.fromkeys(paths["delay"]))
     delay_model = delay_model_of(tuned.spec)
@@ -222,7 +222,7 @@ def plot_robustness(
 
 
 def _chosen(tuned: "Tuned", algorithm: str | None, delay: int | None) -> tuple[str, int]:
-    for label, own in tuned.learned:
+    for label, own in tuned.at().learned:
         if algorithm in (None, label) and delay in (None, own):
             return label, own
     raise InputError(

@@ -46,11 +46,14 @@ class Descent:
         self.path: list[tuple[np.ndarray, Scores]] = []
 
     def step(self, scores: Scores) -> None:
-        scores = self._population.record(self.points, scores)
+        scores = self._population.record(self.points, scores, proposed=False)
         step = self._steps[len(self.path)]
         self.path.append((self.points, scores))
         direction = self._direction(scores, step)
         unusable = ~np.isfinite(direction).all(axis=1, keepdims=True)
+        # The further limits have no gradient, so beyond one of them there is none to follow.
+        is_beyond = (scores.cautious <= self._population.limit) & (scores.cautious_excess > 0)
+        unusable |= is_beyond[:, None]
         moves, self._state = jax.vmap(self._optimizer.update)(
             np.where(unusable, 0, -direction), self._state, self.points
         )

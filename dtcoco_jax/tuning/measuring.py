@@ -1,5 +1,6 @@
 """The rule's, the tuned and the learned step sizes on the held-out seeds, as tables with notes."""
 
+import warnings
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 
@@ -7,10 +8,24 @@ import numpy as np
 import pandas as pd
 
 from ..engine import Executor, Study, play_all, sweep
-from ..errors import InputError, VerificationError
-from ..results import Limit, delay_model_of, groups, measured_row, paired
+from ..errors import InputError, InputWarning, VerificationError
+from ..results import (
+    ADD_SEEDS,
+    CHANGE_INTERVALS,
+    LOWER_LIMIT,
+    RAISE_BUDGET,
+    SEARCH_IN_DOUBT,
+    Limit,
+    above_note,
+    delay_model_of,
+    groups,
+    measured_row,
+    paired,
+)
 from ..spec import parse
+from .held_out import seeds_apart
 from .learning import Learned
+from .scores import tuning_limit
 from .search import Search
 from .space import Document, Space, StepSizes
 
@@ -56,10 +71,13 @@ class Row:
     step_sizes: dict[str, float]
     measured: Measured
     note: str
+    disagreement: float = np.nan
+    """Between the costs at which the search's independent starts ended."""
 
     def cells(self) -> Cells:
         labels = {"algorithm": self.algorithm, "delay": self.delay, "setting": self.setting}
-        return {**labels, "step_sizes": self.step_sizes, **self.measured.columns, "note": self.note}
+        remarks = {"disagreement": self.disagreement, "note": self.note}
+        return {**labels, "step_sizes": self.step_sizes, **self.measured.columns, **remarks}
 
 
 class HeldOut:
@@ -68,7 +86,7 @@ class HeldOut:
     def __init__(self, study: Study, tuning_seeds: int) -> None:
         self._study = study
         self._first = tuning_seeds
-        self._limit = Limit(study.spec.tune.violation_limit, study.spec.violation_measure)
+        self._limit = tuning_limit(study.spec)
         self._same_input = study.same_input
 
     def rows(self, executor: Executor, search: Search, position: int) -> list[Row]:
@@ -79,11 +97,12 @@ class HeldOut:
         rows = []
         if (rule := space.rule(delays, seeds)) is not None:
             row = self._played(executor, space.label, position, "rule", rule)
-            rows.append(replace(row, note=_rule_note(space, row.measured)))
+            rows.append(replace(row, note=_rule_note(space, row.measured, self._limit)))
         tuned = space.step_sizes(search.best_point(position), delays, seeds)
         tuned |= search.chosen(position)
         row = self._played(executor, space.label, position, "tuned", tuned)
-        return [*rows, replace(row, note=_tuned_note(search, position, row.measured))]
+        note = _tuned_note(search, position, row.measured)
+        return [*rows, replace(row, note=note, disagreement=search.disagreement(position))]
 
     def with_factors(
         self,
@@ -95,7 +114,7 @@ class HeldOut:
     ) -> tuple[Row, bool, list[Cells]]:
         """The learned row, whether its factors are kept, and the rows on robustness.
 
-        `rows` and `spec` are those of one delay. `check` is that spec on the second part of a
+        `rows` and `spec` are those of one delay. `check` is that spec on the next part of a
         trace, where the factors must win to be kept.
         """
         tuned = rows[-1]
@@ -119,15 +138,17 @@ class HeldOut:
             del cells["setting"]
             by_label.setdefault(row.algorithm, {})[row.delay] = cells
         spec = self._study.spec
-        return paired(
+        table = paired(
             by_label,
             next(iter(by_label)),
             spec.seeds[: self._first],
             spec.seeds[self._first :],
             limit=self._limit,
+            overlap=self._study.recordings.overlap,
             same_input=self._same_input,
             delay_model=delay_model_of(spec.text),
         )
+        return _with_doubts(table)
 
     def _played(
         self, executor: Executor, label: str, position: int, setting: str, step_sizes: StepSizes
@@ -144,7 +165,7 @@ class HeldOut:
         return Measured(by_seed["mean_cost"], measured_row(wanted, self._limit, self._same_input))
 
     def _measure_names(self) -> tuple[str, ...]:
-        return "mean_cost", "worst_violation", self._limit.measure
+        return "mean_cost", "worst_violation", *self._limit.bounds
 
     def _variants(self, spec: Document, tables: Document) -> tuple[Measured, list[Cells]]:
         """The learned table as it was tuned; and rows for every table in every variant."""
@@ -152,6 +173,9 @@ class HeldOut:
         for variant, (of_delay, of_horizon) in VARIANTS.items():
             horizon = int(of_horizon * self._study.cases[0].horizon)
             changed = spec | {"horizon": horizon}
+            if of_horizon > 1:
+                apart = seeds_apart(self._study.recordings.windows, spec["seeds"], horizon)
+                changed["seeds"] = apart or spec["seeds"]
             if of_delay != 1:
                 changed["delay"] = max(1, int(of_delay * spec.get("delay", [1])[0]))
             try:
@@ -182,7 +206,8 @@ class HeldOut:
     def _swept(self, spec: Document, tables: Document) -> tuple[int, dict[str, Measured]]:
         """The delay that was played, and each table's measures by an ordinary sweep."""
         document = spec | _MEASURES_ONLY | {"algorithm": tables}
-        by_setting = groups(sweep(parse(document, self._study.spec.folder)))
+        with warnings.catch_warnings(action="ignore", category=InputWarning):  # the study gave them
+            by_setting = groups(sweep(parse(document, self._study.spec.folder)))
         measured = {}
         for setting, group in by_setting.items():
             by_seed = {k: group[k].values.ravel().astype(float) for k in self._measure_names()}
@@ -190,8 +215,28 @@ class HeldOut:
         return int(by_setting["tuned"]["delay"].values.flat[0]), measured
 
 
-def _rule_note(space: Space, measured: Measured) -> str:
-    notes = [_FLAGGED] if measured.is_flagged else []
+def _with_doubts(table: pd.DataFrame) -> pd.DataFrame:
+    """A better search could reverse a difference, if its starts or the reference's are as far
+    apart as that.
+    """
+    is_reference = table["algorithm"] == table["reference"]
+    of_reference = table["delay"].map(table[is_reference].set_index("delay")["disagreement"])
+    widest = np.fmax(table["disagreement"], of_reference)
+    in_doubt = (widest > table["difference"].abs()) & ~is_reference
+    notes = [
+        "; ".join(filter(None, [note, SEARCH_IN_DOUBT if is_doubted else ""]))
+        for note, is_doubted in zip(table.pop("note"), in_doubt, strict=True)
+    ]
+    return table.assign(search_in_doubt=in_doubt, note=notes)
+
+
+def _above_notes(measured: Measured, limit: Limit) -> list[str]:
+    bounds = limit.bounds if len(limit.bounds) > 1 else {}
+    return [above_note(k, most) for k, most in bounds.items() if measured.columns[k] > most]
+
+
+def _rule_note(space: Space, measured: Measured, limit: Limit) -> str:
+    notes = [_FLAGGED] if measured.is_flagged else _above_notes(measured, limit)
     for name in space.names:
         if name in space.of_wrappers:
             notes.append(f"{name} has no rule, so this is the middle of its interval")
@@ -199,28 +244,28 @@ def _rule_note(space: Space, measured: Measured) -> str:
 
 
 def _tuned_note(search: Search, position: int, measured: Measured) -> str:
-    notes = [_FLAGGED] if measured.is_flagged else []
+    notes = [_FLAGGED] if measured.is_flagged else _above_notes(measured, search.limit)
     if not search.space.names:
         return "; ".join([*notes, "Nothing was searched: the spec fixes these step sizes."])
     population = search.population_at(position)
     point, scores = population.best()
     if not population.has_sound_run():
-        return "Every point tried was flagged or ruled out by keep_theorems. Change the intervals."
-    if scores.violation > population.limit:
+        return f"Every point tried was flagged or ruled out by keep_theorems; {CHANGE_INTERVALS}"
+    if scores.excess > 0:
         notes.insert(0, "No step sizes tried meet the limit, and these violate it least")
     elif not measured.is_flagged and not measured.meets_limit:
         notes.append(_over_the_limit_note(measured))
     notes += search.space.remarks(point)
     if population.is_still_improving():
-        notes.append("still improving at the end: raise the budget")
+        notes.append(f"still improving at the end; {RAISE_BUDGET}")
     return "; ".join(notes)
 
 
 def _over_the_limit_note(measured: Measured) -> str:
     """More seeds help only where they differ."""
     if len(measured.costs) > 1 and np.isnan(measured.columns["mean_cost_interval"]):
-        return "within the limit only where it was tuned: tune to a lower limit"
-    return "within the limit on the tuning seeds alone: add seeds"
+        return f"within the limit only where it was tuned; {LOWER_LIMIT}"
+    return f"within the limit on the tuning seeds alone; {ADD_SEEDS}"
 
 
 def _learned_note(learned: Learned, is_kept: bool, measured: Measured) -> str:
@@ -228,7 +273,7 @@ def _learned_note(learned: Learned, is_kept: bool, measured: Measured) -> str:
     if not learned.improved:
         notes.append("Learning found nothing better on the tuning seeds.")
     elif not is_kept:
-        notes.append("These did not win on the trace's second part, so they were not kept.")
+        notes.append("These did not win on the trace's next part, so they were not kept.")
     elif not measured.is_flagged and not measured.meets_limit:
         notes.append("These are over the limit.")
     return "; ".join(notes)

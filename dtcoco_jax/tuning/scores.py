@@ -11,6 +11,8 @@ from jax.tree_util import Partial
 
 from ..core import violation_measures
 from ..errors import InputError, explained
+from ..results import Limit
+from ..spec import Spec
 from ..tracing import precision, stage
 
 Objective = Callable[[Mapping[str, jax.Array]], jax.Array]
@@ -31,6 +33,15 @@ class Scores(NamedTuple):
     """The same, with a margin for the difference between two sets of seeds."""
     objective_gradient: np.ndarray
     cautious_gradient: np.ndarray
+    cost: np.ndarray
+    """The mean cost, whatever the objective."""
+    excess: np.ndarray
+    """Over all the limits, as `Limit.excess` gives it: at most 0 where they are met."""
+    cautious_excess: np.ndarray
+
+
+def tuning_limit(spec: Spec) -> Limit:
+    return Limit(spec.tune.violation_limit, spec.violation_measure, dict(spec.limits))
 
 
 def mean_cost(measures: Mapping[str, jax.Array]) -> jax.Array:
@@ -75,7 +86,11 @@ class Goal:
 
 
 def score(
-    results: Mapping[str, np.ndarray], slopes: Mapping[str, np.ndarray], goal: Goal, held_out: int
+    results: Mapping[str, np.ndarray],
+    slopes: Mapping[str, np.ndarray],
+    goal: Goal,
+    limit: Limit,
+    held_out: int,
 ) -> Scores:
     """`results` run over (candidate, delay, seed), and `slopes` also over the point's entries."""
     by_measure, values = sensitivities(results, goal, held_out)
@@ -90,7 +105,28 @@ def score(
                     by_size = by_size.sum(-1)  # over the constraints
                 gradients += np.einsum("cvds,cdsp->vcp", by_size, slopes[name])
     objective, cautious, violation = values.T
-    return Scores(objective, violation, cautious, *gradients)
+    means = {limit.measure: violation}
+    with_margin = {limit.measure: cautious}
+    for name in limit.bounds.keys() - {limit.measure}:
+        means[name], with_margin[name] = _largest_means(results[name], held_out)
+    return Scores(
+        objective,
+        violation,
+        cautious,
+        objective_gradient=gradients[0],
+        cautious_gradient=gradients[1],
+        cost=results["mean_cost"].mean((1, 2)),
+        excess=limit.excess(means),
+        cautious_excess=limit.excess(with_margin),
+    )
+
+
+def _largest_means(values: np.ndarray, held_out: int) -> tuple[np.ndarray, np.ndarray]:
+    """Over seeds, at the delay where it is largest: as it is, and with the margin."""
+    with np.errstate(all="ignore"):
+        mean = values.mean(-1)
+        scatter = np.linalg.norm(values - mean[..., None], axis=-1)
+        return mean.max(-1), (mean + _margin(values.shape[-1], held_out) * scatter).max(-1)
 
 
 def sensitivities(

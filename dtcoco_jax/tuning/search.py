@@ -12,13 +12,14 @@ from ..results import SUMMARISED
 from ..spec import Spec, TuneSpec
 from .descent import Descent
 from .population import ROUND, Population
-from .scores import Goal, Objective, Scores, mean_cost, score
+from .scores import Goal, Objective, Scores, mean_cost, score, tuning_limit
 from .space import Space
 
 Arrays = dict[str, np.ndarray]
 """By name, over (candidate, delay, seed)."""
 Watcher = Callable[[Arrays, Arrays], object]
 """Is shown each round's step sizes and results."""
+_INDEPENDENT_STARTS = 3
 
 
 def round_sizes(options: TuneSpec) -> list[int]:
@@ -31,10 +32,18 @@ def round_sizes(options: TuneSpec) -> list[int]:
 class Search:
     """On the first `tuning_seeds` of the study's seeds. The others are held out."""
 
-    def __init__(self, study: Study, space: Space, tuning_seeds: int, objective: Objective) -> None:
+    def __init__(
+        self,
+        study: Study,
+        space: Space,
+        tuning_seeds: int,
+        objective: Objective,
+        independent_starts: int = _INDEPENDENT_STARTS,
+    ) -> None:
         self._study = study
         self.space = space
         self.goal = Goal(objective, study.spec.violation_measure, study.cases[0].horizon)
+        self.limit = tuning_limit(study.spec)
         self.tuning_seeds = tuning_seeds
         self.held_out_seeds = len(study.spec.seeds) - tuning_seeds
         options = study.spec.tune
@@ -42,7 +51,8 @@ class Search:
         self._groups = np.arange(len(delays)).reshape((-1, 1) if options.per_delay else (1, -1))
         """For each population, the positions of its delays."""
         self.populations = [
-            Population(space, delays[group], options.violation_limit) for group in self._groups
+            Population(space, delays[group], self.limit, independent_starts)
+            for group in self._groups
         ]
         self.descents: list[Descent] = []
 
@@ -83,6 +93,9 @@ class Search:
     def best_point(self, position: int) -> np.ndarray:
         return self.population_at(position).best()[0] if self.space.names else np.empty(0)
 
+    def disagreement(self, position: int) -> float:
+        return self.population_at(position).disagreement() if self.space.names else np.nan
+
     def chosen(self, position: int) -> dict[str, float]:
         """The best of the searched step sizes at that delay, and the fixed ones."""
         shortest = self.population_at(position).delays.min()
@@ -115,7 +128,7 @@ class Search:
         for tried, population, group in zip(points, self.populations, self._groups, strict=True):
             own = {name: values[:, group] for name, values in results.items()}
             slopes = self.space.slopes(tried, population.delays, seeds)
-            scores.append(score(own, slopes, self.goal, self.held_out_seeds))
+            scores.append(score(own, slopes, self.goal, self.limit, self.held_out_seeds))
         return scores
 
     def _require_finite_objective(self) -> None:
@@ -144,5 +157,5 @@ def explore(spec: Spec) -> pd.DataFrame:
         rounds.append(pd.DataFrame(tried | means))
 
     with local_executor(study) as executor:
-        Search(study, space, len(spec.seeds), mean_cost).run(executor, keep)
+        Search(study, space, len(spec.seeds), mean_cost, independent_starts=1).run(executor, keep)
     return pd.concat(rounds, ignore_index=True)

@@ -8,6 +8,7 @@ import numpy as np
 from ..core import Setting
 from ..engine import Study
 from ..errors import InputError
+from ..results import SET_WIDEN
 from ..spec import WRAPPERS
 
 StepSizes = dict[str, float | np.ndarray]
@@ -137,14 +138,16 @@ class Space:
     def remarks(self, point: np.ndarray) -> list[str]:
         """Where the point lies beyond the spec's intervals, or was stopped by their ends."""
         found = []
+        advice = []
         for (name, interval), at in zip(self._intervals.items(), point, strict=True):
             with np.errstate(divide="ignore"):  # a widened interval may begin at 0
                 low, high = np.log(interval)
             if not low - _NEAR <= at <= high + _NEAR:
                 found.append(f"{name} left its interval")
             elif not self._widen and min(at - low, high - at) <= _NEAR:
-                found.append(f"{name} is at the end of its interval: set widen = true")
-        return found
+                found.append(f"{name} is at the end of its interval")
+                advice = [SET_WIDEN]
+        return found + advice
 
     def written_into(self, table: Document, values: Mapping[str, float]) -> Document:
         """The algorithm's table with these step sizes, each where the spec gives it."""

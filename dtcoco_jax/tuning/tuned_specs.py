@@ -4,7 +4,7 @@ import copy
 import hashlib
 import json
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from pathlib import Path
 
 import pandas as pd
@@ -16,13 +16,13 @@ from .search import Search
 from .space import Document
 
 
-def tuned_specs(spec: Spec, searches: list[Search], seeds: tuple[int, ...]) -> dict[int, Document]:
+def tuned_specs(spec: Spec, searches: list[Search]) -> dict[Hashable, Document]:
     """By delay. On the held-out seeds, they repeat the reported figures."""
-    specs = {}
+    specs: dict[Hashable, Document] = {}
     for position, delay in enumerate(spec.delays["delay"].values):
         document = _with_paths(spec.document, spec, str)
         document.pop("tune", None)
-        document["seeds"] = list(seeds)
+        document["seeds"] = list(spec.seeds)
         if not (spec.delay_model and spec.delay_model.file):
             document["delay"] = [delay]
         document["violation_limit"] = spec.tune.violation_limit
@@ -34,18 +34,26 @@ def tuned_specs(spec: Spec, searches: list[Search], seeds: tuple[int, ...]) -> d
     return specs
 
 
-def check_folder(folder: Path, spec: Spec) -> None:
+def check_folder(folder: Path, signature: str) -> None:
     """Refuse to write over a sweep, or over the outcome of another tuning."""
     if earlier := list(folder.glob("tuned-delay-*.toml")):
-        signature = _signature(spec).encode()
-        others = [path for path in earlier if not path.read_bytes().startswith(signature)]
+        others = [path for path in earlier if not path.read_bytes().startswith(signature.encode())]
     else:
         others = [path for path in (folder / "report.html", folder / "sweep.json") if path.exists()]
     if others:
         raise InputError(f"{others[0]} is from another spec. Choose another --out folder.")
 
 
-def write_specs(folder: Path, spec: Spec, specs: dict[int, Document], table: pd.DataFrame) -> None:
+def write_specs(
+    folder: Path,
+    spec: Spec,
+    specs: dict[Hashable, Document],
+    table: pd.DataFrame,
+    signature: str,
+    suffix: str,
+) -> None:
+    """Those of one setting, which `suffix` tells from the others."""
+
     def relative(path: Path) -> str:
         try:
             return Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix()
@@ -56,12 +64,12 @@ def write_specs(folder: Path, spec: Spec, specs: dict[int, Document], table: pd.
         noted = table[(table["delay"] == delay) & (table["note"] != "")]
         noted = noted[noted["setting"] != "rule"]
         notes = "".join(f"# {row.algorithm}: {row.note}\n" for row in noted.itertuples())
-        text = _signature(spec) + notes + as_toml(_with_paths(document, spec, relative))
-        with atomic_write(folder / f"tuned-delay-{delay}.toml") as temporary:
+        text = signature + notes + as_toml(_with_paths(document, spec, relative))
+        with atomic_write(folder / f"tuned-delay-{delay}{suffix}.toml") as temporary:
             temporary.write_bytes(text.encode())
 
 
-def _signature(spec: Spec) -> str:
+def signature_of(spec: Spec) -> str:
     described = [spec.document, [code_digests(code) for code in spec.own_code]]
     text = json.dumps(described, sort_keys=True, default=lambda _: "")
     digest = hashlib.sha256(text.encode()).hexdigest()
