@@ -105,6 +105,7 @@ ALGORITHMS = {
 }
 
 WRAPPERS = {
+    "ahead": Wrapping("algorithms:Ahead", {}, {}),
     "interleave": Wrapping("algorithms:Interleaved", {}, {}),
     "bandit": Wrapping(
         "algorithms:Bandit", {"radius": POSITIVE}, {"points": (Number(1, 2, whole=True), 2)}

@@ -9,6 +9,9 @@ from typing import Any
 from .document import as_toml
 from .values import Axis
 
+FORECAST_KEYS = {"forecast_error": "error", "forecast_lag": "lag"}
+"""The scenario settings that a [forecast] table adds, and their keys there."""
+
 
 @dataclass(frozen=True)
 class UserCode:
@@ -44,6 +47,13 @@ class ScenarioSpec:
     settings: dict[str, Axis]
     traces: dict[str, Trace]
     """By setting."""
+    has_forecast_table: bool = False
+
+    @property
+    def arguments(self) -> list[str]:
+        """The settings that the scenario's own function takes."""
+        added = FORECAST_KEYS if self.has_forecast_table else {}
+        return [name for name in self.settings if name not in added]
 
     @property
     def trace_options(self) -> dict[str, object]:
@@ -158,6 +168,8 @@ class Spec:
         if "loss" in self.timing_axes:
             homes["loss"] = ("delay_model", "loss")
         homes |= {name: ("scenario", name) for name in self.scenario.settings}
+        if self.scenario.has_forecast_table:
+            homes |= {name: ("forecast", key) for name, key in FORECAST_KEYS.items()}
         tables = (name for name, trace in self.scenario.traces.items() if trace.is_table)
         return homes | {name: ("scenario", name, "trace") for name in tables}
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from ..errors import InputError
 from .catalogue import WRAPPERS
-from .model import Spec
+from .model import FORECAST_KEYS, Spec
 from .parsing import parse
 from .values import Axis
 
@@ -20,7 +20,12 @@ def narrowed(spec: Spec, stored: str) -> Spec | None:
         old = tomllib.loads(stored)
         document = _with_old_values(spec.document, {"delay": 1} | old, {"horizon", *spec.delays})
         document["seeds"] = old.get("seeds", 1)
-        for name, keys in (("scenario", spec.scenario.settings), ("delay_model", ["loss"])):
+        with_axes = {
+            "scenario": spec.scenario.arguments,
+            "delay_model": ["loss"],
+            "forecast": list(FORECAST_KEYS.values()),
+        }
+        for name, keys in with_axes.items():
             if name in document:
                 document[name] = _with_old_values(document[name], old.get(name, {}), keys)
         tables = document.get("algorithm") or {"dtc_oco": {}}

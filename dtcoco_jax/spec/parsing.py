@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,16 @@ from . import limits
 from .catalogue import ALGORITHMS, BENCHMARKS, RULES, SCENARIOS, WRAPPERS, BuiltIn
 from .document import Source, object_name, read_document
 from .factors import take_factors
-from .model import AlgorithmSpec, DelayModel, ScenarioSpec, Spec, Trace, TuneSpec, UserCode
+from .model import (
+    FORECAST_KEYS,
+    AlgorithmSpec,
+    DelayModel,
+    ScenarioSpec,
+    Spec,
+    Trace,
+    TuneSpec,
+    UserCode,
+)
 from .trace_options import DELAY_OPTIONS, TRACE_OPTIONS
 from .user_code import read_user_code, resolve
 from .values import POSITIVE, REAL, Axis, Choice, Number, anything, axis, flag, text
@@ -69,6 +79,7 @@ _DELAY_MODEL: dict[str, Any] = {
     "max_delay": Number(1, limits.DELAY, whole=True),
 }
 _RECORDED = ("file", "column", "slot_length", "stride", "repeat", *DELAY_OPTIONS)
+_FORECAST = {"error": Number(0, 1), "lag": Number(0, limits.HORIZON, whole=True)}
 _DELAYS = ("delay", "constraint_delay")
 _TOP_KEYS = (
     "horizon",
@@ -76,6 +87,7 @@ _TOP_KEYS = (
     *_DELAYS,
     *_OPTIONS,
     "delay_model",
+    "forecast",
     "scenario",
     "algorithm",
     "tune",
@@ -119,6 +131,8 @@ def parse(document: dict[str, Any], folder: Path) -> Spec:
     if "horizon" in document:
         horizon = axis(document["horizon"], "horizon", Number(2, limits.HORIZON, whole=True))
     scenario = _scenario(_table(document, "scenario"), folder, horizon)
+    if "forecast" in document:
+        scenario = _with_forecast(scenario, _table(document, "forecast"))
     model = _delay_model(document, folder)
     files = sum(len(trace.files) for trace in scenario.traces.values())
     if not horizon and (files > 1 or not (files or (model and model.file))):
@@ -187,6 +201,16 @@ def _scenario(table: dict[str, Any], folder: Path, horizon: Axis | None) -> Scen
             table[key] = given["trace"]
     kinds = kinds | dict.fromkeys(["arrivals"] if name == "network" else traces, text)
     return ScenarioSpec(name, code, _axes(table, kinds, "scenario"), traces)
+
+
+def _with_forecast(scenario: ScenarioSpec, table: dict[str, Any]) -> ScenarioSpec:
+    _check_keys(table, _FORECAST, "[forecast]")
+    settings = dict(scenario.settings)
+    for name, key in FORECAST_KEYS.items():
+        if name in settings:
+            raise InputError(f"[forecast] gives the setting {name}. Rename scenario.{name}.")
+        settings[name] = axis(table.get(key, 0), f"forecast.{key}", _FORECAST[key])
+    return replace(scenario, settings=dict(sorted(settings.items())), has_forecast_table=True)
 
 
 def _trace(table: dict[str, Any], where: str, folder: Path, horizon: Axis | None) -> Trace:
