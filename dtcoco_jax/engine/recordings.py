@@ -29,11 +29,13 @@ class Windows(NamedTuple):
     holds_delays: bool = False
 
     @property
-    def count(self) -> int | None:
+    def seed_count(self) -> int | None:
         """How many seeds fit; None if any number does."""
         if self.repeat or (not self.stride and self.rows >= self.horizon):
             return None
-        return 0 if self.rows < self.horizon else (self.rows - self.horizon) // self.stride + 1
+        if self.rows < self.horizon:
+            return 0
+        return (self.rows - self.horizon) // self.stride + 1
 
     def overlap(self, seeds: Sequence[int]) -> bool:
         """Whether two of the seeds get windows that share a row. A stride of 0 cuts none."""
@@ -45,19 +47,19 @@ class Windows(NamedTuple):
         return bool(np.diff(starts).min() < self.horizon)
 
     def require(self, seeds: Sequence[int]) -> None:
-        if self.count is None or max(seeds) < self.count:
+        if self.seed_count is None or max(seeds) < self.seed_count:
             return
         size = f"{self.name} has only {self.rows} {'delays' if self.holds_delays else 'slots'}"
         again = " Or set repeat = true, to go round at its end." if self.holds_delays else ""
-        if not self.count:
+        if not self.seed_count:
             raise InputError(
                 f"{size}, but the horizon is {self.horizon}. Set horizon = {self.rows} or less."
                 f"{again}"
             )
         raise InputError(
             f"{size}, too few for seed {max(seeds)} with horizon = {self.horizon} and stride = "
-            f"{self.stride}. Set seeds = {self.count}, which is as many as fit, or lower one of "
-            f"those two.{again}"
+            f"{self.stride}. Set seeds = {self.seed_count}, which is as many as fit, or lower one "
+            f"of those two.{again}"
         )
 
 
@@ -144,7 +146,7 @@ def read_recordings(spec: Spec) -> tuple[Spec, Recordings]:
     horizon = spec.horizon or Axis((windows[0].rows,), swept=False)
     check_delays(spec.delays, min(horizon.values))
     windows = [each._replace(horizon=max(horizon.values)) for each in windows]
-    for each in sorted(windows, key=lambda each: each.count or 0):
+    for each in sorted(windows, key=lambda each: each.seed_count or 0):
         each.require(spec.seeds)
     overlap = any(each.overlap(spec.seeds) for each in windows)
     if overlap:

@@ -16,6 +16,7 @@ from ..spec import SCENARIOS, ScenarioSpec, Spec, run_user_code
 from ..tracing import precision
 from .cases import Case
 from .feedback import Feedback
+from .forecasting import WithForecast
 from .grid import Grid, make_grid
 from .recipes import Recipe, built_in, load_recipe
 from .recordings import Recordings, read_recordings
@@ -121,6 +122,6 @@ def load_scenario(scenario: ScenarioSpec) -> Callable[..., Problem]:
         raise InputError(f"{scenario.name} must be a function make(key, horizon, ...).")
     parameters = list(inspect.signature(make).parameters.values())
     if all(parameter.kind != parameter.VAR_KEYWORD for parameter in parameters):
-        for key in scenario.settings:
+        for key in scenario.arguments:
             require_choice("key in [scenario]:", key, [p.name for p in parameters[2:]])
-    return make  # type: ignore[no-any-return]
+    return WithForecast(make) if scenario.has_forecast_table else make

@@ -80,7 +80,8 @@ def _gap(windows: Iterable[Windows]) -> int:
 
 def _end(windows: Iterable[Windows]) -> float:
     """The first seed that does not fit."""
-    return min((each.count for each in windows if each.count is not None), default=math.inf)
+    counts = (each.seed_count for each in windows)
+    return min((count for count in counts if count is not None), default=math.inf)
 
 
 def _later_seeds(windows: Sequence[Windows], used: Sequence[int]) -> range:

@@ -32,6 +32,12 @@ def spec(tune=None, **table):
     }
 
 
+def scores(costs, slopes, excess=-1.0):
+    costs = np.array(costs, float)
+    excess = np.broadcast_to(excess, costs.shape)
+    return Scores(costs, LIMIT + excess, LIMIT + excess, slopes, slopes, costs, excess, excess)
+
+
 def tuned_rows(tuned):
     return tuned.table[tuned.table["setting"] == "tuned"].to_dict("records")
 
@@ -92,12 +98,12 @@ def test_the_command_says_when_nothing_meets_the_limit(dtcoco, tmp_path):
 def test_wild_gradients_never_lose_the_best_start():
     space = Space(build_study(read_spec(spec())), "dtc_oco", keep_theorems=False)
     population = Population(space, np.array([2]), LIMIT)
-    points, zeros = np.log([[5.0, 5, 1], [50, 50, 1]]), np.zeros(2)
-    population.record(points, Scores(np.array([2.0, 1]), zeros, zeros, 0 * points, 0 * points))
+    points = np.log([[5.0, 5, 1], [50, 50, 1]])
+    population.record(points, scores([2, 1], 0 * points))
     descent = Descent(population, 2, 4)
     for slope in (np.nan, np.inf, 1e300, -1e30):
         wild = np.full((2, 3), slope)
-        descent.step(Scores(np.array([np.nan, 3.0]), zeros, zeros, wild, wild))
+        descent.step(scores([np.nan, 3], wild))
         assert np.all((space.lower <= descent.points) & (descent.points <= space.upper))
     np.testing.assert_array_equal(population.best()[0], points[1])
 
@@ -108,7 +114,9 @@ def test_wild_gradients_never_lose_the_best_start():
         (spec(alpha=1, eta=1, gamma=1), "nothing to tune"),
         (spec(alpha=[0, 5]), "above 0"),
         (spec({"held_out_seeds": [7, 8]}), "Seed 7 is in both"),
-        (spec() | {"horizon": [100, 200]}, "one value of horizon"),
+        (spec({"learn": "groups"}) | {"limits": {"mean_backlog": 9}}, "Remove learn or limits"),
+        (spec() | {"limits": {"static_regret": 9}}, "solves no benchmark"),
+        (spec() | {"limits": {"mean_backlg": 9}}, "Did you mean 'mean_backlog'"),
     ],
 )
 def test_bad_input_names_its_cause(document, message):
@@ -159,8 +167,20 @@ def test_a_search_says_when_it_was_still_improving():
     space = Space(build_study(read_spec(spec())), "dtc_oco", keep_theorems=False)
     for costs, improving in (([9, 8, 7, 6], True), ([9, 6, 7, 5.99], False)):
         population, zeros = Population(space, np.array([2]), LIMIT), np.zeros((4, 3))
-        population.record(zeros, Scores(np.array(costs, float), *zeros.T[:2], zeros, zeros))
+        population.record(zeros, scores(costs, zeros))
         assert population.is_still_improving() == improving
+
+
+def test_each_start_moves_from_its_own_points_and_their_ends_are_compared():
+    space = Space(build_study(read_spec(spec())), "dtc_oco", keep_theorems=False)
+    points = np.log([[1.5, 1.5, 1], [200, 200, 1], [200, 1.5, 1]])
+    for excess, expected in ((-1, 7), ([-1, -1, 1], np.inf), (1, 7)):
+        population = Population(space, np.array([2]), LIMIT, starts=3)
+        population.record(points, scores([59, 66, 60], 0 * points, excess))
+        population.record(points, scores([1, 1, 1], 0 * points), proposed=False)
+        assert population.disagreement() == expected
+    moved = population.propose(300, 0.9, slice(8)).reshape(100, 3, 3)
+    np.testing.assert_allclose(np.median(moved, axis=0), points, atol=0.1)
 
 
 @pytest.mark.slow

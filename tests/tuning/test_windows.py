@@ -144,7 +144,9 @@ def test_tuning_holds_out_later_windows_that_share_no_row(spec):
     assert (learning.checking.seeds, learning.reporting.seeds) == ((4, 5, 6), (7, 8, 9))
     thirds = samples(spec(stride=0), split_trace=True)
     assert thirds.stretches == (range(1, 31), range(104, 134), range(207, 237))
-    assert thirds.reporting.of(read_spec(spec(stride=0))).scenario.traces["demand"].first_slot == 207
+    assert (
+        thirds.reporting.of(read_spec(spec(stride=0))).scenario.traces["demand"].first_slot == 207
+    )
     assert seeds_apart([Windows("x", 310, 30, 30)], range(4, 10), 60) == [4, 6, 8]
     with pytest.raises(dtc.InputError, match="shares rows"):
         samples(spec(stride=10), held_out_seeds=[5])
