@@ -117,7 +117,7 @@ def tune(
         bool, typer.Option("--widen", help="Let the search leave the intervals.")
     ] = False,
 ) -> None:
-    """Tune and compare the algorithms. Writes tuned-delay-N.toml and report.html."""
+    """Tune and compare the algorithms. Writes report.html, its tables and figures, and specs."""
     spec = read_spec(spec_file)
     if widen:
         spec = parse(

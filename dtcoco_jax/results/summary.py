@@ -287,7 +287,8 @@ def limit_notes(
     }
     for name, most in limit.bounds.items() if len(limit.bounds) > 1 else ():
         notes[above_note(name, most)] = rows[name].to_numpy() > most
-        notes[f"{name} is undefined, so it meets no limit"] = is_measured & rows[name].isna().values
+        is_undefined = is_measured & rows[name].isna().to_numpy()
+        notes[f"{name} is undefined, so it meets no limit"] = is_undefined
     return notes
 
 

@@ -49,7 +49,7 @@ def narrowed(spec: Spec, stored: str) -> Spec | None:
 
 def rewritten(spec: Spec, values: Mapping[tuple[str, ...], object]) -> Spec:
     """With these values, each under its keys in the document. The windows begin where they did."""
-    strides = {
+    strides: dict[tuple[str, ...], object] = {
         ("scenario", setting, "stride"): trace.stride
         for setting, trace in spec.scenario.traces.items()
         if trace.is_table

@@ -4,7 +4,6 @@ import json
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -118,7 +117,7 @@ def _merged(attributes: Sequence[Mapping[Hashable, object]]) -> dict[Hashable, o
         if key == "source":
             merged[key] = least_certain(texts)
         elif key == "same_input":
-            merged[key] = int(np.all(values))
+            merged[key] = int(all(values))
         elif key == "notes":
             notes = (note for text in texts for note in json.loads(text))
             merged[key] = json.dumps(list(dict.fromkeys(notes)))

@@ -73,6 +73,7 @@ def window(seed, stride=HORIZON, skipped=0):
     return DEMAND[skipped + seed * stride :][:HORIZON]
 
 
+@pytest.mark.slow
 def test_each_seed_plays_its_own_rows_and_limits_choose_the_step_size(spec):
     document = spec(first_slot=5, stride=40) | {"seeds": [6, 0, 3], "limits": {"mean_supply": 1}}
     results = dtc.sweep(document)
@@ -248,3 +249,14 @@ def test_what_is_learned_must_win_on_windows_of_its_own(spec, monkeypatch):
     rate = tuned.specs[1]["algorithm"]["follow"]["rate"]
     expected = plain_loop(DEMAND[210:270], rate, 1)[0]
     assert doubled["mean_cost"].item() == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_the_forecast_table_is_tuned_as_a_setting(spec):
+    document = spec() | {"delay": 3, "forecast": {"error": [0, 1]}}
+    document["algorithm"]["follow"]["ahead"] = True
+    tuned = dtc.tune(document | {"tune": {"budget": 128, "iterations": 0}})
+    assert tuned.specs[3, 1.0]["forecast"] == {"error": [1.0]}
+    costs = tuned.results["follow"]["mean_cost"].mean(["seed", "delay"])
+    np.testing.assert_allclose(costs, tuned.comparison["mean_cost"], rtol=1e-5)
+    assert costs.sel(forecast_error=0) < costs.sel(forecast_error=1)
