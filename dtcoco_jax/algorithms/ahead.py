@@ -43,8 +43,11 @@ class Ahead(Wrapper):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if isinstance(self.algorithm, Ahead):
-            raise InputError("This algorithm is Ahead already. Wrap it once.")
+        inner = self.algorithm
+        while isinstance(inner, Wrapper):
+            if isinstance(inner, Ahead):
+                raise InputError("This algorithm is Ahead already. Wrap it once.")
+            inner = inner.algorithm
         if type(self.algorithm._observer()) is not Observer:
             raise InputError(
                 "Ahead steps on the forecast's gradient, and has no use for the loss's values. "

@@ -83,8 +83,10 @@ def with_blurred_forecast(problem: Problem, key: jax.Array, error: float, lag: i
     """Slot t's forecast is (1 - error) · slot (t - lag) + error · a slot drawn at random."""
     if isinstance(problem.presentation, _Forecast):
         problem = problem.presentation.in_hindsight(problem)
-    settings = np.asarray(error, float), np.asarray(lag, np.int32), np.int32(problem.horizon)
-    return with_forecast(problem, Partial(_blurred, problem.slots, key, *settings))
+    # Arrays, unlike single numbers, are not compiled in, so all settings share one program.
+    shares = np.array([1 - error, error], float)
+    counts = np.array([min(lag, problem.horizon), problem.horizon], np.int32)
+    return with_forecast(problem, Partial(_blurred, problem.slots, key, shares, counts))
 
 
 def forecast_in(data: Tree) -> Tree:
@@ -105,18 +107,22 @@ def reads_forecast(problem: Problem, algorithm: Algorithm) -> bool:
 
 
 def _blurred(
-    slots: Tree, key: jax.Array, error: jax.Array, lag: jax.Array, horizon: jax.Array, t: jax.Array
+    slots: Tree, key: jax.Array, shares: jax.Array, counts: jax.Array, t: jax.Array
 ) -> Tree:
+    lag, horizon = jnp.asarray(counts)
     own = jax.random.fold_in(jax.random.fold_in(key, FORECAST_STREAM), t)
     # In 32 bits, so that both precisions draw the same.
     other = jax.random.randint(own, (), 0, horizon, np.int32)
-    swaps = jax.random.uniform(jax.random.fold_in(own, 2), (), np.float32) < error
+    draw = jax.random.uniform(jax.random.fold_in(own, 2), (), np.float32)
+    swaps = draw < jnp.asarray(shares, np.float32)[1]
 
     def mixed(near: jax.Array, far: jax.Array) -> jax.Array:
         if not jnp.issubdtype(near.dtype, jnp.floating):
             return jnp.where(swaps, far, near)
-        share = jnp.asarray(error, near.dtype)
-        return (1 - share) * near + share * far
+        kept, error = jnp.asarray(shares, near.dtype)
+        # A slot with no share must not count even where it holds inf or NaN.
+        mixture = kept * jnp.where(kept == 0, 0, near) + error * jnp.where(error == 0, 0, far)
+        return jnp.where(near == far, near, mixture)
 
     return jax.tree.map(mixed, data_at(slots, jnp.maximum(t - lag, 0)), data_at(slots, other))
 
@@ -127,9 +133,10 @@ def _both(slots: Tree, forecast: Tree, index: jax.Array) -> Forecasted:
 
 
 def _in_type_of(guess: jax.Array, data: jax.Array) -> jax.Array:
-    is_narrowed = guess.dtype == jax.dtypes.canonicalize_dtype(data.dtype, True)
-    if is_key(guess.dtype) or is_narrowed:
+    if guess.dtype == data.dtype:
         return guess
+    if isinstance(guess, np.ndarray):  # it keeps as many digits as the data, whatever JAX's mode
+        return guess.astype(data.dtype)
     return guess.astype(jax.dtypes.canonicalize_dtype(data.dtype))
 
 
@@ -146,11 +153,20 @@ def _check_shapes(problem: Problem, forecast: Tree) -> None:
             "forecast the form of slots."
         )
     for real, guessed in zip(*map(jax.tree.leaves, (data, guess)), strict=True):
-        if jnp.issubdtype(guessed.dtype, jnp.floating) > jnp.issubdtype(real.dtype, jnp.floating):
+        if not _fits(guessed.dtype, real.dtype):
             raise InputError(
-                f"The forecast holds floats where the slots hold {real.dtype}. Convert the slots "
-                "with .astype(float), or round the forecast to their type."
+                f"The forecast holds {guessed.dtype} where the slots hold {real.dtype}, which "
+                "would cut its values. Give both one type, as with .astype(float)."
             )
+
+
+def _fits(guessed: np.dtype, real: np.dtype) -> bool:
+    if is_key(guessed) or is_key(real):
+        return guessed == real
+    if jnp.issubdtype(real, jnp.floating):
+        return True
+    # Plain whole numbers are int64 in one precision and int32 in the other.
+    return np.can_cast(np.int32 if guessed == np.int64 else guessed, real)
 
 
 def _half(slot: Tree, forecast: bool) -> Tree:
@@ -174,12 +190,18 @@ def _gradient_error(inner: Problem, x: jax.Array, slot: Tree) -> jax.Array:
         observer.observe(inner, x, _half(slot, forecast), Now(jnp.int32(0))).gradient
         for forecast in (False, True)
     )
-    return jnp.linalg.norm(guessed - real)  # type: ignore[no-any-return]
+    return _distance(guessed, real)
 
 
 def _constraint_error(constraint: Function, x: jax.Array, slot: Tree) -> jax.Array:
     real, guessed = (constraint(x, _half(slot, forecast)) for forecast in (False, True))
-    return jnp.linalg.norm(guessed - real)  # type: ignore[no-any-return]
+    return _distance(guessed, real)
+
+
+def _distance(first: jax.Array, second: jax.Array) -> jax.Array:
+    squared = jnp.sum((first - second) ** 2)
+    # A root has no derivative at 0, where a perfect forecast lies.
+    return jnp.sqrt(jnp.where(squared == 0, 1, squared)) * (squared != 0)
 
 
 class _Unpairing(Showing):
