@@ -77,3 +77,19 @@ def make_results(groups=None, limit=1.0):
         "device": "cpu",
     }
     return tree
+
+
+def make_forecast_results(axis="forecast_error", values=(0.0, 0.5, 1.0), **axes):
+    """The group "ahead" costs 8 · value - 2 more than "plain", which uses no forecast.
+
+    The forecast's error in the gradient is 3 · value for "plain", and 5 · value for "ahead".
+    """
+    by_label = {}
+    for label, uses in (("plain", 0), ("ahead", 1)):
+        group = make_group(seed=[0, 1, 2, 3], **{axis: list(values)}, **axes)
+        group["mean_cost"] += uses * (8 * group[axis] - 2)
+        errors = ["mean_forecast_gradient_error", "mean_forecast_constraint_error"]
+        for name in errors:
+            group[name] = 0 * group["mean_cost"] + (3 + 2 * uses) * group[axis]
+        by_label[label] = group.assign_attrs(uses_forecast=uses, measures=" ".join(errors))
+    return make_results(by_label)

@@ -7,7 +7,9 @@ from .formatting import (
     number,
     printable,
     setting_header,
+    significant,
     with_interval,
     with_unit,
 )
+from .names import published_name
 from .progress import duration, progress_bar

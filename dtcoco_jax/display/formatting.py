@@ -25,6 +25,11 @@ def number(value: object, digits: int = 6) -> str:
     return f"{value:.{digits}g}"
 
 
+def significant(value: float) -> float:
+    """Rounded to three digits, as step sizes are shown. A whole number stays as it is."""
+    return value if float(value).is_integer() else float(f"{value:.3g}")
+
+
 def with_interval(mean: float, half_width: float) -> str:
     """The mean, rounded to the half-width's second digit but keeping three digits of its own."""
     if not (math.isfinite(mean) and math.isfinite(half_width)):

@@ -1,6 +1,9 @@
 """The reports' figures. Each function draws on the matplotlib axes that it is given."""
 
-from .comparisons import plot_against, plot_comparison, plot_curves, plot_frontier
+from .against import FORECAST_ERRORS, FORECAST_SETTINGS, is_constant, plot_against
+from .curves import plot_curves
+from .differences import plot_comparison
+from .frontier import plot_frontier
 from .heat_map import plot_heat_map
 from .published import plot_published
 from .selection import REGRET_CURVES

@@ -12,7 +12,17 @@ from matplotlib.path import Path
 
 from ..core import Status
 from ..errors import InputError, require_choice
-from ..results import CHOSEN, Limit, as_chosen, choose, groups, limit_of, sound_mean, step_size_dims
+from ..results import (
+    CHOSEN,
+    Limit,
+    as_chosen,
+    choose,
+    groups,
+    limit_of,
+    over_limits,
+    sound_mean,
+    step_size_dims,
+)
 from .selection import Where, measure_label, require_measure, select_one, symbols
 from .style import Legend, Style, axis_name, finish, join, key, label_ticks, plain, plain_ticks
 
@@ -59,7 +69,7 @@ def plot_heat_map(
     x, y = _axes(algorithm, step_size_dims(data), x, y)
     limit = limit_of(results, violation_limit)
     held = {name: at for name, at in choose(data, limit).positions.items() if name not in (x, y)}
-    needed = ["status", "mean_cost", limit.measure, "beta", measure, CHOSEN]
+    needed = ["status", "mean_cost", *limit.bounds, "beta", measure, CHOSEN]
     needed += [f"d_{measure}_d_{name}" for name in (x, y)]
     data = data[[name for name in dict.fromkeys(needed) if name in data]].isel(held)
     data = data.isel({name: np.argsort(data[name].values) for name in (x, y)})
@@ -70,11 +80,9 @@ def plot_heat_map(
     status = data["status"].values
     flagged = np.asarray((status > Status.SOUND).any(-1))
     missing = (status == Status.MISSING).any(-1) & ~flagged
-    over = sound_mean(data, limit.measure).values > limit
+    over = over_limits(data, limit)[0].values
     legend = [
-        *_cover(
-            ax, over, "over the violation limit", fill=False, hatch="////", edgecolor=_OVER_COLOUR
-        ),
+        *_cover(ax, over, "over the limit", fill=False, hatch="////", edgecolor=_OVER_COLOUR),
         *_cover(ax, flagged, "flagged", facecolor="#bbbbbb", hatch="xxxx"),
         *_cover(ax, missing, "not computed", facecolor="w", hatch="..."),
         *_draw_condition(ax, data, x, y),

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from ..display import assignments, number, with_unit
+from ..display import assignments, number, published_name, significant, with_unit
 from ..errors import InputError, require_choice, unknown
 from ..results import CHOSEN, delay_model_of, groups, setting_dims
 from ..spec import BENCHMARKS
@@ -23,6 +23,7 @@ _MEASURE_NAMES = {
     "violation_curve": "Mean summed violation up to t",
     "worst_violation_curve": "Worst mean violation up to t",
     "hard_violation_curve": "Hard violation up to t",
+    "mean_forecast_gradient_error": "Forecast's mean error in the gradient",
 }
 REGRET_CURVES = tuple(f"{kind}_regret_curve" for kind in BENCHMARKS)
 
@@ -46,7 +47,7 @@ class Selection(NamedTuple):
         several = len({other.label for other in self.series}) > 1
         return join(
             [
-                one.label if several or not one.setting else "",
+                published_name(one.label) if several or not one.setting else "",
                 symbols(one.setting, self.delay_model),
             ]
         )
@@ -57,7 +58,7 @@ class Selection(NamedTuple):
         capped = f"first {len(self.series)} of {self.total} series"
         return join(
             [
-                first.label if one_algorithm and first.setting else "",
+                published_name(first.label) if one_algorithm and first.setting else "",
                 symbols(self.where, self.delay_model),
                 capped if self.total > len(self.series) else "",
             ]
@@ -111,7 +112,7 @@ def select_one(
     selection = select(results, algorithm, where, keep, most=1)
     one = selection.series[0]
     return one.data, join(
-        [one.label, symbols(selection.where | one.setting, selection.delay_model)]
+        [published_name(one.label), symbols(selection.where | one.setting, selection.delay_model)]
     )
 
 
@@ -126,9 +127,10 @@ def narrow(label: str, group: xr.Dataset, where: Mapping[str, object]) -> xr.Dat
             raise InputError(f"where takes one value for {name}, not {wanted!r}.")
         matches = np.flatnonzero(values.ravel() == wanted)
         if not matches.size and values.dtype.kind == "f" and not isinstance(wanted, str):
-            # Tables print six digits, and those should select the value that they stand for.
+            # The six digits or three of a table should select the value that they stand for.
             near = np.isclose(values.ravel(), np.asarray(wanted), rtol=1e-5, atol=0)
-            matches = np.flatnonzero(near)
+            rounded = np.array([significant(value) for value in values.ravel().tolist()])
+            matches = np.flatnonzero(near if near.any() else rounded == wanted)
         if matches.size != 1:
             choices = ", ".join(number(value) for value in values.ravel()[:20])
             raise InputError(f"{label!r} has no {name} = {wanted!r}. Its values are: {choices}.")
@@ -161,6 +163,8 @@ def require_measure(group: xr.Dataset, measure: str, extra_dim: str = "") -> Non
 
 def measure_label(series: Sequence[xr.Dataset], measure: str) -> str:
     name = _MEASURE_NAMES.get(measure, _spelt(measure))
+    if measure == "violation_curve" and series[0].sizes.get("constraint") == 1:
+        name = "Mean violation up to t"
     unit = series[0][measure].attrs.get("units", "")
     if ("cost" in measure or "regret" in measure) and "cost_unit" in series[0].coords:
         used = {str(unit) for data in series for unit in data["cost_unit"].values.ravel()}

@@ -1,6 +1,5 @@
 """Colours, scales and text that every figure shares."""
 
-import re
 import textwrap
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -11,33 +10,38 @@ from matplotlib import rcParams, ticker
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.text import Text
 from matplotlib.transforms import offset_copy
 from numpy.typing import ArrayLike
 
 from ..display import number, printable
+from .notation import OneNotation, drawable, in_one_notation
 
 # Okabe and Ito's palette, with grey in place of black, which the benchmarks use.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#777777", "#B8A900")
 MARKERS = ("o", "s", "^", "D", "P", "X", "p", "h")
 DASHES = ("-", (0, (5, 1.5)), (0, (4, 1, 1, 1)), (0, (2, 1)))
 SYMBOLS = {"alpha": "α", "eta": "η", "gamma": "γ", "delay": "τ", "horizon": "T"}
-_AXIS_NAMES = {"delay": "Delay τ (slots)", "horizon": "Horizon T (slots)"}
+NOTHING = "No step sizes have a sound, defined result on every seed."
+_AXIS_NAMES = {
+    "delay": "Delay τ (slots)",
+    "horizon": "Horizon T (slots)",
+    "forecast_error": "Forecast error",
+    "forecast_lag": "Forecast lag (slots)",
+}
 _LINE_LENGTH = 54
 # What fits along the x axis of a figure that is one column wide.
 _AXIS_LETTERS = 44
 _AXIS_LINES = 14
-_NUMBER = re.compile(r"[-+.\de]+")
 
 Legend = list[tuple[Artist, str]]
 Style = dict[str, Any]
 """Keyword arguments for Matplotlib."""
 _OVER_LIMIT: dict[bool, tuple[str, Style]] = {
-    True: ("over the violation limit", {"markerfacecolor": "white"}),
+    True: ("over the limit", {"markerfacecolor": "white"}),
     False: (
         "perhaps over the limit",
-        {"fillstyle": "left", "markerfacecoloralt": "white", "ms": 6},
+        {"fillstyle": "left", "markerfacecoloralt": "white", "markersize": 6},
     ),
 }
 
@@ -46,14 +50,8 @@ def plain(text: object, width: int = _LINE_LENGTH) -> str:
     """Wrapped text that matplotlib draws as it is. A glyph that no font has becomes its code."""
     text = printable(text)
     if not text.isascii():
-        fonts = [
-            get_font(findfont(FontProperties(family=[family])))
-            for family in rcParams["font.family"]
-        ]
-        text = "".join(
-            char if any(font.get_char_index(ord(char)) for font in fonts) else ascii(char)[1:-1]
-            for char in text
-        )
+        known = zip(text, drawable(text), strict=True)
+        text = "".join(char if is_known else ascii(char)[1:-1] for char, is_known in known)
     lines = textwrap.wrap(text.replace(" = ", "\0=\0"), width, max_lines=4, placeholder=" ...")
     return "\n".join(lines).replace("\0", " ").replace("$", r"\$")
 
@@ -61,7 +59,7 @@ def plain(text: object, width: int = _LINE_LENGTH) -> str:
 def axis_name(name: str, delay_model: str = "") -> str:
     if name == "delay" and delay_model:
         return f"Mean delay τ (slots, {delay_model})"
-    return _AXIS_NAMES.get(name, SYMBOLS.get(name, name))
+    return _AXIS_NAMES.get(name, SYMBOLS.get(name, name.replace("_", " ")))
 
 
 def look(index: int) -> Style:
@@ -75,41 +73,33 @@ def spans_decades(values: ArrayLike, factor: float = 30) -> bool:
     return bool(values.size and values.min() > 0 and values.max() > factor * values.min())
 
 
-def plain_ticks(axis: Axis) -> None:
+def plain_ticks(axis: Axis, most: int = 6) -> None:
     """Ticks without offsets, which are easy to misread, or mathtext, which is slow."""
     low, high = sorted(axis.get_view_interval())
     if axis.get_scale() == "log":
-        narrow = high < 100 * low
-        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if narrow else (1,), numticks=7))
+        narrow = high < 100 * low and most >= 5
+        axis.set_major_locator(
+            ticker.LogLocator(subs=(1, 2, 5) if narrow else (1,), numticks=most + 1)
+        )
     elif axis.get_scale() == "linear":
-        axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
-    powers = axis.get_scale() != "linear" and high >= 1e6
-    axis.set_major_formatter(
-        ticker.FuncFormatter(lambda value, _: _tick(value, high - low, powers))
-    )
+        axis.set_major_locator(ticker.MaxNLocator(most, steps=[1, 2, 5, 10]))
+    axis.set_major_formatter(OneNotation())
     axis.set_minor_locator(ticker.NullLocator())
-
-
-def _tick(value: float, span: float, powers: bool) -> str:
-    digits = 6 if abs(value) < 1e4 * span else 9
-    text = f"{value:.3g}" if powers else number(value, digits)
-    return text.replace("e+0", "e").replace("e+", "e").replace("e-0", "e-")
 
 
 def label_ticks(
     axis: Axis, positions: ArrayLike, values: Collection[object], most: int = 8, width: int = 14
 ) -> None:
     """Ticks at a sweep's own values. Numbers are thinned to fit, but no name can be guessed."""
-    labels = [plain(number(value, 3), width) for value in values]
-    if len(set(labels)) < len(labels):
-        labels = [plain(number(value), width) for value in values]
     across = axis.axis_name == "x"  # type: ignore[attr-defined]
-    if all(_NUMBER.fullmatch(label) for label in labels):
+    if all(np.asarray(value).dtype.kind in "iuf" for value in values):
+        labels = in_one_notation(np.array(list(values), float).tolist(), 3)
         if across:
             most = min(most, max(2, _AXIS_LETTERS // (1 + max(map(len, labels)))))
         step = -(-len(labels) // most)
         axis.set_ticks(np.asarray(positions)[::step], labels[::step])
     else:
+        labels = [plain(number(value), width) for value in values]
         axis.set_ticks(positions, labels, **(_style_to_fit(labels) if across else {}))
     axis.set_minor_locator(ticker.NullLocator())
 
@@ -209,12 +199,12 @@ def mark_over_limit(
 
     Gives the values of `clearly_over` that were drawn, for `over_limit_keys`.
     """
-    over = ~np.asarray(meets, bool) & np.isfinite(y)
+    over = ~np.asarray(meets, bool) & np.isfinite(x) & np.isfinite(y)
     drawn = set()
     for is_clear, (_, face) in _OVER_LIMIT.items():
         marked = over & (np.asarray(clearly_over, bool) == is_clear)
         if marked.any():
-            ax.plot(x[marked], y[marked], ls="none", rasterized=x.size > 500, **style, **face)
+            ax.plot(x[marked], y[marked], ls="none", rasterized=x.size > 500, **style | face)
             drawn.add(is_clear)
     return drawn
 
@@ -232,6 +222,10 @@ def over_limit_keys(ax: Axes, drawn: set[bool]) -> Legend:
         for is_clear, (label, face) in _OVER_LIMIT.items()
         if is_clear in drawn
     ]
+
+
+def remarked(name: str, *remarks: str) -> str:
+    return f"{name} ({join(remarks)})" if any(remarks) else name
 
 
 def join(parts: Sequence[str]) -> str:

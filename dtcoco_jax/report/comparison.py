@@ -8,14 +8,16 @@ import pandas as pd
 import xarray as xr
 
 from .. import figures
-from ..display import counted, number, printable, setting_header, with_interval
+from ..display import counted, printable
 from ..files import atomic_write
-from ..results import FEWEST_SEEDS, Finding, Limit, can_compare, compare, limit_of, setting_columns
+from ..results import FEWEST_SEEDS, Finding, can_compare, compare, limit_of, setting_columns
 from .content import Panel, Section, Table
-from .evidence import caveats, evidence_in, interval_text, sentences
+from .evidence import caveats, evidence_in, interval_text, limits_text, overlap_text, sentences
 from .export import as_text, unused_name
-from .findings import Units, measure_headers, rows_over_limit, step_size_text, units_of
-from .latex import comparison_tabular
+from .findings import Units, step_size_text, units_of
+from .latex import comparison_tabular, measures_tabular, step_sizes_tabular
+from .measures import measured
+from .tables import further_tables, labelled, limited_in, number_cells, number_headers
 
 _MOST_FIGURES = 6
 
@@ -32,23 +34,17 @@ def comparison_sections(
     if table is None:
         text = f"A fair comparison of chosen step sizes needs at least {FEWEST_SEEDS} seeds."
         return [Section("Comparison", [text])]
-    limit = limit_of(results)
-    basis = [_choice_text(table, limit), *caveats(evidence_in(table), results.attrs["spec"])]
-    return [comparison_section(table, basis, limit.measure, units_of(results, table), most_rows)]
+    basis = [_choice_text(table), *caveats(evidence_in(table), results.attrs["spec"])]
+    measure = limit_of(results).measure
+    return [comparison_section(table, basis, measure, units_of(results, table), most_rows, results)]
 
 
-def _choice_text(table: pd.DataFrame, limit: Limit) -> str:
+def _choice_text(table: pd.DataFrame) -> str:
     choosing = len(table.attrs["choosing_seeds"])
     measuring = len(table.attrs["measuring_seeds"])
     if not choosing:
-        return (
-            "The step sizes are fixed, so every seed measures them. "
-            f"The limit on mean {limit.measure} is {number(limit)}."
-        )
-    chosen = (
-        "Where an algorithm has several step sizes, it gets its cheapest with mean "
-        f"{limit.measure} at most {number(limit)}."
-    )
+        return "The step sizes are fixed, so every seed measures them."
+    chosen = "Where an algorithm has several step sizes, it gets its cheapest within the limits."
     if not evidence_in(table).gives_intervals:
         return f"{chosen} The run that chose them also measures them, which flatters them."
     return (
@@ -57,18 +53,25 @@ def _choice_text(table: pd.DataFrame, limit: Limit) -> str:
 
 
 def comparison_section(
-    table: pd.DataFrame, basis: list[str], violation_measure: str, units: Units, most_rows: int
+    table: pd.DataFrame,
+    basis: list[str],
+    violation_measure: str,
+    units: Units,
+    most_rows: int,
+    results: xr.DataTree | None = None,
 ) -> Section:
-    """`basis` says how the step sizes were chosen and measured."""
+    """`basis` says how the step sizes were chosen and measured. `results` add further measures."""
     evidence = evidence_in(table)
     text = [
         *basis,
         sentences(
+            limits_text(table),
             f"Differences are from {printable(table['reference'].iloc[0])}.",
             interval_text(
                 evidence, "They are paired by seed. ± is a 95% interval for that row alone."
             ),
         ),
+        *overlap_text(table),
     ]
     if len(table) > most_rows:
         text.append(
@@ -88,46 +91,76 @@ def comparison_section(
         )
         for values, _ in zip(places, range(_MOST_FIGURES), strict=False)
     ]
-    shown = _shown(table.head(most_rows), violation_measure, units)
-    return Section("Comparison", text, [shown], panels)
-
-
-def _shown(table: pd.DataFrame, violation_measure: str, units: Units) -> Table:
-    labels = [*setting_columns(table), "algorithm"]
-    headers = [
-        *(setting_header(name, table.attrs.get("delay_model", "")) for name in labels),
-        *measure_headers(units, "mean_cost", violation_measure, "difference"),
-        "verdict",
-        "step sizes",
+    further = measured(table.head(most_rows), results)
+    all_units = further.units | _cost_units(units.cost) | {violation_measure: units.violation}
+    tables = [
+        _verdicts(further.table, violation_measure, all_units),
+        *further_tables(further),
+        _step_sizes(further.table),
     ]
-    rows = []
-    for row in table.to_dict("records"):
-        difference = with_interval(row["difference"], row["difference_interval"])
-        rows.append(
-            [
-                *(number(row[name]) for name in labels),
-                with_interval(row["mean_cost"], row["mean_cost_interval"]),
-                with_interval(row[violation_measure], row[f"{violation_measure}_interval"]),
-                "" if row["verdict"] == Finding.REFERENCE else difference,
-                row["verdict"],
-                step_size_text(row["step_sizes"]),
-            ]
+    return Section("Comparison", text, tables, panels)
+
+
+def _cost_units(unit: str) -> dict[str, str]:
+    return dict.fromkeys(("mean_cost", "difference"), unit)
+
+
+def _verdicts(table: pd.DataFrame, violation_measure: str, units: dict[str, str]) -> Table:
+    names = ["mean_cost", *limited_in(table, violation_measure), "difference"]
+    headers, labels = labelled(table)
+    rows = [
+        [*label, *cells, "" if verdict == Finding.REFERENCE else difference, verdict]
+        for label, (*cells, difference), verdict in zip(
+            labels, number_cells(table, names), table["verdict"], strict=True
         )
+    ]
+    is_marked = ~table["meets_limit"] | table.get("search_in_doubt", False)
+    marked = [at for at, is_so in enumerate(is_marked) if is_so]
     notes = [printable(note) for note in table["note"]]
-    return Table(headers, rows, rows_over_limit(table), notes).with_footnotes()
+    return Table([*headers, *number_headers(names, units), "verdict"], rows, marked, notes)
+
+
+def _step_sizes(table: pd.DataFrame) -> Table:
+    table = pd.concat(rows for _, rows in table.groupby("algorithm", sort=False))
+    headers, labels = labelled(table, algorithm_first=True)
+    sizes = map(step_size_text, table["step_sizes"])
+    rows = [[*label, text] for label, text in zip(labels, sizes, strict=True)]
+    return Table([*headers, "step sizes"], rows, title="Step sizes")
 
 
 def export_comparison(results: xr.DataTree, table: pd.DataFrame, folder: Path) -> list[Path]:
-    return write_comparison(table, limit_of(results).measure, units_of(results, table).cost, folder)
+    cost_unit = units_of(results, table).cost
+    return write_comparison(table, limit_of(results).measure, cost_unit, folder, results)
 
 
 def write_comparison(
-    table: pd.DataFrame, violation_measure: str, cost_unit: str, folder: Path
+    table: pd.DataFrame,
+    violation_measure: str,
+    cost_unit: str,
+    folder: Path,
+    results: xr.DataTree | None = None,
 ) -> list[Path]:
+    """The table as CSV and as LaTeX; then, as LaTeX, its step sizes and any own measures."""
     folder.mkdir(parents=True, exist_ok=True)
-    csv_path = folder / "comparison.csv"
-    latex_path = folder / "comparison.tex"
-    plain = table.assign(step_sizes=[step_size_text(each) for each in table["step_sizes"]])
+    table, regrets, own, units = measured(table, results)
+    units |= _cost_units(cost_unit)
+    limited = limited_in(table, violation_measure)
+    latex = {
+        folder / "comparison.tex": comparison_tabular(table, limited, regrets, units),
+        folder / "step_sizes.tex": step_sizes_tabular(table),
+    }
+    if own:
+        latex[folder / "measures.tex"] = measures_tabular(table, own, units)
+    _write_csv(table, folder / "comparison.csv")
+    for path, text in latex.items():
+        with atomic_write(path) as temporary:
+            temporary.write_text(text, "utf-8")
+    return [folder / "comparison.csv", *latex]
+
+
+def _write_csv(table: pd.DataFrame, csv_path: Path) -> None:
+    sizes = [step_size_text(each, rounded=False) for each in table["step_sizes"]]
+    plain = table.assign(step_sizes=sizes)
     if delay_model := table.attrs.get("delay_model"):
         plain[unused_name("delay_model", plain.columns)] = delay_model
     with atomic_write(csv_path) as path, path.open("w", encoding="utf-8", newline="") as file:
@@ -135,9 +168,6 @@ def write_comparison(
         writer.writerow(map(as_text, plain.columns))
         for row in plain.itertuples(index=False):
             writer.writerow(map(_csv_cell, row))
-    with atomic_write(latex_path) as path:
-        path.write_text(comparison_tabular(table, violation_measure, cost_unit), "utf-8")
-    return [csv_path, latex_path]
 
 
 def _csv_cell(cell: str | float) -> str | float:

@@ -14,15 +14,10 @@ class Table(NamedTuple):
     notes: Sequence[str] = ()
     """One for each row, with "; " between its parts."""
     footnotes: Sequence[str] = ()
-
-    def with_note_column(self) -> "Table":
-        if not any(self.notes):
-            return self
-        rows = [[*row, note] for row, note in zip(self.rows, self.notes, strict=True)]
-        return Table([*self.headers, "note"], rows, self.marked)
+    title: str = ""
 
     def with_footnotes(self) -> "Table":
-        """For where a column of notes would not fit. Each part of a note is said once."""
+        """Each part of a note is said once, beneath the table."""
         if not any(self.notes):
             return self
         numbers: dict[str, int] = {}
@@ -31,7 +26,7 @@ class Table(NamedTuple):
             marks = [numbers.setdefault(part, len(numbers) + 1) for part in note_parts(note)]
             rows.append([*row, f"({', '.join(map(str, sorted(marks)))})" if marks else ""])
         footnotes = [f"({number}) {part}" for part, number in numbers.items()]
-        return Table([*self.headers, ""], rows, self.marked, footnotes=footnotes)
+        return Table([*self.headers, ""], rows, self.marked, footnotes=footnotes, title=self.title)
 
 
 def note_parts(note: str) -> list[str]:

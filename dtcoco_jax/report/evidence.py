@@ -1,10 +1,12 @@
 """What a table's or a figure's numbers rest on, in words."""
 
+import math
 import tomllib
 
 import pandas as pd
 
-from ..results import Evidence
+from ..display import number, printable
+from ..results import OVERLAP_NOTE, Evidence
 
 _NO_VERDICT = "so there is no interval and no verdict."
 _CAVEATS = {
@@ -22,13 +24,32 @@ def evidence_in(table: pd.DataFrame) -> Evidence:
     return Evidence(table.attrs.get("evidence", Evidence.SAMPLES))
 
 
+def limits_in(table: pd.DataFrame) -> dict[str, float]:
+    """By stored name, those that bind."""
+    return {name: most for name, most in table.attrs.get("limits", {}).items() if most < math.inf}
+
+
+def limits_text(table: pd.DataFrame) -> str:
+    parts = [f"{printable(name)} ≤ {number(most)}" for name, most in limits_in(table).items()]
+    if not parts:
+        return "Nothing is limited." if table.attrs.get("limits") else ""
+    lead = "The limit on the mean over seeds is" if len(parts) == 1 else "The limits on means are"
+    return f"{lead} {', '.join(parts)}."
+
+
+def overlap_text(table: pd.DataFrame) -> list[str]:
+    is_said = table.attrs.get("overlapping_windows") and evidence_in(table).gives_intervals
+    return [OVERLAP_NOTE] if is_said else []
+
+
 def caveats(evidence: Evidence, spec: str) -> list[str]:
     """What keeps the seeds from being independent samples of the input, if anything."""
     if evidence in _CAVEATS:
         return [_CAVEATS[evidence]]
     scenario = tomllib.loads(spec).get("scenario", {})
-    has_trace = scenario.get("name", "network") == "network" and "arrivals" in scenario
-    return [_SHARED_TRACE] if has_trace else []
+    arrivals = scenario.get("arrivals") if scenario.get("name", "network") == "network" else None
+    has_windows = isinstance(arrivals, dict) and "trace" in arrivals and arrivals.get("stride") != 0
+    return [_SHARED_TRACE] if arrivals and not has_windows else []
 
 
 def interval_text(evidence: Evidence, sentence: str) -> str:

@@ -10,9 +10,14 @@ import pandas as pd
 import xarray as xr
 
 from ..core import Status
-from ..display import counted, number, printable, setting_header, with_interval, with_unit
+from ..display import (
+    counted,
+    number,
+    printable,
+    significant,
+    with_unit,
+)
 from ..results import (
-    COLUMNS,
     CONSTANTS,
     delay_model_of,
     first_group,
@@ -23,7 +28,9 @@ from ..results import (
 )
 from ..spec import BENCHMARKS
 from .content import Section, Table
-from .evidence import caveats, evidence_in, interval_text, sentences
+from .evidence import caveats, evidence_in, interval_text, limits_text, overlap_text, sentences
+from .measures import measured
+from .tables import further_tables, labelled, limited_in, number_cells, number_headers
 
 _CAUSES = {
     Status.NON_FINITE: "became infinite or NaN",
@@ -62,10 +69,11 @@ def rows_over_limit(table: pd.DataFrame) -> list[int]:
     return list(np.flatnonzero(~table["meets_limit"].to_numpy(bool)).tolist())
 
 
-def step_size_text(step_sizes: Mapping[str, float]) -> str:
+def step_size_text(step_sizes: Mapping[str, float], *, rounded: bool = True) -> str:
+    shown = {name: significant(size) if rounded else size for name, size in step_sizes.items()}
     return " ".join(
         f"{printable(name)}={'(by seed)' if np.isnan(value) else number(value)}"
-        for name, value in step_sizes.items()
+        for name, value in shown.items()
     )
 
 
@@ -76,16 +84,14 @@ def best_section(results: xr.DataTree, best: pd.DataFrame, most_rows: int) -> Se
     is_chosen = any(map(has_choice, groups(results).values()))
     interval = f"± is a 95% t interval over the {counted(len(seeds_of(results)), 'seed')}"
     if is_chosen:
-        basis = (
-            "Lowest mean cost among the step sizes that are sound on every seed and whose mean "
-            f"{limit.measure} is at most {number(limit)}."
-        )
+        basis = "The cheapest step sizes that are sound on every seed and keep to the limits."
         interval += " that also made the choice"
     else:
-        basis = f"The step sizes are fixed. The limit on mean {limit.measure} is {number(limit)}."
+        basis = "The step sizes are fixed."
     text = [
-        sentences(basis, interval_text(evidence, f"{interval}.")),
+        sentences(basis, limits_text(best), interval_text(evidence, f"{interval}.")),
         *caveats(evidence, results.attrs["spec"]),
+        *overlap_text(best),
     ]
     if failing := len(rows_over_limit(best)):
         text.append(f"In {failing:,} of {len(best):,} rows, no step sizes meet the limit.")
@@ -95,24 +101,22 @@ def best_section(results: xr.DataTree, best: pd.DataFrame, most_rows: int) -> Se
             f"Showing {len(shown):,} of {len(best):,} rows. "
             "dtcoco_jax.best_step_sizes gives them all."
         )
-    settings = [str(name) for name in best if name not in COLUMNS]
-    delay_model = delay_model_of(results.attrs["spec"])
-    headers = [
-        *(setting_header(name, delay_model) for name in settings),
-        "step sizes",
-        *measure_headers(units_of(results, best), "mean_cost", limit.measure),
-    ]
+    shown = shown.copy()
+    shown.attrs["delay_model"] = delay_model_of(results.attrs["spec"])
+    further = measured(shown, results)
+    shown = further.table
+    names = ["mean_cost", *limited_in(shown, limit.measure)]
+    headers, labels = labelled(shown, algorithm_first=True)
+    headers += ["step sizes", *number_headers(names, further.units)]
     rows = [
-        [
-            *("" if pd.isna(row[name]) else number(row[name]) for name in settings),
-            step_size_text(row["step_sizes"]),
-            with_interval(row["mean_cost"], row["mean_cost_interval"]),
-            with_interval(row[limit.measure], row[f"{limit.measure}_interval"]),
-        ]
-        for row in shown.to_dict("records")
+        [*label, step_size_text(sizes), *cells]
+        for label, sizes, cells in zip(
+            labels, shown["step_sizes"], number_cells(shown, names), strict=True
+        )
     ]
     table = Table(headers, rows, rows_over_limit(shown), [printable(n) for n in shown["note"]])
-    return Section("Best step sizes" if is_chosen else "Results", text, [table])
+    tables = [table, *further_tables(further, algorithm_first=True)]
+    return Section("Best step sizes" if is_chosen else "Results", text, tables)
 
 
 def health_section(results: xr.DataTree) -> Section:

@@ -1,130 +1,173 @@
-"""A comparison as a LaTeX table that fits one column of a two-column page, with no package."""
+"""A comparison, its further measures and its step sizes as LaTeX tables."""
 
 import math
-import re
-from collections.abc import Mapping
-from string import ascii_lowercase
+from collections.abc import Mapping, Sequence
 
+import numpy as np
 import pandas as pd
 
-from ..results import EVIDENCE_NOTES, PERHAPS_OVER, WIDEN_ADVICE, Finding, setting_columns
+from ..display import counted, number, published_name, significant
+from ..results import (
+    ADVICE,
+    EVIDENCE_NOTES,
+    PERHAPS_OVER,
+    SEARCH_IN_DOUBT,
+    Finding,
+    Limit,
+    above_note,
+    setting_columns,
+)
 from .content import note_parts
-from .evidence import evidence_in
+from .evidence import evidence_in, limits_in, overlap_text
+from .latex_layout import Column, Footnotes, Label, column, framed, tabulars, text_width
+from .latex_numbers import Cells, as_given, common_power, short_number, to_one_place
 from .latex_text import GREEK, latex_text
+from .measures import spelt
 
 _SYMBOLS = {name: f"\\{name}" for name in GREEK} | {"delay": r"\tau", "horizon": "T"}
-_WIDTH = r"\dimexpr\columnwidth-2pt\relax"
-_BEGIN = (
-    r"{\footnotesize\setlength{\tabcolsep}{2pt}\renewcommand{\arraystretch}{1.15}"
-    rf"\begin{{tabular*}}{{{_WIDTH}}}"
-    r"{@{\extracolsep{\fill}}p{0.3\columnwidth}rrr@{}}"
-)
-_END = r"\end{tabular*}}"
+_OVER = "over the limit"
 
 
-class _Footnotes:
-    def __init__(self) -> None:
-        self._letters: dict[str, str] = {}
-
-    def marks(self, *notes: str) -> str:
-        for note in notes:
-            laps, place = divmod(len(self._letters), len(ascii_lowercase))
-            self._letters.setdefault(note, ascii_lowercase[place] * (laps + 1))
-        letters = ",".join(self._letters[note] for note in notes)
-        return rf"\textsuperscript{{{letters}}}" if notes else ""
-
-    def texts(self) -> list[str]:
-        return [
-            rf"\textsuperscript{{{letter}}}{latex_text(note.removesuffix('.'))}."
-            for note, letter in self._letters.items()
-        ]
-
-
-def comparison_tabular(table: pd.DataFrame, violation_measure: str, cost_unit: str) -> str:
-    """A block of rows for each setting. Step sizes stand under each name. Notes become marks."""
+def comparison_tabular(
+    table: pd.DataFrame, limited: Sequence[str], regrets: Sequence[str], units: Mapping[str, str]
+) -> str:
+    """A block of rows for each setting. Notes become marks. `limited` begins with the violation."""
     evidence = evidence_in(table)
-    settings = setting_columns(table)
-    footnotes = _Footnotes()
-    # What holds for the whole table is said once, and the limit's notes mark the violation.
-    said_elsewhere = {WIDEN_ADVICE, PERHAPS_OVER, EVIDENCE_NOTES.get(evidence)}
-    cost = latex_text(f"Cost ({cost_unit})" if cost_unit else "Cost")
-    violation = violation_measure.partition("_")[0].title()
-    lines = [_BEGIN, r"\hline", rf"Algorithm & {cost} & Difference & {violation} viol. \\"]
-    last_setting = None
-    for _, row in table.iterrows():
-        setting = _assignments({k: row[k] for k in settings}, table.attrs.get("delay_model", ""))
-        if setting != last_setting:
-            lines += [r"\hline", _across(setting)]
-            last_setting = setting
-        notes = [note for note in note_parts(row["note"]) if note not in said_elsewhere]
-        cells = [
-            latex_text(row["algorithm"]) + footnotes.marks(*notes),
-            _interval(row, "mean_cost"),
-            _difference(row, footnotes),
-            _violation(row, violation_measure, footnotes),
-        ]
-        lines.append(" & ".join(cells) + r" \\")
-        if row["step_sizes"]:
-            lines.append(_across(rf"\quad\scriptsize {_assignments(row['step_sizes'])}"))
+    limits = limits_in(table)
+    footnotes = Footnotes()
+    # What holds for the whole table is said once, and some notes mark a number, not the name.
+    elsewhere = {*ADVICE, _OVER, PERHAPS_OVER, SEARCH_IN_DOUBT, EVIDENCE_NOTES.get(evidence)}
+    elsewhere |= {above_note(name, most) for name, most in limits.items()}
+    notes = [[part for part in note_parts(note) if part not in elsewhere] for note in table["note"]]
+    labels = _algorithms(table, notes, footnotes)
 
-    against = f"Differences are from {latex_text(table['reference'].iloc[0])}"
-    if evidence.gives_intervals:
-        foot = [rf"{against}, paired by seed. $\pm$: 95\% interval."]
-    else:
-        foot = [f"{against}, with no verdict."]
-    if evidence in EVIDENCE_NOTES:
-        foot.append(f"{EVIDENCE_NOTES[evidence].capitalize()}.")
-    lines += [r"\hline", _across(" ".join([r"\scriptsize", *foot, *footnotes.texts()])), _END]
-    return "\n".join(lines) + "\n"
+    has_rivals = table["algorithm"].nunique() > 1
+    columns = [_column(table, "mean_cost", "Cost", units)]
+    columns += [_differences(table, units, footnotes)] if has_rivals else []
+    for name in limited:
+        marks = _limit_marks(table, name, limits.get(name, math.inf), footnotes)
+        title = spelt(name).replace("violation", "viol.").capitalize()
+        columns.append(_column(table, name, title, units, marks, is_brief=name == limited[0]))
+    columns += [_column(table, name, spelt(name).capitalize(), units) for name in regrets]
+
+    said = []
+    if has_rivals:
+        reference = latex_text(published_name(table["reference"].iloc[0]))
+        how = "paired by seed" if evidence.gives_intervals else "with no verdict"
+        said.append(f"Differences are from {reference}, {how}.")
+    said += [*_basis(table), *_limits(limits, units), *footnotes.texts()]
+    return framed(tabulars("Algorithm", labels, columns), said)
 
 
-def _across(text: str) -> str:
-    # With a width of its own, it would hand all the spare room to the last column.
-    paragraph = rf"\parbox[t]{{{_WIDTH}}}{{{text}\strut}}"
-    return rf"\multicolumn{{4}}{{@{{}}l@{{}}}}{{\makebox[0pt][l]{{{paragraph}}}}} \\"
+def measures_tabular(table: pd.DataFrame, names: Sequence[str], units: Mapping[str, str]) -> str:
+    footnotes = Footnotes()
+    is_over = table["mean_cost"].notna() & ~table["meets_limit"]
+    labels = _algorithms(table, [[_OVER] if each else [] for each in is_over], footnotes)
+    titles = {name: spelt(name.removeprefix("mean_")).capitalize() for name in names}
+    columns = [_column(table, name, title, units) for name, title in titles.items()]
+    said = ["Means over the slots.", *_basis(table), *footnotes.texts()]
+    return framed(tabulars("Algorithm", labels, columns), said)
 
 
-def _difference(row: pd.Series, footnotes: _Footnotes) -> str:
-    if row["verdict"] == Finding.REFERENCE:
-        return "--"
-    mark = footnotes.marks(Finding.UNCLEAR) if row["verdict"] == Finding.UNCLEAR else ""
-    return _interval(row, "difference") + mark
-
-
-def _violation(row: pd.Series, measure: str, footnotes: _Footnotes) -> str:
-    shown = _digits(row[measure], 2)
-    if row["meets_limit"] or math.isnan(row[measure]):
-        return shown
-    is_clear = row.get("clearly_over", True)
-    return shown + footnotes.marks("over the limit" if is_clear else PERHAPS_OVER)
-
-
-def _assignments(values: Mapping[str, object], delay_model: str = "") -> str:
+def step_sizes_tabular(table: pd.DataFrame) -> str:
+    """A small table for each algorithm, with a row for each setting."""
     parts = []
-    for name, value in values.items():
-        symbol = f"${_SYMBOLS[name]}$" if name in _SYMBOLS else latex_text(name)
-        shown = _digits(value, 3) if isinstance(value, float) else latex_text(value)
-        part = rf"{symbol}\,=\,{shown}"
-        parts.append(f"mean {part} ({delay_model})" if name == "delay" and delay_model else part)
-    return ", ".join(parts)
+    for label, rows in table.groupby("algorithm", sort=False):
+        names = dict.fromkeys(name for sizes in rows["step_sizes"] for name in sizes)
+        columns = [_step_size(name, rows["step_sizes"].tolist()) for name in names]
+        labels = _settings(rows, table.attrs.get("delay_model", ""))
+        parts += tabulars(published_name(str(label)), labels, columns) if columns else []
+    return framed(parts, [])
 
 
-def _digits(value: float, count: int) -> str:
-    if not math.isfinite(value):
-        return "--"
-    text = f"{float(f'{value:.{count}g}'):g}"
-    return "$" + re.sub(r"e\+?(-?)0*(\d+)", r"{\\cdot}10^{\1\2}", text) + "$"
+def _step_size(name: str, rows: list[Mapping[str, float]]) -> Column:
+    values = [significant(sizes.get(name, math.nan)) for sizes in rows]
+    cells, width = as_given(values)
+    for index, sizes in enumerate(rows):
+        if name in sizes and math.isnan(sizes[name]):
+            cells[index] = "by seed"
+            width = max(width, 3.5)
+    if name in _SYMBOLS:
+        return Column([f"${_SYMBOLS[name]}$"], cells, width)
+    return column(spelt(name), Cells(cells, width))
 
 
-def _interval(row: pd.Series, name: str) -> str:
-    """To the interval's second digit, and with at most four digits of the mean."""
-    mean = row[name]
-    half = row[f"{name}_interval"]
-    if not (math.isfinite(mean) and math.isfinite(half) and half > 0):
-        return _digits(mean, 4)
-    size = math.floor(math.log10(max(abs(mean), half)))
-    place = max(math.floor(math.log10(half)) - 1, size - 3)
-    power = size if not -3 <= size <= 5 else 0
-    pair = (f"{round(x, -place) / 10**power:.{max(power - place, 0)}f}" for x in (mean, half))
-    both = r"{\pm}".join(pair)
-    return rf"$({both}){{\cdot}}10^{{{power}}}$" if power else f"${both}$"
+def _algorithms(table: pd.DataFrame, notes: list[list[str]], footnotes: Footnotes) -> list[Label]:
+    names = map(published_name, table["algorithm"])
+    blocks = _settings(table, table.attrs.get("delay_model", ""))
+    return [
+        Label(latex_text(name) + footnotes.marks(*own), text_width(name) + len(own) / 2, block.text)
+        for name, own, block in zip(names, notes, blocks, strict=True)
+    ]
+
+
+def _settings(table: pd.DataFrame, delay_model: str) -> list[Label]:
+    found = []
+    for row in table[setting_columns(table)].to_dict("records"):
+        parts = []
+        width = 0.0
+        for name, value in row.items():
+            symbol = f"${_SYMBOLS[name]}$" if name in _SYMBOLS else latex_text(spelt(str(name)))
+            shown = short_number(value) if isinstance(value, float) else latex_text(value)
+            part = rf"{symbol}\,=\,{shown}"
+            width += text_width(f"{'x' if name in _SYMBOLS else name} = {number(value)}, ")
+            if name == "delay" and delay_model:
+                part = f"mean {part} ({latex_text(delay_model)})"
+                width += text_width(f"mean ({delay_model}) ")
+            parts.append(part)
+        found.append(Label(", ".join(parts), width))
+    return found
+
+
+def _column(
+    table: pd.DataFrame,
+    name: str,
+    title: str,
+    units: Mapping[str, str],
+    marks: Sequence[str] = (),
+    *,
+    is_brief: bool = False,
+) -> Column:
+    """A brief one has two digits and no interval."""
+    power = common_power(table[name].tolist())
+    means = table[name] / 10.0**power
+    half_widths = 0 * means if is_brief else table[f"{name}_interval"] / 10.0**power
+    cells = to_one_place(means.tolist(), half_widths.tolist(), 2 if is_brief else 4)
+    for index, mark in enumerate(marks):
+        cells.texts[index] += rf"\rlap{{{mark}}}" if mark else ""
+    return column(title, cells, unit=units.get(name, ""), power=power)
+
+
+def _differences(table: pd.DataFrame, units: Mapping[str, str], footnotes: Footnotes) -> Column:
+    marks = []
+    for verdict, note in zip(table["verdict"], table["note"], strict=True):
+        doubts = [str(Finding.UNCLEAR)] if verdict == Finding.UNCLEAR else []
+        doubts += [SEARCH_IN_DOUBT] if SEARCH_IN_DOUBT in note_parts(note) else []
+        marks.append(footnotes.marks(*doubts))
+    is_reference = table["verdict"] == Finding.REFERENCE
+    others = table.assign(difference=table["difference"].mask(is_reference))
+    return _column(others, "difference", "Difference", units, marks)
+
+
+def _limit_marks(table: pd.DataFrame, name: str, most: float, footnotes: Footnotes) -> list[str]:
+    means = table[name].to_numpy(float)
+    is_clear = Limit(most).is_clearly_exceeded(means, table[f"{name}_interval"].to_numpy(float))
+    notes = np.where(is_clear, _OVER, PERHAPS_OVER).tolist()
+    return [footnotes.marks(n) if mean > most else "" for mean, n in zip(means, notes, strict=True)]
+
+
+def _basis(table: pd.DataFrame) -> list[str]:
+    evidence = evidence_in(table)
+    seeds = counted(len(table.attrs.get("measuring_seeds", ())), "seed")
+    said = [rf"$\pm$: 95\% interval over {seeds}."] if evidence.gives_intervals else []
+    said += [f"{EVIDENCE_NOTES[evidence].capitalize()}."] if evidence in EVIDENCE_NOTES else []
+    return said + [latex_text(text) for text in overlap_text(table)]
+
+
+def _limits(limits: Mapping[str, float], units: Mapping[str, str]) -> list[str]:
+    parts = [
+        rf"{latex_text(spelt(name))}~$\leq$~{short_number(most)}"
+        + (rf"\,{latex_text(units[name])}" if units.get(name) else "")
+        for name, most in limits.items()
+    ]
+    return [f"Limit{'s' * (len(parts) > 1)}: {', '.join(parts)}."] if parts else []

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..display import assignments, counted, printable, with_interval
 from ..results import PERHAPS_OVER, delay_model_of, setting_columns
-from .evidence import caveats, evidence_in, sentences
+from .evidence import caveats, evidence_in, limits_text, overlap_text, sentences
 
 _MOST_FINDINGS = 8
 
@@ -23,7 +23,8 @@ def opening(
     problem = f"{name} ({fixed})" if fixed else name
     slots = " or ".join(f"{each:,}" for each in np.ravel(horizons).tolist())
     played = f"The problem {problem} was played for {slots} slots, on {counted(seeds, 'seed')}."
-    text = [sentences(played, *caveats(evidence_in(table), spec))]
+    doubts = [*caveats(evidence_in(table), spec), *overlap_text(table)]
+    text = [sentences(played, limits_text(table), *doubts)]
 
     settings = setting_columns(table)
     by_setting = table.groupby(settings, sort=False, dropna=False)
@@ -45,7 +46,7 @@ def _finding(rows: pd.DataFrame, unit: str) -> str:
     within = rows[rows["meets_limit"]]
     doubt = _doubts(rows)
     if within.empty:
-        return sentences("nothing meets the violation limit.", doubt)
+        return sentences("nothing is within the limit.", doubt)
     if len(rows) == 1:
         sizes = assignments(within.iloc[0]["step_sizes"], 3)
         place = f", at {sizes}" if sizes else ""
@@ -54,10 +55,12 @@ def _finding(rows: pd.DataFrame, unit: str) -> str:
 
 
 def _doubts(rows: pd.DataFrame) -> str:
-    """The rows of which it is not known whether they meet the limit."""
+    """The rows that the ranking may have wrong."""
     has_result = rows["mean_cost"].notna()
     is_perhaps_over = has_result & ~rows["meets_limit"] & ~rows["clearly_over"]
     kinds = {PERHAPS_OVER.capitalize(): rows[is_perhaps_over], "No result": rows[~has_result]}
+    if "search_in_doubt" in rows:
+        kinds["The search's starts disagree too much to judge"] = rows[rows["search_in_doubt"]]
     return sentences(*(f"{kind}: {_names(own)}." for kind, own in kinds.items() if len(own)))
 
 

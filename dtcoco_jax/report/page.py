@@ -12,6 +12,7 @@ from .content import Section
 from .document import provenance, write_document
 from .evidence import evidence_in
 from .findings import best_section, health_section
+from .forecasts import foresight_text
 from .opening import opening
 from .panels import figure_sections, regret_sections
 from .tightness import tightness_sections
@@ -35,7 +36,7 @@ def write_report(results: xr.DataTree, folder: Path, *, figure_files: bool) -> P
     shown = as_chosen(results, comparison)
     evidence = evidence_in(table)
     sections = [
-        Section("In short", found),
+        Section("In short", [*found, *foresight_text(results)]),
         *comparison_sections(results, comparison, _MOST_ROWS),
         *([best_section(results, table, _MOST_ROWS)] if comparison is None else []),
         *regret_sections(shown, evidence),

@@ -11,20 +11,24 @@ import xarray as xr
 
 from .. import figures
 from ..display import assignments, printable
-from ..figures import COLOURS, REGRET_CURVES
+from ..figures import COLOURS, FORECAST_ERRORS, FORECAST_SETTINGS, REGRET_CURVES
 from ..results import (
     CHOSEN,
+    OVERLAP_NOTE,
     Evidence,
     delay_model_of,
     first_group,
     groups,
     has_choice,
+    has_overlap,
     limit_of,
     setting_dims,
     step_size_dims,
 )
 from .content import Panel, Section
 from .evidence import interval_text, sentences
+from .forecasts import forecast_axes, foresight_text
+from .measures import own_measures, spelt
 
 MOST_PANELS = 12
 Coordinates = dict[str, list[float | str]]
@@ -36,9 +40,18 @@ _ADVICE = {
     "hard_violation": "The excess summed over slots, with no credit for slack. Lower is better.",
     "squared_violation": "Each slot's excess squared and summed, so that large ones count more.",
     "mean_age": "How old the feedback in use is, on average.",
+    "mean_own_cost": "Each agent's decision, scored on its own loss alone.",
+    "mean_own_violation": "How far each agent's decision breaks its own constraints.",
+    "mean_network_violation": "How far each agent's decision breaks everyone's constraints.",
+    "mean_disagreement": "How far the agents' decisions lie from their mean.",
+    "disagreement_curve": "How far the agents' decisions lie from their mean, averaged up to each "
+    "slot. A line that keeps falling means that they come to agree.",
 }
 _REGRET = "Sublinear regret bends down. Below 0, the runs have cost less than the benchmark."
 _FLAT = "A flat line means that this axis matters little."
+_FORECAST = (
+    "A forecast pays where its line lies below the dashed ones, of the algorithms that use none."
+)
 _ONE_CONSTRAINT = "A line that ends at or below 0 has met the constraint on average."
 _WORST_CONSTRAINT = (
     "The constraint that is worst up to each slot. A line that ends at or below 0 has met every "
@@ -108,26 +121,39 @@ def without(axes: Coordinates, *names: str) -> Coordinates:
     return {name: values for name, values in axes.items() if name not in names}
 
 
-def regret_sections(results: xr.DataTree, evidence: Evidence) -> list[Section]:
+def regret_sections(results: xr.DataTree, evidence: Evidence, basis: str = "") -> list[Section]:
     kinds = [
-        Kind(_title(name), _REGRET, {"measure": name})
-        for name in REGRET_CURVES
-        if any(name in group and group[name].notnull().any() for group in groups(results).values())
+        Kind(_title(name), _REGRET, {"measure": name}) for name in _defined(results, REGRET_CURVES)
     ]
     gallery = _curve_gallery(results, kinds, MOST_PANELS // 2)
-    text = sentences("Total cost so far, less the benchmark's.", _curve_basis(results, evidence))
-    return gallery.section("Regret", text)
+    text = _basis(results, evidence, basis, "Bands and bars")
+    return gallery.section("Regret", sentences("Total cost so far, less the benchmark's.", text))
 
 
 def figure_sections(results: xr.DataTree, evidence: Evidence = Evidence.SAMPLES) -> list[Section]:
-    """All figures but those of the regrets and the bounds."""
+    """All figures but the regrets' curves and the bounds."""
+    return [*outcome_sections(results, evidence), *_step_sizes(results), *_frontiers(results)]
+
+
+def outcome_sections(results: xr.DataTree, evidence: Evidence, basis: str = "") -> list[Section]:
+    """The figures at one choice of step sizes for each setting. `basis` says which that is."""
     curves = _curve_gallery(results, _curve_kinds(results), MOST_PANELS)
+    of_points = _basis(results, evidence, basis, "Bars")
     return [
-        *curves.section("Curves", _curve_basis(results, evidence)),
-        *_settings(results, evidence),
-        *_measures(results, evidence),
-        *_step_sizes(results),
-        *_frontiers(results),
+        *_forecasts(results, of_points),
+        *curves.section("Curves", _basis(results, evidence, basis, "Bands and bars")),
+        *_settings(results, of_points),
+        *_measures(results, of_points),
+    ]
+
+
+def _defined(results: xr.DataTree, names: Iterable[str]) -> list[str]:
+    every = groups(results).values()
+    return [
+        name
+        for name in names
+        if all(name in group for group in every)
+        and any(group[name].notnull().any() for group in every)
     ]
 
 
@@ -164,8 +190,7 @@ def _one_figure_each(results: xr.DataTree) -> Coordinates:
 
 
 def _title(measure: str) -> str:
-    name = printable(measure).removesuffix("_curve")
-    return name.replace("long_term", "long-term").replace("_", " ").capitalize()
+    return spelt(measure.removesuffix("_curve")).capitalize()
 
 
 def _step_size_basis(results: xr.DataTree) -> str:
@@ -176,12 +201,9 @@ def _step_size_basis(results: xr.DataTree) -> str:
     return "At the best step sizes for each setting."
 
 
-def _curve_basis(results: xr.DataTree, evidence: Evidence) -> str:
-    return sentences(_step_size_basis(results), interval_text(evidence, "Bands are 95% intervals."))
-
-
-def _point_basis(results: xr.DataTree, evidence: Evidence) -> str:
-    return sentences(_step_size_basis(results), interval_text(evidence, "Bars are 95% intervals."))
+def _basis(results: xr.DataTree, evidence: Evidence, given: str, drawn: str) -> str:
+    intervals = sentences(f"{drawn} are 95% intervals.", OVERLAP_NOTE * has_overlap(results))
+    return sentences(given or _step_size_basis(results), interval_text(evidence, intervals))
 
 
 def _curve_gallery(results: xr.DataTree, kinds: list[Kind], most: int) -> Gallery:
@@ -199,12 +221,12 @@ def _curve_kinds(results: xr.DataTree) -> list[Kind]:
     first = first_group(results)
     if "cost_curve" not in first:
         return []
-    own = [f"{name.removeprefix('mean_')}_curve" for name in _own_measures(first)]
+    own = [f"{name.removeprefix('mean_')}_curve" for name in own_measures(first)]
     advice = {
         "cost_curve": _ADVICE["cost_curve"],
         **_violation_curve(results),
         "hard_violation_curve": _ADVICE["hard_violation_curve"],
-        **dict.fromkeys(own, "Your measure's mean up to each slot."),
+        **{name: _ADVICE.get(name, "Your measure's mean up to each slot.") for name in own},
     }
     return [
         Kind(_title(name), text, {"measure": name})
@@ -231,41 +253,80 @@ def _violation_curve(results: xr.DataTree) -> dict[str, str]:
     return {"violation_curve": _SUMMED_CONSTRAINTS}
 
 
-def _own_measures(group: xr.Dataset) -> list[str]:
-    return str(group.attrs.get("measures", "")).split()
+def _swept_settings(results: xr.DataTree) -> list[str]:
+    """With the delay first. Those of a forecast have figures of their own."""
+    left_out = ("cost_unit", *forecast_axes(results))
+    shared = without(_shared_settings(results), *left_out)
+    swept = [name for name, values in shared.items() if len(values) > 1]
+    return sorted(swept, key=lambda name: name != "delay")
 
 
-def _settings(results: xr.DataTree, evidence: Evidence) -> list[Section]:
-    shared = _shared_settings(results)
-    swept = [name for name, values in shared.items() if len(values) > 1 and name != "cost_unit"]
+def _forecasts(results: xr.DataTree, basis: str) -> list[Section]:
+    axes = forecast_axes(results)
     gallery = Gallery(results)
-    for count, axis in enumerate(sorted(swept, key=lambda name: name != "delay"), 1):
-        gallery.most = max(MOST_PANELS * count // len(swept), count)
-        others = _delays_as_lines(without(shared, axis), len(results.children))
-        kinds = [Kind(f"Cost against {printable(axis)}", _FLAT, {"axis": axis})]
+    for count, axis in enumerate(axes, 1):
+        gallery.most = max(MOST_PANELS * count // len(axes), count)
+        if axis in FORECAST_SETTINGS:
+            kind = Kind(f"Cost against {spelt(axis)}", _FORECAST, {"axis": axis})
+        else:
+            name = f"Cost against the forecast's error as {printable(axis)} varies"
+            kind = Kind(name, _FORECAST, {"axis": axis, "x_measure": FORECAST_ERRORS[0]})
+        others = without(_shared_settings(results), axis)
+        for labels in _labels_by_figure(results):
+            gallery.add(figures.plot_against, [kind], others, algorithm=labels)
+    return gallery.section("What a forecast is worth", basis, *foresight_text(results))
+
+
+def _settings(results: xr.DataTree, basis: str) -> list[Section]:
+    """Cost, what is limited, and regret."""
+    limit = limit_of(results)
+    has_constraints = first_group(results).sizes.get("constraint") != 0
+    limited = [name for name in limit.bounds if has_constraints or name != limit.measure]
+    regrets = _defined(results, (name.removesuffix("_curve") for name in REGRET_CURVES))
+    advice = dict.fromkeys(limited, "A hollow marker is over a limit.")
+    advice |= dict.fromkeys(regrets, "Over the whole horizon. Lower is better.")
+    titles = {"mean_cost": "Cost"} | {name: _title(name) for name in advice}
+    advice["mean_cost"] = _FLAT
+    swept = _swept_settings(results)
+    gallery = Gallery(results)
+    for count, axis in enumerate(swept, 1):
+        gallery.most = max(MOST_PANELS * count // len(swept), len(titles) * count)
+        others = _delays_as_lines(without(_shared_settings(results), axis), len(results.children))
+        kinds = [
+            Kind(f"{title} against {spelt(axis)}", advice[name], {"axis": axis, "measure": name})
+            for name, title in titles.items()
+        ]
         for labels in _labels_by_figure(results):
             gallery.add(figures.plot_against, kinds, others, algorithm=labels)
-    title = "Cost against delay" if swept == ["delay"] else "Cost against each setting"
-    return gallery.section(title, _point_basis(results, evidence))
+    return gallery.section(
+        "Against the delay" if swept == ["delay"] else "Against each setting", basis
+    )
 
 
-def _measures(results: xr.DataTree, evidence: Evidence) -> list[Section]:
+def _measures(results: xr.DataTree, basis: str) -> list[Section]:
     first = first_group(results)
-    advice = dict.fromkeys(_own_measures(first), "Your measure's mean over the slots.")
+    names = [name for name in own_measures(first) if name not in FORECAST_ERRORS]
     if first.sizes.get("constraint"):
-        advice |= {name: _ADVICE[name] for name in ("hard_violation", "squared_violation")}
+        names += ["hard_violation", "squared_violation"]
     if "peak_age" in first and (first["peak_age"] > first["mean_age"]).any():
-        advice["mean_age"] = _ADVICE["mean_age"]
+        names.append("mean_age")
+    axis, *others = _swept_settings(results) or ["delay"]
     kinds = [
-        Kind(_title(name), text, {"measure": name})
-        for name, text in advice.items()
+        Kind(
+            _title(name),
+            _ADVICE.get(name, "Your measure's mean over the slots."),
+            {"axis": axis, "measure": name},
+        )
+        for name in names
         if name in first
     ]
-    settings = without(_shared_settings(results), "delay")
+    settings = without(_shared_settings(results), axis)
+    if others and len(results.children) * len(settings[others[0]]) <= len(COLOURS) // 2:
+        settings = without(settings, others[0])  # few enough for a line each
     gallery = Gallery(results, max(MOST_PANELS, len(kinds)))
     for labels in _labels_by_figure(results):
         gallery.add(figures.plot_against, kinds, settings, algorithm=labels)
-    return gallery.section("Other measures", _point_basis(results, evidence))
+    return gallery.section("Other measures", basis)
 
 
 def _step_sizes(results: xr.DataTree) -> list[Section]:
@@ -312,9 +373,10 @@ def _frontiers(results: xr.DataTree) -> list[Section]:
     kinds = [Kind("Frontier", advice)]
     for labels in _labels_by_figure(results):
         gallery.add(figures.plot_frontier, kinds, _one_figure_each(results), algorithm=labels)
+    has_others = len(limit_of(results).bounds) > 1
     seeds = ", on the comparison's measuring seeds" if CHOSEN in first else ""
     return gallery.section(
         "Cost-violation frontier",
         f"Each algorithm's step sizes that none of its others beat in both mean cost and "
-        f"violation{seeds}.",
+        f"violation{seeds}." + " Those over another limit are left out." * has_others,
     )

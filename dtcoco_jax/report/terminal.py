@@ -28,7 +28,11 @@ def print_section(section: Section, console: Console) -> None:
     for paragraph in section.text:
         console.print(Text(paragraph))
     for table in section.tables:
+        if table.title:
+            console.print(Text(f"\n{table.title}", "bold"))
         _print_table(table.with_footnotes(), console)
+    if section.listing:
+        console.print(Text(section.listing), soft_wrap=True)
     console.print()
 
 

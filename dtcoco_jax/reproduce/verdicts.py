@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import xarray as xr
 
+from ..display import counted
 from ..results import groups, mean_interval
 from .design import (
     BASELINE,
@@ -174,8 +175,8 @@ def _hidden_violation(ours: xr.Dataset, baseline: xr.Dataset) -> str:
     if not hidden:
         return ""
     return (
-        f". In {len(hidden)} case(s), the matched sum hides that the baseline violates a "
-        f"constraint, by up to {max(hidden):.1f} MB/s"
+        f". In {counted(len(hidden), 'case')}, the matched sum hides that the baseline violates "
+        f"a constraint, by up to {max(hidden):.1f} MB/s"
     )
 
 

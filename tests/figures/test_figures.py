@@ -23,7 +23,7 @@ def legend(ax):
 def test_curves_are_seed_means_at_the_best_step_sizes(ax):
     figures.plot_curves(make_results(), ax)
     np.testing.assert_allclose(ax.lines[1].get_xydata(), [(25, 420), (50, 210), (100, 105)])
-    assert legend(ax) == ["τ = 1, α = 3, η = 8", "τ = 4, α = 3, η = 8"]
+    assert legend(ax) == ["τ = 1", "τ = 4"]
 
 
 def test_cost_against_delay_sorts_the_axis_and_marks_what_is_over_the_limit(ax):

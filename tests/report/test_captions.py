@@ -90,7 +90,7 @@ def test_a_varying_delay_is_a_mean_with_its_model(tmp_path):
     curves = drawn(dtc.figures.plot_curves, results, where={"delay": 4})
     assert curves.get_title() == "mean τ = 4 (geometric)"
     assert "mean delay = 1 (geometric)" in figure_sections(results)[0].panels[0].caption
-    sheet, latex = export_comparison(results, table, tmp_path)
+    sheet, latex, _ = export_comparison(results, table, tmp_path)
     assert r"mean $\tau$\,=\,4 (geometric)" in latex.read_text()
     export_csv(results, tmp_path / "results.csv")
     for path in (sheet, tmp_path / "results.csv"):
@@ -137,14 +137,14 @@ def test_figures_tell_a_point_that_is_barely_over_the_limit():
     ):
         _, clearly, perhaps = ax.lines[:3]
         assert (list(clearly.get_xdata()), list(perhaps.get_xdata())) == ([3], [2])
-        assert legend(ax)[1:] == ["over the violation limit", "perhaps over the limit"]
+        assert legend(ax)[1:] == ["over the limit", "perhaps over the limit"]
     names = legend(drawn(dtc.figures.plot_curves, results))
     assert names == ["τ = 1", "τ = 2 (perhaps over the limit)", "τ = 3 (over the limit)"]
 
 
 def test_a_row_with_no_result_is_not_marked_as_over_the_limit(tmp_path):
     results = make_results({"a": make_group(), "b": flag(make_group(), 1)})
-    _, latex = export_comparison(results, dtc.compare(results), tmp_path)
+    _, latex, _ = export_comparison(results, dtc.compare(results), tmp_path)
     assert "over the limit" not in latex.read_text()
 
 
@@ -167,7 +167,7 @@ def test_any_label_becomes_plain_latex(text, latex):
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="it needs pdflatex")
 def test_pdflatex_sets_every_character(tmp_path):
     results = make_results({label: make_group(größe=["β", "遅延"]) for label in ("α", "Ж")})
-    _, table = export_comparison(results, dtc.compare(results), tmp_path)
+    _, table, _ = export_comparison(results, dtc.compare(results), tmp_path)
     codes = [*range(0x2300), *range(0xFB00, 0x10000), *range(0x1D400, 0x1D800)]
     lines = [latex_text(f"{chr(code)} {chr(code)}\u0302") + r"\par" for code in codes]
     page = [
