@@ -143,7 +143,8 @@ def _staggered(count: int, offset: float) -> np.ndarray:
 
 
 def _draw_mean(ax: Axes, slots: np.ndarray, curve: Estimate, style: Style) -> Line2D:
-    return ax.plot(slots, curve.mean, **{"marker": "o" if slots.size == 1 else ""} | style)[0]
+    style = {"marker": "o" if slots.size == 1 else "", **style}
+    return ax.plot(slots, curve.mean, **style)[0]
 
 
 def _draw_benchmarks(

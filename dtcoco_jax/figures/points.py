@@ -48,7 +48,8 @@ def draw_line(
     draw_intervals = draw_bars if style["marker"] else draw_band
     draw_intervals(ax, x, points.estimate.within(reach), style["color"])
     is_dense = x.size > _MOST_MARKERS and style["linestyle"] != "none"
-    (line,) = ax.plot(x, mean, **style | ({"marker": ""} if is_dense else {}))
+    of_line: Style = style | {"marker": ""} if is_dense else style
+    (line,) = ax.plot(x, mean, **of_line)
     marker = {"color": style["color"], "marker": style["marker"] or "o"}
     return line, mark_over_limit(ax, x, mean, points.meets_limit, points.clearly_over, marker)
 

@@ -42,7 +42,7 @@ _STYLE: dict[Any, Any] = {
     "figure.constrained_layout.use": False,
 }
 # In inches. Matplotlib's layout engines would draw every figure twice.
-_WIDTH = 3.5
+_WIDTH = 3.48  # IEEEtran's column is 252 of TeX's points, which is just under 3.5.
 _AXES_HEIGHT = 1.85
 _LEFT = 0.68
 _RIGHT = 0.16
