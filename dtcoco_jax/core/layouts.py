@@ -1,30 +1,32 @@
 """Decisions as a tree of named arrays, which algorithms and results see as one flat vector."""
 
 import math
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..errors import InputError
-from ..tracing import is_traced
+from ..tracing import Tree, is_traced
 
 
-def _is_array(node: Any) -> bool:
+def _is_array(node: Tree) -> bool:
     """A plain list of numbers is one."""
     return type(node) in (list, tuple) and all(jnp.isscalar(each) for each in node)
 
 
 class Layout(NamedTuple):
-    structure: Any
+    structure: Tree
+    """A `PyTreeDef`."""
     shapes: tuple[tuple[int, ...], ...]
 
-    def flatten(self, tree: Any, what: str) -> Any:
+    def flatten(self, tree: Tree, what: str) -> Tree:
         """In `ravel_pytree`'s order. One number may stand for a leaf, or for the whole tree."""
         if tree is None or not layout_of(tree):
             return tree
-        xp: Any = jnp if is_traced(tree) else np
+        xp: ModuleType = jnp if is_traced(tree) else np
         try:
             pairs = zip(self.structure.flatten_up_to(tree), self.shapes, strict=True)
             return xp.concatenate(
@@ -36,8 +38,9 @@ class Layout(NamedTuple):
                 f"{what} must be one number, or a tree with the shapes {wanted}."
             ) from error
 
-    def unflatten(self, flat: Any) -> Any:
-        if jnp.shape(flat)[-1:] != (size := sum(map(math.prod, self.shapes)),):
+    def unflatten(self, flat: Tree) -> Tree:
+        size = sum(map(math.prod, self.shapes))
+        if jnp.shape(flat)[-1:] != (size,):
             raise InputError(
                 f"A decision has {size} entries, but this has shape {jnp.shape(flat)}."
             )
@@ -55,18 +58,14 @@ class Layout(NamedTuple):
         }
 
 
-def layout_of(*given: Any) -> Layout | None:
+def layout_of(*given: Tree) -> Layout | None:
     """With the larger of each pair of leaves. None if all are plain arrays."""
     found = []
     for tree in given:
         leaves, structure = jax.tree.flatten(tree, _is_array)
         if leaves and leaves[0] is not tree:
-            found.append(
-                Layout(
-                    structure,
-                    tuple(jnp.shape(jnp.asarray(x) if _is_array(x) else x) for x in leaves),
-                )
-            )
+            shapes = tuple(jnp.shape(jnp.asarray(x) if _is_array(x) else x) for x in leaves)
+            found.append(Layout(structure, shapes))
     if len(found) == 2 and found[0].structure == found[1].structure:
         pairs = zip(found[0].shapes, found[1].shapes, strict=True)
         return found[0]._replace(
