@@ -38,6 +38,7 @@ nav:
   - Guides:
       - guides/own-problem.md
       - guides/own-algorithm.md
+      - guides/own-theorem.md
       - guides/other-studies.md
       - guides/delays.md
       - guides/agents.md

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from ..algorithms import DTCOCO, rule_step_sizes
-from ..bounds import instance_constants, regret_step_sizes_apply
-from ..core import Algorithm, Problem, Setting, check_delay, simulate
+from ..algorithms import DTCOCO, has_own_bounds, rule_step_sizes
+from ..bounds import Cases, allowance, instance_constants, state_bounds
+from ..core import Algorithm, Problem, Setting, check_delay, simulate, simulate_keeping
 from ..errors import InputError, require_choice, require_count, require_number
 from ..hindsight import dynamic_benchmark, slater_margin, static_benchmark
 from .ascent import Progress
-from .general_search import Family, search_family
+from .general_search import Family, against_own_bound, run_constants, search_family
 from .line_family import line_problem
 from .line_search import TERMS, search_line
 
-MEASURES = tuple(TERMS)
+MEASURES = (*TERMS, "hard_violation")
 STEPS = 600
 _MOST_VALUES = 2**23
 """Over all starts, slots and coordinates. The backward pass keeps each of them."""
@@ -37,8 +37,16 @@ class WorstCase:
     constants: dict[str, float]
     """The instance's own D, beta, G and so on, from which the terms come."""
     history: np.ndarray = field(repr=False)
-    """The search's own best up to each step: a ratio; or with a `family`, a value."""
+    """The search's own best up to each step: a ratio where `by_ratio`, and else a value."""
     family: Family | None = field(default=None, repr=False)
+    has_own_bound: bool = field(default=False, repr=False)
+    """Whether `terms` are the algorithm's own, and not the paper's."""
+    gap: float = field(default=0.0, repr=False)
+    """How far the benchmark's total may lie above the least."""
+
+    @property
+    def by_ratio(self) -> bool:
+        return self.family is None or self.family.by_ratio
 
     @property
     def bound(self) -> float:
@@ -46,7 +54,16 @@ class WorstCase:
 
     @property
     def ratio(self) -> float:
-        return self.value / self.bound
+        with np.errstate(all="ignore"):
+            return float(np.float64(self.value) / self.bound)
+
+    @property
+    def is_counterexample(self) -> bool:
+        """Whether the value is above the bound by more than rounding and the benchmark's gap."""
+        c = self.constants
+        size = c["D"] * c["R"] if self.measure.endswith("regret") else c["G"] + c["beta"] * c["R"]
+        room = allowance(np.float32, size * self.problem.horizon, self.bound) + self.gap
+        return bool(self.value - self.bound > room)
 
 
 def worst_case(
@@ -69,13 +86,14 @@ def worst_case(
     constrained: bool | None = None,
     path_length: float | None = None,
 ) -> WorstCase:
-    """Search for the worst "static_regret", "dynamic_regret" or "violation".
+    """Search for the worst "static_regret", "dynamic_regret", "violation" or "hard_violation".
 
     By default it maximises DTC-OCO's measured / bound (Theorem 5, 4 or 7) over linear losses and
     constraints of any size on an interval; with `term`, among those where that term leads the
     bound. Step sizes that are left out follow the known-delay rule, with the instance's β.
 
-    Any argument from `algorithm` on makes it maximise the measure itself.
+    Any argument from `algorithm` on makes it maximise the measure itself; or measured / bound,
+    if the algorithm states its own bound in `theorems`.
 
     Args:
         measure: the one to make large.
@@ -94,12 +112,12 @@ def worst_case(
         R: the diameter; by default 1.
         dimension: of a ball; by default 1. From 3 on, a simplex is searched too.
         constrained: adds one affine constraint, with β ≤ 1 and a margin of at least R / 100.
-            By default only violation has one.
+            By default only the violations have one.
         path_length: a budget for the dynamic benchmark's path.
 
     Returns:
-        The input as a `problem`, with its `algorithm`, `value`, `bound`, `terms` and `ratio`.
-        Where no theorem covers the algorithm, the bound and the ratio are NaN.
+        The input as a `problem`, with its `algorithm`, `value`, `bound`, `terms`, `ratio` and
+        `is_counterexample`. Where no theorem covers the algorithm, the bound and the ratio are NaN.
 
     Examples:
         >>> case = dtc.worst_case("static_regret", 16, 4, algorithm=dtc.CLASP(0.3), steps=100)
@@ -116,7 +134,7 @@ def worst_case(
             f"starts × horizon × dimension is {size:,}, and the search holds {_MOST_VALUES:,} "
             "values at most. Lower one of them."
         )
-    general = any(
+    general = measure not in TERMS or any(
         each is not None for each in (algorithm, D, R, dimension, constrained, path_length)
     )
     chosen = {"alpha": alpha, "eta": eta, "gamma": gamma}
@@ -129,14 +147,21 @@ def worst_case(
         return rule_step_sizes(given, Setting(horizon, delay, beta, "known-delay"))
 
     if general:
-        if term is not None or (algorithm is not None and given):
+        if algorithm is not None and not isinstance(algorithm, Algorithm):
+            raise InputError(
+                f"algorithm must be one such as dtc.DTCOCO(1.0, 1.0), not {algorithm!r}."
+            )
+        is_own = algorithm is not None and has_own_bounds(type(algorithm))
+        if (term is not None and not is_own) or (algorithm is not None and given):
             raise InputError(
                 "term is for the search over ratios, and an algorithm has its own step sizes. "
-                f"Remove {'term' if term else next(iter(given))}."
+                f"Remove {'term' if term and not is_own else next(iter(given))}."
             )
         family = _family(measure, horizon, D, R, dimension or 1, constrained, path_length)
         algorithm = algorithm or DTCOCO(**step_sizes(float(family.constrained)))
-        return _search_shapes(family, algorithm, delay, (starts, steps, seed), progress)
+        if is_own:
+            family = against_own_bound(family, algorithm, delay, (starts, steps, seed), term)
+        return _search_shapes(family, algorithm, delay, (starts, steps, seed), progress, term)
 
     if term is not None:
         require_choice("term", term, TERMS[measure](defaultdict(lambda: 1.0)))
@@ -158,21 +183,25 @@ def _family(
     sizes = {"D": 1.0 if D is None else D, "R": 1.0 if R is None else R}
     for name, size in sizes.items():
         require_number(name, size, *_STEP_SIZE_RANGE)
-    if measure == "violation" and constrained is not None and not constrained:
+    is_violation = measure.endswith("violation")
+    if is_violation and constrained is not None and not constrained:
         raise InputError("Violation needs a constraint. Remove constrained=False.")
     if path is not None:
         require_number("path_length", path, 0)
         if measure != "dynamic_regret":
             raise InputError('path_length limits the benchmark of "dynamic_regret". Remove it.')
-    limits = bool(constrained or measure == "violation"), math.inf if path is None else float(path)
+    limits = bool(constrained or is_violation), math.inf if path is None else float(path)
     return Family(measure, horizon, float(sizes["D"]), float(sizes["R"]), dimension, *limits)
 
 
 def _search_shapes(
-    family: Family, algorithm: Any, delay: int, effort: tuple[int, int, int], progress: Progress
+    family: Family,
+    algorithm: Algorithm,
+    delay: int,
+    effort: tuple[int, int, int],
+    progress: Progress,
+    term: str | None,
 ) -> WorstCase:
-    if not isinstance(algorithm, Algorithm):
-        raise InputError(f"algorithm must be one such as dtc.DTCOCO(1.0, 1.0), not {algorithm!r}.")
     # In two coordinates a simplex is a line, which the ball holds.
     shapes, found = ["ball", "simplex"][: 1 + (family.dimension > 2)], []
     for number, shape in enumerate(shapes):
@@ -182,7 +211,7 @@ def _search_shapes(
                 progress((before + done) // len(shapes), steps)
 
         each = replace(family, shape=shape)
-        found.append((*search_family(each, algorithm, delay, *effort, counted), each))
+        found.append((*search_family(each, algorithm, delay, effort, counted, term), each))
     problem, history, family = max(found, key=lambda one: one[1][-1])
     return _measured(family.measure, problem, algorithm, delay, history, family)
 
@@ -191,12 +220,18 @@ def _measured(
     measure: str, problem: Problem, algorithm: Any, delay: int, history: Any, family: Family | None
 ) -> WorstCase:
     """Measures the instance afresh, trusting none of the search's closed forms."""
-    run, dynamic = simulate(problem, algorithm, delay), dynamic_benchmark(problem)
+    run = simulate(problem, algorithm, delay)
+    dynamic = dynamic_benchmark(problem)
+    gap = 0.0
     if measure == "violation":
         value = np.asarray(run.constraints, np.float64).sum()
+    elif measure == "hard_violation":
+        at_points, _ = simulate_keeping(lambda slot: slot.at_points, problem, algorithm, [delay])
+        value = np.maximum(np.asarray(at_points, np.float64), 0).mean(axis=0).sum()
     else:
         benchmark = dynamic if measure == "dynamic_regret" else static_benchmark(problem)
         value = np.asarray(run.losses, np.float64).sum() - benchmark.losses.sum()
+        gap = float(np.sum(benchmark.gap))
     found = instance_constants(problem, dynamic.decisions, slater_margin(problem))
     constants = {name: constant.value for name, constant in found.items()}
     if run.status != 0 or not np.isfinite(value) or not constants["epsilon"] > 0:
@@ -204,11 +239,33 @@ def _measured(
             f"With {algorithm}, the instance found could not be run and certified. Choose less "
             "extreme step sizes, or another seed."
         )
-    known, terms = constants | vars(algorithm) | {"horizon": problem.horizon, "delay": delay}, {}
-    is_plain = type(algorithm) is DTCOCO and not algorithm.descent_steps
-    is_plain = is_plain and not any(map(np.ndim, algorithm.step_size_values().values()))
-    if is_plain and (measure == "violation" or regret_step_sizes_apply(known)):
-        terms = TERMS[measure](known)
+    known = constants | run_constants(problem.horizon, delay)
+    known["final_queue"] = np.linalg.norm(np.asarray(run.queues[-1], np.float64))
+    terms = _terms(measure, algorithm, known)
+    is_own = has_own_bounds(type(algorithm))
     return WorstCase(
-        measure, delay, problem, algorithm, float(value), terms, constants, history, family
+        measure,
+        delay,
+        problem,
+        algorithm,
+        float(value),
+        terms,
+        constants,
+        history,
+        family,
+        is_own,
+        gap,
     )
+
+
+def _terms(measure: str, algorithm: Algorithm, known: dict[str, float]) -> dict[str, float]:
+    kind = type(algorithm)
+    if kind.theorems is DTCOCO.theorems and any(
+        map(np.ndim, algorithm.step_size_values().values())
+    ):
+        return {}  # the paper's step sizes are single numbers
+    columns = {name: np.array([value], float) for name, value in known.items()}
+    bound = state_bounds(Cases(kind, vars(algorithm), {}, columns)).get(measure)
+    if bound is None or np.isnan(bound.terms).any():
+        return {}
+    return dict(zip(bound.names, bound.terms[0].tolist(), strict=True))

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ..bounds import static_regret_terms
+from ..algorithms import static_regret_terms
 from ..core import check_delay
 from ..errors import InputError, require_count, require_number
 

@@ -54,7 +54,8 @@ def save_worst_case(case: WorstCase, path: str | os.PathLike[str]) -> None:
         coords={"term": np.array(list(case.terms), str), "constant": list(case.constants)},
         attrs={"format_version": FORMAT_VERSION}
         | attrs
-        | {name: getattr(case, name) for name in ("measure", "delay", "value", "bound")},
+        | {name: getattr(case, name) for name in ("measure", "delay", "value", "bound", "gap")}
+        | {"has_own_bound": int(case.has_own_bound)},
     )
     path = Path(path).expanduser()
     try:
@@ -125,4 +126,6 @@ def _case(data: xr.Dataset, algorithm: Any) -> WorstCase:
         constants=named("constants", "constant"),
         history=data["history"].values,
         family=family,
+        has_own_bound=bool(attrs.get("has_own_bound")),
+        gap=float(attrs.get("gap", 0)),
     )

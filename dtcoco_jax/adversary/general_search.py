@@ -1,5 +1,7 @@
 """The search for any algorithm's largest regret or violation, with D and R fixed.
 
+An algorithm that has its own bound is searched for its largest measured / bound instead.
+
 The set is a ball or a simplex of diameter R, and the search also moves the first decision. It keeps
 a comparator u_t, which any constraint a_t·(x - u_t) - m_t ≤ 0 allows, with |a_t| ≤ 1. Losses are
 linear; but for dynamic regret they are smoothed distances to u_t, so that the benchmark is u_t and
@@ -7,15 +9,19 @@ its path can be held to a budget.
 """
 
 import math
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..core import Algorithm, Ball, Problem, Simplex, unaudited
+from ..bounds import call_theorems
+from ..core import Algorithm, Ball, Problem, Quantity, Simplex, Terms, unaudited
+from ..errors import InputError, InputWarning, require_choice
 from .ascent import Progress, ascend, played
+from .ratios import ratio_score
 
 _SMOOTHING, _LEAST_WEIGHT, _LEAST_MARGIN = 0.01, 0.05, 0.01
 """The first and the last are shares of R."""
@@ -48,6 +54,12 @@ class Family:
     constrained: bool
     path_length: float
     shape: str = "ball"
+    by_ratio: bool = False
+    """Whether measured / bound is made large, and not the measure."""
+
+    @property
+    def is_of_regret(self) -> bool:
+        return self.measure.endswith("regret")
 
     def domain(self, R: float) -> Ball | Simplex:
         if self.shape == "simplex":
@@ -87,6 +99,34 @@ class Family:
             offset = -jnp.sum(candidate.slopes * comparator, axis=1) - self.R * candidate.margins
             slots |= {"slope": candidate.slopes, "offset": offset}
         return slots, self.R * candidate.start, comparator
+
+    def constants(self, slots: dict[str, Any], comparator: jax.Array) -> dict[str, Quantity]:
+        """The instance's, in closed forms through which gradients pass."""
+        known: dict[str, Quantity] = {"D": self.D, "R": self.R, "path_length": math.nan}
+        if self.measure == "dynamic_regret":
+            known["path_length"] = jnp.sum(_lengths(jnp.diff(comparator, axis=0)))
+        if not self.constrained:
+            absent = dict.fromkeys(("beta", "G", "delta_g", "delta_g_tilde"), 0.0)
+            return known | absent | {"epsilon": math.inf}
+        ranges = self._ranges(slots["slope"], slots["offset"])
+        moves = self._ranges(jnp.diff(slots["slope"], axis=0), jnp.diff(slots["offset"]))
+        sizes = jnp.max(abs(ranges), axis=0)
+        changes = jnp.max(abs(moves), axis=0)
+        return known | {
+            "beta": jnp.max(_lengths(slots["slope"])),
+            "G": jnp.max(sizes),
+            "epsilon": -jnp.max(ranges[0]),
+            "delta_g": sizes[0] ** 2 + jnp.sum(changes**2),
+            "delta_g_tilde": jnp.sum(changes),
+        }
+
+    def _ranges(self, slopes: jax.Array, offsets: jax.Array) -> jax.Array:
+        """The least and the largest of slope·x + offset over the domain, for each row."""
+        if self.shape == "simplex":
+            corners = slopes * self.R / 2**0.5
+            return offsets + jnp.stack([corners.min(axis=1), corners.max(axis=1)])
+        reach = _lengths(slopes) * self.R / 2
+        return offsets + jnp.stack([-reach, reach])
 
     def projected(self, moved: _Candidate, _: Any) -> _Candidate:
         # A little inside, so that rounding leaves no gradient above D and no slope above 1.
@@ -131,24 +171,89 @@ def search_family(
     family: Family,
     algorithm: Algorithm,
     delay: int,
-    starts: int,
-    steps: int,
-    seed: int,
+    effort: tuple[int, int, int],
     progress: Progress,
+    term: str | None = None,
 ) -> tuple[Problem, np.ndarray]:
-    """The best instance, and up to each step the best value against its own comparator."""
-    unit = family.R * (1 if family.measure == "violation" else family.D)
+    """The best instance, and up to each step the best score against its own comparator.
+
+    `effort` is the starts, the steps and the seed.
+    """
+    starts, steps, seed = effort
+    unit = family.R * (family.D if family.is_of_regret else 1)
 
     def score(candidate: _Candidate) -> jax.Array:
         slots, initial, comparator = family.instance(candidate)
         _, losses, constraints = played(family.problem(slots, initial), algorithm, delay)
-        best = jnp.sum(slots["price"] * comparator) if "price" in slots else 0
-        value = constraints.sum() if family.measure == "violation" else losses.sum() - best
+        if family.is_of_regret:
+            value = losses.sum() - (jnp.sum(slots["price"] * comparator) if "price" in slots else 0)
+        elif family.measure == "violation":
+            value = constraints.sum()
+        else:
+            value = jnp.maximum(constraints, 0).sum()
+        if family.by_ratio:
+            terms = _own_terms(family, algorithm, delay, candidate)
+            return ratio_score(value, terms, term).astype(np.float32)
         return (value / unit).astype(np.float32)
 
-    random = np.random.default_rng(seed)
-    drawn = [family.drawn(random, delay) for _ in range(starts)]
+    drawn = _starts(family, delay, starts, seed)
     algorithm.check_problem(family.problem(jax.jit(family.instance)(drawn[0])[0], None))
     best, history = ascend(score, family.projected, drawn, _RATES, steps, progress)
     slots, initial, _ = jax.device_get(jax.jit(family.instance)(best))
-    return family.problem(slots, initial), unit * history
+    return family.problem(slots, initial), history if family.by_ratio else unit * history
+
+
+def against_own_bound(
+    family: Family, algorithm: Algorithm, delay: int, effort: tuple[int, int, int], term: str | None
+) -> Family:
+    """The family with `by_ratio`, if the algorithm's bound can be followed through the search."""
+
+    def terms_at(candidate: _Candidate) -> Terms:
+        terms = _own_terms(family, algorithm, delay, family.projected(candidate, candidate))
+        return {name: jnp.asarray(each, np.float32) for name, each in terms.items()}
+
+    drawn = _starts(family, delay, effort[0], effort[2])
+    try:
+        terms = jax.jit(jax.vmap(terms_at))(jax.tree.map(lambda *each: np.stack(each), *drawn))
+    except InputError as error:
+        if not isinstance(error.__cause__, jax.errors.JAXTypeError):
+            raise
+        if term is not None:
+            raise InputError(
+                f"To search for a term, write theorems with jax.numpy. {error}"
+            ) from error
+        advice = "The search makes the measure large, and not measured / bound, which needs jnp."
+        warnings.warn(f"{advice} {error}", InputWarning, stacklevel=3)
+        return family
+    for name, values in terms.items():
+        if values.ndim > 1:
+            raise InputError(f"The term {name!r} of {family.measure} is an array. Give one number.")
+    applies = bool(terms) and bool(np.isfinite(sum(terms.values())).any())
+    if term is not None:
+        require_choice("term of a bound that applies", term, terms if applies else ())
+    return replace(family, by_ratio=applies)
+
+
+def run_constants(horizon: int, delay: int) -> dict[str, Quantity]:
+    """What `theorems` is given beside the instance's constants."""
+    ages = dict.fromkeys(("mean_age", "peak_age"), float(delay))
+    return ages | {"horizon": horizon, "delay": delay, "final_queue": math.nan, "has_state": False}
+
+
+def _own_terms(family: Family, algorithm: Algorithm, delay: int, candidate: _Candidate) -> Terms:
+    slots, _, comparator = family.instance(candidate)
+    known = family.constants(slots, comparator) | run_constants(family.horizon, delay)
+    # As in a sweep, a division by 0 then gives inf, and the bound does not apply.
+    known = {name: np.float64(v) if type(v) is float else v for name, v in known.items()}
+    return call_theorems(algorithm, known).get(family.measure, {})
+
+
+def _starts(family: Family, delay: int, starts: int, seed: int) -> list[_Candidate]:
+    random = np.random.default_rng(seed)
+    return [family.drawn(random, delay) for _ in range(starts)]
+
+
+def _lengths(rows: jax.Array) -> jax.Array:
+    """A norm has no gradient at 0."""
+    squared = jnp.sum(rows**2, axis=1)
+    return jnp.sqrt(jnp.where(squared > 0, squared, 1)) * (squared > 0)

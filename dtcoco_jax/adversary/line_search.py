@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..algorithms import DTCOCO
-from ..bounds import dynamic_regret_terms, static_regret_terms, violation_terms
+from ..algorithms import DTCOCO, dynamic_regret_terms, static_regret_terms, violation_terms
 from .ascent import Progress, ascend, played
 from .line_family import (
     LineInput,
@@ -20,6 +19,7 @@ from .line_family import (
     scattered_candidate,
     slots_of,
 )
+from .ratios import ratio_score
 
 TERMS = {
     "static_regret": static_regret_terms,
@@ -31,7 +31,6 @@ _RATES = LineInput(
 )
 _SHARES = {"warm_up": 0.45, "queue_offset": 0.35}
 """These two can never be half of their bounds; `docs/reference/bounds.md` says why."""
-_MOST = 0.51
 
 
 def search_line(
@@ -73,8 +72,4 @@ def _score(
         measured = jnp.sum(slots["price"] * (decisions - best))
         known["path_length"] = jnp.sum(jnp.abs(jnp.diff(best)))
     terms = TERMS[measure](known | step_sizes | {"horizon": len(decisions), "delay": delay})
-    bound = sum(terms.values())
-    if term is None:
-        return measured / bound
-    shortfall = jnp.log(_SHARES.get(term, _MOST) * bound / (terms[term] + 1e-20))
-    return measured / bound - 2 * jnp.maximum(shortfall, 0)
+    return ratio_score(measured, terms, term, _SHARES.get(term or ""))

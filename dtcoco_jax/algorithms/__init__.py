@@ -7,7 +7,8 @@ from .clasp import CLASP
 from .coldq import COLDQ
 from .doubling import DoublingDTCOCO
 from .drift_plus_penalty import DriftPlusPenalty
-from .dtc_oco import DTCOCO
+from .dtc_oco import DTCOCO, has_own_bounds
+from .dtc_oco_theorems import dynamic_regret_terms, static_regret_terms, violation_terms
 from .interleaved import Interleaved
 from .recoo import RECOO
 from .rules import rule_step_sizes

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from ..core import Algorithm, Problem, Setting, larger, solve_p2
+from ..core import Algorithm, Constants, Problem, Setting, Theorems, larger, solve_p2
 from ..errors import InputError, require_choice, require_count
+from .dtc_oco_theorems import NEEDED, paper_theorems
 from .rules import rule_step_sizes
 
 
@@ -87,6 +89,11 @@ class DTCOCO(Algorithm):
         queue = larger(-excess, state.queue + excess)
         return State(decision, queue, queue + excess), converged
 
+    def theorems(self, c: Constants) -> Theorems:
+        known = {name: getattr(c, name) for name in NEEDED} | self.step_size_values()
+        is_covered = not (self.descent_steps or c.has_state)
+        return paper_theorems(known, is_covered & np.isfinite(c.delay))
+
     def _has_exact_step(self, problem: Problem) -> bool:
         """Unequal weights would need the projection in their own norm, which only a box shares."""
         return problem.affine and (problem.region.separable or not jnp.ndim(self.alpha + self.eta))
@@ -122,3 +129,8 @@ class DTCOCO(Algorithm):
                 'solver = "exact" needs a problem with affine=True and, for a step size with an '
                 'entry for each coordinate, a box. Use "auto".'
             )
+
+
+def has_own_bounds(kind: type[Algorithm]) -> bool:
+    """Whether it states theorems other than the paper's."""
+    return kind.theorems not in (Algorithm.theorems, DTCOCO.theorems)

@@ -1,4 +1,4 @@
-"""The paper's theorems term by term, the constants that they need, and growth with T and τ."""
+"""An algorithm's theorems term by term, the constants that they need, and growth with T and τ."""
 
 from typing import TYPE_CHECKING
 
@@ -7,15 +7,16 @@ from ..lazy import exports
 if TYPE_CHECKING:
     from .constants import Constant, extent_of, instance_constants, lipschitz
     from .growth import growth_exponents
-    from .theorems import (
-        TERM_FORMULAS,
-        dynamic_regret_terms,
-        least_certain,
-        lemma6_terms,
-        queue_terms,
-        regret_step_sizes_apply,
-        static_regret_terms,
-        violation_terms,
+    from .measures import (
+        allowance,
+        exceeded,
+        has_own_theorems,
+        is_above,
+        measure_name,
+        measured,
+        trivial_bound,
     )
+    from .stating import INPUTS, Bound, Cases, call_theorems, state_bounds, try_theorems
+    from .theorems import BOUNDED, IN_THE_PAPER, REGRETS, TERM_FORMULAS, bound_title, least_certain
 else:
     __getattr__, __all__ = exports(__name__, __file__)

@@ -9,10 +9,13 @@ import pandas as pd
 import xarray as xr
 from scipy.special import stdtrit
 
-from ..display import assignments
+from ..display import assignments, number
+from .measures import has_own_theorems, trivial_bound
+from .theorems import REGRETS
 
 COLUMNS = ("algorithm", "measure", "axis", "where", "exponent", "low", "high", "predicted", "note")
-_MEASURES = ("dynamic_regret", "static_regret", "violation")
+_ALWAYS_FITTED = ("dynamic_regret", "static_regret")
+_FITTED_IF_BOUNDED = (*REGRETS[2:], "hard_violation")
 _RATES = {"δ": "path_length", "ν": "delta_g", "κ": "delta_g_tilde"}
 _RATES_NEEDED = {"dynamic_regret": "δν", "static_regret": "ν", "violation": "κ"}
 _LEAST_POINTS = 3
@@ -23,7 +26,8 @@ def growth_exponents(results: xr.DataTree) -> pd.DataFrame:
     """The slope of log(mean over seeds) against log T or log τ, for each measure.
 
     `low` and `high` span its 95% interval over seeds. `predicted` is the bound's exponent under
-    the group's step-size rule, and `note` explains every NaN. The violation is max_c VO^c(T).
+    the group's step-size rule, or the fitted slope of the algorithm's own bound. `note` explains
+    every NaN, and says where a bound is above D R T. The violation is max_c VO^c(T).
     Left out are groups that sweep a step size, and axes that would need over 1,000 rows a measure.
 
     Args:
@@ -36,7 +40,7 @@ def growth_exponents(results: xr.DataTree) -> pd.DataFrame:
     for label, node in results.children.items():
         group = node.to_dataset()
         step_sizes = group.attrs.get("step_sizes", "").split()
-        if not set(_MEASURES[:2]) & {*group} or set(step_sizes) & set(group.sizes):
+        if not _fitted_measures(group) or set(step_sizes) & set(group.sizes):
             continue
         obstacle = _why_no_prediction(results.attrs.get("spec", ""), label, group, step_sizes)
         for axis in ("horizon", "delay"):
@@ -46,8 +50,14 @@ def growth_exponents(results: xr.DataTree) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=list(COLUMNS)).astype(numbers)
 
 
+def _fitted_measures(group: xr.Dataset) -> list[str]:
+    """Beside the violation."""
+    always = [name for name in _ALWAYS_FITTED if name in group]
+    return always + [name for name in _FITTED_IF_BOUNDED if f"{name}_bound" in group]
+
+
 def _rows(group: xr.Dataset, axis: str, obstacle: str) -> Iterator[tuple[Any, ...]]:
-    like = next(group[name] for name in _MEASURES if name in group)
+    like = group[_fitted_measures(group)[0]]
     others = [str(name) for name in like.dims if name not in ("seed", axis)]
     shape = [group.sizes[name] for name in others]
     if np.prod(shape) > _MOST_ROWS:
@@ -59,7 +69,7 @@ def _rows(group: xr.Dataset, axis: str, obstacle: str) -> Iterator[tuple[Any, ..
         whole = values.broadcast_like(like)
         return whole.transpose(*others, "seed", axis).values.astype(float)
 
-    measured = {name: arranged(group[name]) for name in _MEASURES[:2] if name in group}
+    measured = {name: arranged(group[name]) for name in _fitted_measures(group)}
     if group.sizes["constraint"]:
         # fmax passes over the NaN that pads a case with fewer constraints.
         measured["violation"] = arranged(group["violation"].reduce(np.fmax.reduce, "constraint"))
@@ -69,9 +79,13 @@ def _rows(group: xr.Dataset, axis: str, obstacle: str) -> Iterator[tuple[Any, ..
     overruled = arranged(group.get("constraint_delay", group["delay"]) > group["delay"])
 
     for measure, values in measured.items():
+        limits = arranged(group.get(f"{measure}_bound", xr.DataArray(np.nan)))
+        is_empty = limits > arranged(trivial_bound(group, measure))
         for place in np.ndindex(*shape):
             *fitted, remark = _fit(points, values[place], measure)
-            if obstacle:
+            if has_own_theorems(group):
+                predicted, basis = _own_prediction(points, limits[place])
+            elif obstacle:
                 predicted, basis = np.nan, f"No prediction: {obstacle}."
             elif axis == "delay" and overruled[place].any():
                 predicted, basis = np.nan, "No prediction: constraint_delay is above some delays."
@@ -82,7 +96,30 @@ def _rows(group: xr.Dataset, axis: str, obstacle: str) -> Iterator[tuple[Any, ..
                 rates = {rate: _rate(points, constants[rate][place]) for rate in needed}
                 predicted, basis = _horizon_prediction(measure, group.attrs, rates)
             where = assignments({n: labels[n][i] for n, i in zip(others, place, strict=True)})
-            yield measure, axis, where, *fitted, predicted, f"{remark} {basis}".strip()
+            note = " ".join(
+                filter(None, [remark, basis, _emptiness(axis, points, is_empty[place])])
+            )
+            yield measure, axis, where, *fitted, predicted, note
+
+
+def _own_prediction(points: np.ndarray, limits: np.ndarray) -> tuple[float, str]:
+    complete = limits[np.isfinite(limits).all(axis=1)]
+    if not len(complete):
+        return np.nan, "No prediction: no seed has a bound at every point."
+    if (complete.mean(axis=0) <= 0).any():
+        return np.nan, "No prediction: the bound is not above 0 at every point."
+    slope = float(_slope_weights(points) @ np.log(complete.mean(axis=0)))
+    return slope, "Predicted from the fitted slope of the algorithm's own bound."
+
+
+def _emptiness(axis: str, points: np.ndarray, is_empty: np.ndarray) -> str:
+    """`is_empty` has the shape (seeds, points)."""
+    at = is_empty.any(axis=0)
+    if not at.any():
+        return ""
+    where = f"every {axis}" if at.all() else f"{axis} = {', '.join(map(number, points[at]))}"
+    seeds = "" if is_empty[:, at].all() else " on some seeds"
+    return f"The bound is above D R T at {where}{seeds}, so it says nothing there."
 
 
 def _slope_weights(points: np.ndarray) -> np.ndarray:
@@ -93,7 +130,7 @@ def _slope_weights(points: np.ndarray) -> np.ndarray:
 def _fit(points: np.ndarray, values: np.ndarray, measure: str) -> tuple[float, float, float, str]:
     """The exponent, its interval and a remark, from values of shape (seeds, points)."""
     complete = values[np.isfinite(values).all(axis=1)]
-    seeds, noun = len(complete), "violation" if measure == "violation" else "regret"
+    seeds, noun = len(complete), "violation" if measure.endswith("violation") else "regret"
     if not seeds:
         return np.nan, np.nan, np.nan, f"Nothing to fit: no seed has a {noun} at every point."
     remark = ""

@@ -1,11 +1,28 @@
-"""The paper's bounds, term by term. Inputs are numbers or arrays that broadcast."""
+"""What a theorem can bound, and how a bound is named."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable
 
-Terms = dict[str, Any]
 _SOURCES = ("exact", "bound", "given", "estimated")
 
+REGRETS = ("static_regret", "dynamic_regret", "long_term_static_regret", "long_term_dynamic_regret")
+BOUNDED = {
+    "static_regret": "Static regret",
+    "dynamic_regret": "Dynamic regret",
+    "long_term_static_regret": "Long-term static regret",
+    "long_term_dynamic_regret": "Long-term dynamic regret",
+    "violation": "Violation",
+    "hard_violation": "Hard violation",
+    "lemma6": "Violation",
+    "queue": "Queue",
+}
+"""The keys that `theorems` may give, each with what it limits."""
+IN_THE_PAPER = {
+    "static_regret": "Theorem 5",
+    "dynamic_regret": "Theorem 4",
+    "violation": "Theorem 7",
+    "lemma6": "Lemma 6",
+    "queue": "Theorem 7's proof",
+}
 TERM_FORMULAS = {
     "gradient": "D²T / 4α",
     "constraint_size": "γ²G² / 2",
@@ -19,52 +36,13 @@ TERM_FORMULAS = {
     "wait": "Gτ",
     "final_queue": "|Q_T| / γ",
 }
+"""Of the paper's terms. An algorithm's own may have the same names."""
 
 
-def static_regret_terms(c: Mapping[str, Any]) -> Terms:
-    """Theorem 5. `c` holds the instance's constants, horizon, delay, alpha, eta and gamma."""
-    return {
-        "gradient": c["D"] ** 2 * c["horizon"] / (4 * c["alpha"]),
-        "constraint_size": c["gamma"] ** 2 * c["G"] ** 2 / 2,
-        "variation": c["gamma"] ** 2 * c["delta_g"],
-        "radius": (c["alpha"] * c["delay"] + c["eta"]) * c["R"] ** 2,
-        "warm_up": c["D"] * c["R"] * c["delay"],
-    }
-
-
-def dynamic_regret_terms(c: Mapping[str, Any]) -> Terms:
-    """Theorem 4."""
-    path = 2 * (c["alpha"] * c["delay"] + c["eta"]) * c["R"] * c["path_length"]
-    return static_regret_terms(c) | {"path": path}
-
-
-def violation_terms(c: Mapping[str, Any]) -> Terms:
-    """Theorem 7."""
-    return _queue_terms(c) | _delay_terms(c)
-
-
-def lemma6_terms(c: Mapping[str, Any]) -> Terms:
-    """Lemma 6, which also needs the run's own `final_queue`, |Q_T|."""
-    return {"final_queue": c["final_queue"] / c["gamma"]} | _delay_terms(c)
-
-
-def queue_terms(c: Mapping[str, Any]) -> Terms:
-    """The bound on every |Q_t| in Theorem 7's proof. It is γ times these terms of the theorem."""
-    return {name: c["gamma"] * term for name, term in _queue_terms(c).items()}
-
-
-def _queue_terms(c: Mapping[str, Any]) -> Terms:
-    scale = 2 * (c["gamma"] * c["G"]) ** 2 + c["D"] * c["R"] + (c["alpha"] + c["eta"]) * c["R"] ** 2
-    return {"queue_offset": 2 * c["G"], "slater": scale / (c["epsilon"] * c["gamma"] ** 2)}
-
-
-def _delay_terms(c: Mapping[str, Any]) -> Terms:
-    return {"drift": c["delay"] * c["delta_g_tilde"], "wait": c["G"] * c["delay"]}
-
-
-def regret_step_sizes_apply(c: Mapping[str, Any]) -> Any:
-    """α > 0 and η ≥ γ²β², up to the rounding of a rule's η to float32."""
-    return (c["alpha"] > 0) & (c["eta"] >= (c["gamma"] * c["beta"]) ** 2 * (1 - 2e-7))
+def bound_title(bound: str, is_own: bool) -> str:
+    if not is_own:
+        return f"{BOUNDED[bound]}, {IN_THE_PAPER[bound]}"
+    return f"{BOUNDED[bound]}, own {'second ' if bound == 'lemma6' else ''}bound"
 
 
 def least_certain(sources: Iterable[str]) -> str:

@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from .status import Status
     from .subproblem import proximal_step, solve_p2
     from .tallies import Levels, Sums, curve_slots, empty_tally, measures, tally, violation_measures
+    from .theorems import Constants, Quantity, Terms, Theorems
     from .trees import Tree, cast, data_at, mean_of, row_of, with_row
     from .wrapper import Nested, Wrapper, nested
 else:

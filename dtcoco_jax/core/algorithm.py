@@ -16,6 +16,7 @@ from .checks.contract import checked_step
 from .now import Now
 from .observers import Observer
 from .problem import Problem
+from .theorems import Constants, Theorems, changes_what_was_proved
 from .trees import Tree, cast
 
 
@@ -79,6 +80,8 @@ class Algorithm:
         cls.option_names = tuple(field.name for field in fields if _is_option(field.type))
         cls.step_size_names = tuple(field.name for field in fields if not _is_option(field.type))
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
+        if changes_what_was_proved(cls, Algorithm, [field.name for field in fields]):
+            cls.theorems = Algorithm.theorems  # type: ignore[method-assign]
 
     def init(self, problem: Problem) -> Tree:
         """The first state. Override it to give a NamedTuple with more than a `State` holds."""
@@ -106,6 +109,15 @@ class Algorithm:
         forecast of its data, or None.
         """
         return state
+
+    def theorems(self, c: Constants) -> Theorems:
+        """The bounds that you claim, as in `{"static_regret": {"radius": c.R**2 / self.rate}}`.
+
+        A key is a regret, "violation" or "hard_violation". A bound is the sum of its terms, and
+        does not apply where one is NaN. `c` has `horizon`, `delay` and the problem's constants.
+        A subclass that changes the algorithm does not inherit them.
+        """
+        return {}
 
     def take_step(
         self, problem: Problem, state: Tree, slot: Tree, memo: Tree

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ..bounds import least_certain
-from ..core import Problem, curve_slots, departures_of
+from ..core import Problem, curve_slots
 from ..errors import InputError, require_choice
 from ..results import (
     CURVES,
@@ -26,6 +26,7 @@ from .grid import Grid
 from .programs import Route
 from .runs import Runs
 from .study import Study
+from .theorems import uncovered
 
 Dimensioned = tuple[list[str], np.ndarray]
 
@@ -121,8 +122,8 @@ def _group(study: Study, label: str, routes: list[Route]) -> xr.Dataset:
     }
     if own:
         attributes["measures"] = " ".join(f"mean_{name}" for name in own)
-    if uncovered := _uncovered(study, label):
-        attributes["uncovered"] = uncovered
+    if reason := uncovered(study, label):
+        attributes["uncovered"] = reason
     return xr.Dataset({"beta": _betas(study)}, _coordinates(study, grid), attributes)
 
 
@@ -169,19 +170,6 @@ def _coordinates(study: Study, grid: Grid) -> dict[str, object]:
         means = grid.delays[:, 0].reshape([len(axis.values) for axis in case_axes.values()])
         coordinates["delay"] = _where_it_varies(means, case_axes)
     return coordinates | _further_coordinates(study.spec, [case.example for case in study.cases])
-
-
-def _uncovered(study: Study, label: str) -> str:
-    """Why DTC-OCO's theorems do not cover these runs, if they do not."""
-    departures = {
-        "delays that vary": study.spec.delay_model,
-        "descent steps": any(
-            each.options.get("descent_steps") for each in study.grids[label].variants
-        ),
-    }
-    found = [name for name, departs in departures.items() if departs]
-    found += dict.fromkeys(each for case in study.cases for each in departures_of(case.example))
-    return " or ".join(found + study.recipes[label].departures)
 
 
 def _coordinate(name: str, axis: Axis) -> object:

@@ -24,6 +24,7 @@ from .plan import routes_of
 from .rechecking import stored_disagreement
 from .resources import check_disk, check_memory, estimate_needs, size_text
 from .study import Study, build_study
+from .theorems import check_theorems, restated, with_theorems
 
 
 def sweep(
@@ -79,6 +80,7 @@ def _sweep(
     with _opened(spec, how.scheduler, how.threads) as (study, executor), ExitStack() as stack:
         needs = estimate_needs(study, executor.hardware, is_local)
         check_memory(needs)
+        check_theorems(study)
         for note in study.notes[len(study.recordings.notes) :]:
             warnings.warn(note, InputWarning, stacklevel=3)
 
@@ -96,7 +98,7 @@ def _sweep(
             else:
                 finished = store.claim(claim, disagreement, advice=EXTEND if smaller else "")
                 if finished is not None:
-                    return finished
+                    return restated(study, finished, store)
 
         is_resumed = store is not None and any(store.pieces())
         is_new = earlier is None and not is_resumed
@@ -116,9 +118,10 @@ def _sweep(
 
         complete(study, routes, executor, needs, assembly, store, how.progress, begun)
 
-        results = add_notes(assembly.results(), executor.notes)
+        results = add_notes(assembly.results(bounded=False), executor.notes)
         if earlier is not None:
             restore(earlier, results)
+        results = with_theorems(study, results)
         if store:
             store.finish(results)
         return results

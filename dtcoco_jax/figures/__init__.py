@@ -9,8 +9,6 @@ from .published import plot_published
 from .selection import REGRET_CURVES
 from .style import COLOURS
 from .tightness import (
-    BOUNDS,
-    THEOREMS,
     bounded_labels,
     plot_bound_growth,
     plot_term_shares,
@@ -27,6 +25,7 @@ from .tuning import (
     plot_tuning_paths,
 )
 from .worst_cases import (
+    case_title,
     plot_exact_map,
     plot_worst_case_ratios,
     plot_worst_case_search,

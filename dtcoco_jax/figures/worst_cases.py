@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from ..bounds import BOUNDED, bound_title
 from ..display import number
 from .shares import draw_shares
 from .style import Legend, axis_name, finish, join, label_ticks, look, plain_ticks, sweep_axis
-from .tightness import BOUNDS
 
 if TYPE_CHECKING:
     from ..adversary import WorstCase
@@ -33,7 +33,7 @@ def plot_worst_case_ratios(cases: Sequence["WorstCase"], ax: Axes) -> None:
         own = [c for c in cases if (c.measure, c.problem.horizon) == (measure, horizon)]
         delays, ratios = zip(*sorted((case.delay, float(case.ratio)) for case in own), strict=True)
         legend.append(
-            (ax.plot(delays, ratios, **look(index))[0], f"{BOUNDS[measure]}, T = {horizon}")
+            (ax.plot(delays, ratios, **look(index))[0], f"{case_title(own[0])}, T = {horizon}")
         )
     legend.append((ax.axhline(1, color="black", linestyle="--", linewidth=0.8), "the bound"))
     ax.set_ylim(bottom=min(0, *(float(case.ratio) for case in cases)))
@@ -54,7 +54,7 @@ def plot_worst_case_search(cases: Sequence["WorstCase"], ax: Axes) -> None:
         legend.append((line, _case_name(case, cases)))
     plain_ticks(ax.xaxis)
     plain_ticks(ax.yaxis)
-    y_label = "Measured" if getattr(cases[0], "family", None) else _RATIO
+    y_label = _RATIO if cases[0].by_ratio else "Measured"
     finish(ax, _shared_measure(cases), "Step of the ascent", y_label, legend)
 
 
@@ -66,12 +66,21 @@ def plot_worst_case_terms(cases: Sequence["WorstCase"], ax: Axes) -> None:
         ax: the Matplotlib axes to draw on.
     """
     bars = [{name: float(term) for name, term in case.terms.items()} for case in cases]
-    legend = draw_shares(ax, bars, [_case_name(case, cases) for case in cases])
+    legend = draw_shares(
+        ax,
+        bars,
+        [_case_name(case, cases) for case in cases],
+        any(case.has_own_bound for case in cases),
+    )
     finish(ax, _shared_measure(cases), "", "Share of the bound", legend)
 
 
+def case_title(case: "WorstCase") -> str:
+    return bound_title(case.measure, case.has_own_bound) if case.terms else BOUNDED[case.measure]
+
+
 def _shared_measure(cases: Sequence["WorstCase"]) -> str:
-    return BOUNDS[cases[0].measure] if len({case.measure for case in cases}) == 1 else ""
+    return case_title(cases[0]) if len({case.measure for case in cases}) == 1 else ""
 
 
 def _case_name(case: "WorstCase", cases: Sequence["WorstCase"]) -> str:

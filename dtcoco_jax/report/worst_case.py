@@ -9,9 +9,9 @@ import pandas as pd
 
 from .. import figures
 from ..bounds import TERM_FORMULAS
-from ..display import number, printable
+from ..display import NO_VALUE, number, printable
 from ..errors import InputError
-from ..figures import BOUNDS, COLOURS
+from ..figures import COLOURS, case_title
 from ..results import library_versions
 from .content import Panel, Section, Table
 from .document import provenance, write_document
@@ -27,7 +27,7 @@ def write_worst_case_report(cases: Sequence["WorstCase"], folder: Path) -> Path:
         raise InputError("There is no worst case to report. Give at least one.")
     rows = [
         [
-            BOUNDS[case.measure],
+            case_title(case),
             number(case.problem.horizon),
             number(case.delay),
             number(case.ratio, 4),
@@ -40,9 +40,15 @@ def write_worst_case_report(cases: Sequence["WorstCase"], folder: Path) -> Path:
         for case in cases
     ]
     headers = ["measure", "horizon", "delay", "measured / bound", "measured", "bound", "step sizes"]
-    above = [index for index, case in enumerate(cases) if case.ratio > 1]
+    above = [index for index, case in enumerate(cases) if case.is_counterexample]
     terms = [
-        [*row[:3], name, TERM_FORMULAS[name], number(term), f"{term / case.bound:.1%}"]
+        [
+            *row[:3],
+            printable(name),
+            "" if case.has_own_bound else TERM_FORMULAS[name],
+            number(term),
+            f"{term / case.bound:.1%}" if case.bound else NO_VALUE,
+        ]
         for case, row in zip(cases, rows, strict=True)
         for name, term in case.terms.items()
     ]
@@ -51,11 +57,18 @@ def write_worst_case_report(cases: Sequence["WorstCase"], folder: Path) -> Path:
         text.append("Where the bound is n/a, the theorem does not cover the algorithm or instance.")
     shares = Table([*headers[:3], "term", "formula", "value", "share"], terms)
     sections = [
+        *([_counterexamples(Table(headers, [rows[index] for index in above]))] if above else []),
         Section("Worst cases found", text, [Table(headers, rows, above)], _search_panels(cases)),
         *([Section("Terms", tables=[shares])] if terms else []),
         *provenance("", library_versions()),
     ]
     return write_document("Worst-case report", sections, folder, figure_files=True)
+
+
+def _counterexamples(table: Table) -> Section:
+    text = "These inputs take the algorithm above its bound. This line replays a case:"
+    replay = "dtc.simulate(case.problem, case.algorithm, case.delay)"
+    return Section("Counterexamples", [text], [table], listing=replay, warning=True)
 
 
 def _search_panels(cases: Sequence["WorstCase"]) -> list[Panel]:
@@ -70,7 +83,9 @@ def _search_panels(cases: Sequence["WorstCase"]) -> list[Panel]:
             if any(case.terms for case in some):
                 kinds.append(("terms", "each term's share", figures.plot_worst_case_terms))
             panels += [
-                Panel(f"{kind} {measure}", f"{BOUNDS[measure]}: {caption}.", partial(plot, some))
+                Panel(
+                    f"{kind} {measure}", f"{case_title(some[0])}: {caption}.", partial(plot, some)
+                )
                 for kind, caption, plot in kinds
             ]
     return panels

@@ -26,6 +26,7 @@ from .evidence import (
 from .file import FORMAT_VERSION, library_versions
 from .folder import Claim, Store, load
 from .inheriting import inherited_pieces, restore
+from .run_bounds import Statement, with_bounds
 from .summary import (
     ADD_SEEDS,
     ADVICE,

@@ -12,7 +12,8 @@ from ..bounds import least_certain
 from ..core import Status
 from ..spec import Spec
 from . import variables
-from .regrets_and_bounds import add_bounds, add_regrets
+from .regrets import add_regrets
+from .run_bounds import with_built_in_bounds
 
 _NOT_YET = "the benchmark is not computed yet"
 HINDSIGHT = ""
@@ -58,11 +59,13 @@ class Assembly:
     def missing_runs(self) -> int:
         return sum(int(np.sum(group.status == Status.MISSING)) for group in self._groups.values())
 
-    def results(self) -> xr.DataTree:
+    def results(self, bounded: bool = True) -> xr.DataTree:
+        """Only DTC-OCO's bounds can be added here, since no code of the user's is run."""
         tree = xr.DataTree(xr.Dataset(attrs=self._root | {"missing_runs": self.missing_runs}))
+        datasets = {label: group.dataset(self.hindsight) for label, group in self._groups.items()}
         tree.children = {
-            label: xr.DataTree(group.dataset(self.hindsight))
-            for label, group in self._groups.items()
+            label: xr.DataTree(with_built_in_bounds(dataset) if bounded else dataset)
+            for label, dataset in datasets.items()
         }
         return tree
 
@@ -105,8 +108,6 @@ class _Group:
             kinds = Spec.regret if kinds is True else kinds  # as releases up to 0.2 wrote it
             _add_hindsight(dataset, hindsight, kinds)
             dataset = add_regrets(dataset, kinds)
-            if dataset.attrs["algorithm"] == "dtc_oco":
-                dataset = add_bounds(dataset, kinds)
         variables.label_variables(dataset, *self._layout["units"])
         return dataset
 

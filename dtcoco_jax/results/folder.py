@@ -188,13 +188,13 @@ class Store:
         manifest = self._read_manifest() or {}
         image = tree_image(results)
         done = {"results_sha256": hashlib.sha256(image).hexdigest()}
-        if self._wider:
+        following = (self._wider._asdict() if self._wider else manifest) | done
+        if self.results.exists():
             # Two files cannot change at once, so for a moment the manifest describes either.
-            self._write_manifest(manifest | {"next": self._wider._asdict() | done})
-            manifest = self._wider._asdict()
+            self._write_manifest(manifest | {"next": following})
         with atomic_write(self.results) as temporary:
             temporary.write_bytes(image)
-        self._write_manifest(manifest | done)
+        self._write_manifest(following)
         self._clear_pieces()
 
     def load(self) -> xr.DataTree:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import xarray as xr
 
+from ..bounds import BOUNDED, REGRETS
 from ..spec import BENCHMARKS
 
 
@@ -109,13 +110,11 @@ _OTHERS = {
     "time": Variable("slot t", "slot"),
 }
 KNOWN = MEASURES | CURVES | TRAJECTORIES | FOR_REGRET | by_seed(BENCHMARKS) | _OTHERS
-_MEASURED = {
-    "static_regret": "{f} slot",
-    "dynamic_regret": "{f} slot",
-    "violation": "{g} slot",
-    "lemma6": "{g} slot",
-    "queue": "",
-}
+_OF_A_BOUND = re.compile(rf"({'|'.join(BOUNDED)})_(term|bound(_applies|_terms|_ratio|_exceeded)?)")
+
+
+def is_of_a_bound(name: str) -> bool:
+    return bool(_OF_A_BOUND.fullmatch(name))
 
 
 def derivatives(step_sizes: list[str]) -> list[str]:
@@ -124,9 +123,8 @@ def derivatives(step_sizes: list[str]) -> list[str]:
 
 def is_taken(name: str, regret: bool) -> bool:
     """Whether a setting of this name would meet a result or a dimension."""
-    of_bounds = rf"({'|'.join(_MEASURED)})_(term|bound(_applies|_terms|_ratio)?)|problem_epsilon"
-    return name in (*KNOWN, "constraint", "point", "variable") or bool(
-        regret and re.fullmatch(of_bounds, name)
+    return name in (*KNOWN, "constraint", "point", "variable") or (
+        regret and (is_of_a_bound(name) or name == "problem_epsilon")
     )
 
 
@@ -141,7 +139,9 @@ def describe(name: str) -> Variable:
             return Variable("hard violation so far", "{g} slot", _POINT)
         return Variable(f"mean {name.removesuffix('_curve')} so far", "", _POINT)
     bound = re.fullmatch(r"(.+)_bound(_terms)?", name)
-    return Variable(name.replace("_", " "), _MEASURED.get(bound[1], "") if bound else "")
+    if not bound or bound[1] not in BOUNDED or bound[1] == "queue":
+        return Variable(name.replace("_", " "))
+    return Variable(name.replace("_", " "), "{f} slot" if bound[1] in REGRETS else "{g} slot")
 
 
 def stored_name(name: str, dataset: xr.Dataset) -> str:

@@ -66,10 +66,18 @@ def code_digests(code: UserCode) -> dict[str, str]:
     Files in packages are left to the hash of what is traced, as installed packages are.
     """
     return {
-        file: hashlib.sha256(ast.unparse(ast.parse(source)).encode()).hexdigest()
+        file: hashlib.sha256(ast.unparse(_without_theorems(ast.parse(source))).encode()).hexdigest()
         for file, source in code.sources.items()
         if "/" not in file
     }
+
+
+def _without_theorems(tree: ast.Module) -> ast.Module:
+    """No run rests on an algorithm's `theorems`, and every sweep states its bounds afresh."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ClassDef):
+            node.body = [each for each in node.body if getattr(each, "name", "") != "theorems"]
+    return tree
 
 
 def run_user_code(code: UserCode) -> Any:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from dtcoco_jax import DTCOCO, Problem, scenarios, simulate
-from dtcoco_jax.bounds import theorems as bounds
+from dtcoco_jax.algorithms import dtc_oco_theorems as bounds
 from dtcoco_jax.bounds.constants import instance_constants
 from dtcoco_jax.hindsight.benchmarks import dynamic_benchmark, slater_margin, static_benchmark
 

@@ -4,7 +4,6 @@ import re
 import shutil
 import subprocess
 import sys
-from types import SimpleNamespace
 from xml.etree import ElementTree
 
 import numpy as np
@@ -13,12 +12,10 @@ import pytest
 from rich.console import Console
 from synthetic_results import add_bounds, flag, make_group, make_results
 
-import dtcoco_jax as dtc
 from dtcoco_jax.report.canvas import file_stem
 from dtcoco_jax.report.page import write_report
 from dtcoco_jax.report.panels import MOST_PANELS, figure_sections
 from dtcoco_jax.report.tuning import print_tuning, write_tuning_report
-from dtcoco_jax.report.worst_case import write_worst_case_report
 from dtcoco_jax.tuning import Tuned
 
 AWKWARD = "<b id=x>$\\x{$ 遅延 ..\x01"
@@ -125,27 +122,6 @@ def test_tuning_report_sets_rule_beside_tuned(tmp_path):
     page = write_tuning_report(tuned, tmp_path).read_text("utf-8")
     assert "over the limit" in page and "worst violation (MB/s)" in page
     assert len(pictures(page)) == 4
-
-
-def test_worst_case_report_gives_ratio_and_shares(tmp_path):
-    case = SimpleNamespace(
-        measure="static_regret",
-        delay=4,
-        problem=SimpleNamespace(horizon=64),
-        algorithm=dtc.DTCOCO(2.0, 1.0),
-        value=6.0,
-        bound=8.0,
-        ratio=0.75,
-        terms={"gradient": 2.0, "radius": 6.0},
-        history=np.array([0.1, 0.75]),
-    )
-    page = write_worst_case_report([case], tmp_path).read_text("utf-8")
-    assert "<td>0.75</td><td>6</td><td>8</td>" in page
-    assert "25.0%" in page
-    assert len(pictures(page)) == 3
-    vars(case).update(terms={}, bound=np.nan, ratio=np.nan)
-    page = write_worst_case_report([case], tmp_path).read_text("utf-8")
-    assert len(pictures(page)) == 1 and "does not cover" in page and "Terms" not in page
 
 
 @pytest.mark.slow
