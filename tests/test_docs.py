@@ -38,7 +38,8 @@ def test_python_examples_run(page, tmp_path, monkeypatch, dtcoco):
         if file := re.match(r"# (\w+\.(py|toml))\n", block):
             Path(file[1]).write_text(block)
         elif language == "python":
-            exec(compile(block, page.name, "exec"), names)
+            # Each of the tutorial's steps is a script of its own.
+            exec(compile(block, page.name, "exec"), {} if page.name == "tutorial.md" else names)
         elif language == "sh" and page.name == "tutorial.md":
             done = dtcoco(*block.split()[1:])
             assert done.returncode == 0, done.stderr
