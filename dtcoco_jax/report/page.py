@@ -9,6 +9,7 @@ from ..display import printable
 from ..results import as_chosen, best_step_sizes, first_group
 from .comparison import comparison_of, comparison_sections
 from .content import Section
+from .counterexamples import counterexample_sections
 from .document import provenance, write_document
 from .evidence import evidence_in
 from .findings import best_section, health_section
@@ -36,6 +37,7 @@ def write_report(results: xr.DataTree, folder: Path, *, figure_files: bool) -> P
     shown = as_chosen(results, comparison)
     evidence = evidence_in(table)
     sections = [
+        *counterexample_sections(results),
         Section("In short", [*found, *foresight_text(results)]),
         *comparison_sections(results, comparison, _MOST_ROWS),
         *([best_section(results, table, _MOST_ROWS)] if comparison is None else []),

@@ -8,13 +8,16 @@ from rich.text import Text
 from ..results import best_step_sizes
 from .comparison import comparison_of, comparison_sections
 from .content import Section, Table
+from .counterexamples import counterexample_sections
 from .findings import best_section, health_section
 
 _MOST_ROWS = 60
 
 
 def print_summary(results: xr.DataTree, console: Console) -> None:
-    """The comparison or else the best step sizes; then what was flagged, missing or estimated."""
+    """Any counterexample; the comparison or else the best step sizes; and then the checks."""
+    for section in counterexample_sections(results):
+        print_section(section, console)
     table = comparison_of(results)
     for section in comparison_sections(results, table, _MOST_ROWS):
         print_section(section, console)
