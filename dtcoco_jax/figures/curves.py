@@ -12,7 +12,19 @@ from ..results import as_chosen, choose, limit_of, over_limits, over_seeds
 from .points import draw_band, draw_bars
 from .references import BENCHMARK_LOOKS, draw_limit, is_shared
 from .selection import Labels, Where, measure_label, require_measure, select
-from .style import DASHES, NOTHING, Legend, Style, finish, key, look, plain_ticks, remarked, say
+from .style import (
+    DASHES,
+    NOTHING,
+    Legend,
+    Style,
+    finish,
+    key,
+    look,
+    plain_ticks,
+    remarked,
+    say,
+    spans_decades,
+)
 from .view import Estimate, cut_transient, fit_view, reach_of
 
 _MOST_POINTS = 400
@@ -86,9 +98,10 @@ def plot_curves(
         lines[index] = _draw_mean(ax, slots, curve, style)
     benchmark_keys, benchmarks = _draw_benchmarks(ax, data, measure)
 
+    starts = [curve.mean[0] for curve in settled]
     ends = [curve.mean[-1] for curve in settled]
-    if measure == "disagreement_curve" and settled and all(one.mean.min() > 0 for one in settled):
-        ax.set_yscale("log")  # its rate of decay is the slope there
+    if measure == "disagreement_curve" and spans_decades(np.ravel([ends, starts]), 4):
+        ax.set_yscale("log")  # so that its rate of decay shows
     beyond = fit_view(ax, settled, reach, benchmarks, spread=ends)
     remarks = dict(zip(curves, beyond, strict=True))
     cut_transient(ax, [*(curve.extent() for curve in settled), *benchmarks])

@@ -66,7 +66,8 @@ class Selection(NamedTuple):
 
 
 def symbols(values: Mapping[str, object], delay_model: str = "") -> str:
-    return assignments(values, 4, symbols=SYMBOLS, delay_model=delay_model)
+    names = {name: SYMBOLS.get(name, name.replace("_", " ")) for name in values}
+    return assignments(values, 4, symbols=names, delay_model=delay_model)
 
 
 def select(

@@ -50,8 +50,9 @@ _ADVICE = {
 _REGRET = "Sublinear regret bends down. Below 0, the runs have cost less than the benchmark."
 _FLAT = "A flat line means that this axis matters little."
 _FORECAST = (
-    "A forecast pays where its line lies below the dashed ones, of the algorithms that use none."
+    "A forecast pays where a full marker lies below the dashed line of every rival with none."
 )
+_MOST_LINES = 6
 _ONE_CONSTRAINT = "A line that ends at or below 0 has met the constraint on average."
 _WORST_CONSTRAINT = (
     "The constraint that is worst up to each slot. A line that ends at or below 0 has met every "
@@ -137,7 +138,7 @@ def figure_sections(results: xr.DataTree, evidence: Evidence = Evidence.SAMPLES)
 
 def outcome_sections(results: xr.DataTree, evidence: Evidence, basis: str = "") -> list[Section]:
     """The figures at one choice of step sizes for each setting. `basis` says which that is."""
-    curves = _curve_gallery(results, _curve_kinds(results), MOST_PANELS)
+    curves = _curve_gallery(results, _curve_kinds(results), MOST_PANELS, _own_curve_kinds(results))
     of_points = _basis(results, evidence, basis, "Bars")
     return [
         *_forecasts(results, of_points),
@@ -181,6 +182,16 @@ def _delays_as_lines(settings: Coordinates, algorithm_count: int) -> Coordinates
     return without(settings, "delay") if fits else settings
 
 
+def _few_as_lines(settings: Coordinates, algorithm_count: int) -> Coordinates:
+    """What is left once as many settings as read well have a line for each value."""
+    lines = algorithm_count
+    for name, values in without(settings, "horizon", "cost_unit").items():
+        if lines * len(values) <= _MOST_LINES:
+            lines *= len(values)
+            settings = without(settings, name)
+    return settings
+
+
 def _one_figure_each(results: xr.DataTree) -> Coordinates:
     """The settings that get a figure for each value, with the longest horizon first."""
     settings = _delays_as_lines(_shared_settings(results), len(results.children))
@@ -206,7 +217,9 @@ def _basis(results: xr.DataTree, evidence: Evidence, given: str, drawn: str) -> 
     return sentences(given or _step_size_basis(results), interval_text(evidence, intervals))
 
 
-def _curve_gallery(results: xr.DataTree, kinds: list[Kind], most: int) -> Gallery:
+def _curve_gallery(
+    results: xr.DataTree, kinds: list[Kind], most: int, own: Sequence[Kind] = ()
+) -> Gallery:
     settings = _one_figure_each(results)
     if "horizon" in settings:
         # A shorter horizon's curves add little to the longest's.
@@ -214,6 +227,12 @@ def _curve_gallery(results: xr.DataTree, kinds: list[Kind], most: int) -> Galler
     gallery = Gallery(results, max(most, len(kinds)))
     for labels in _labels_by_figure(results):
         gallery.add(figures.plot_curves, kinds, settings, algorithm=labels)
+    # No benchmark ties these to one input, so a ring and a complete graph can share a figure.
+    gallery.most += max(most // 2, len(own)) if own else 0
+    together = _few_as_lines(_shared_settings(results), len(results.children))
+    together |= {"horizon": settings["horizon"]} if "horizon" in settings else {}
+    for labels in _labels_by_figure(results):
+        gallery.add(figures.plot_curves, own, together, algorithm=labels)
     return gallery
 
 
@@ -221,16 +240,24 @@ def _curve_kinds(results: xr.DataTree) -> list[Kind]:
     first = first_group(results)
     if "cost_curve" not in first:
         return []
-    own = [f"{name.removeprefix('mean_')}_curve" for name in own_measures(first)]
     advice = {
         "cost_curve": _ADVICE["cost_curve"],
         **_violation_curve(results),
         "hard_violation_curve": _ADVICE["hard_violation_curve"],
-        **{name: _ADVICE.get(name, "Your measure's mean up to each slot.") for name in own},
     }
     return [
         Kind(_title(name), text, {"measure": name})
         for name, text in advice.items()
+        if name in first
+    ]
+
+
+def _own_curve_kinds(results: xr.DataTree) -> list[Kind]:
+    first = first_group(results)
+    names = [f"{name.removeprefix('mean_')}_curve" for name in own_measures(first)]
+    return [
+        Kind(_title(name), _ADVICE.get(name, "Its mean up to each slot."), {"measure": name})
+        for name in names
         if name in first
     ]
 
@@ -254,8 +281,8 @@ def _violation_curve(results: xr.DataTree) -> dict[str, str]:
 
 
 def _swept_settings(results: xr.DataTree) -> list[str]:
-    """With the delay first. Those of a forecast have figures of their own."""
-    left_out = ("cost_unit", *forecast_axes(results))
+    """With the delay first. Those of [forecast] have figures of their own."""
+    left_out = ("cost_unit", *(FORECAST_SETTINGS if forecast_axes(results) else ()))
     shared = without(_shared_settings(results), *left_out)
     swept = [name for name, values in shared.items() if len(values) > 1]
     return sorted(swept, key=lambda name: name != "delay")
@@ -310,7 +337,7 @@ def _measures(results: xr.DataTree, basis: str) -> list[Section]:
         names += ["hard_violation", "squared_violation"]
     if "peak_age" in first and (first["peak_age"] > first["mean_age"]).any():
         names.append("mean_age")
-    axis, *others = _swept_settings(results) or ["delay"]
+    axis, *_ = _swept_settings(results) or ["delay"]
     kinds = [
         Kind(
             _title(name),
@@ -320,9 +347,7 @@ def _measures(results: xr.DataTree, basis: str) -> list[Section]:
         for name in names
         if name in first
     ]
-    settings = without(_shared_settings(results), axis)
-    if others and len(results.children) * len(settings[others[0]]) <= len(COLOURS) // 2:
-        settings = without(settings, others[0])  # few enough for a line each
+    settings = _few_as_lines(without(_shared_settings(results), axis), len(results.children))
     gallery = Gallery(results, max(MOST_PANELS, len(kinds)))
     for labels in _labels_by_figure(results):
         gallery.add(figures.plot_against, kinds, settings, algorithm=labels)

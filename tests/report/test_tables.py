@@ -8,6 +8,7 @@ import subprocess
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from synthetic_results import flag, make_forecast_results, make_group, make_results
 
 import dtcoco_jax as dtc
@@ -142,3 +143,13 @@ def test_tables_and_a_figure_fit_ieeetran(tmp_path, options):
     (tmp_path / "page.tex").write_text("\n".join(page))
     command = ["pdflatex", "-halt-on-error", "-draftmode", "page"]
     assert "Overfull" not in subprocess.check_output(command, cwd=tmp_path, text=True)
+
+
+def test_one_figure_sets_the_graphs_disagreements_side_by_side():
+    results = rich_results("a", graph=["ring", "complete"], alpha=1.0, eta=8.0)
+    group = results["a"]
+    group["disagreement_curve"] = group["mean_disagreement"] / group["slot"]
+    curves = evaluation_sections(results, dtc.compare(results))[0]
+    curves.panels[-1].draw(ax := Figure().add_subplot())
+    np.testing.assert_allclose([line.get_ydata()[-1] for line in ax.lines], [1 / 800, 1 / 200] * 2)
+    assert ax.get_yscale() == "log"
