@@ -96,7 +96,7 @@ def test_a_sweep_has_regret_and_extends_and_tunes(tmp_path):
     group = first["dtc_oco"]
     problem = READY["make"](jax.random.key(2), 40, agents=N, dimension=3)
     best = dtc.static_benchmark(problem).losses.sum()
-    cost = dtc.replay(spec, "dtc_oco", seed=2, eta=30).losses.sum()
+    cost = float(dtc.replay(spec, "dtc_oco", seed=2, eta=30).losses.sum())
     assert group["static_regret"].sel(seed=2, eta=30) == pytest.approx(cost - best, rel=1e-4)
     assert "many agents" in group.attrs["uncovered"] and "every slot" in first.attrs["verified"]
     prices = np.asarray(jax.vmap(problem.slot)(jnp.arange(40))["prices"])
