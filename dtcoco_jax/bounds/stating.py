@@ -25,6 +25,7 @@ INPUTS = (
 )
 _COUNTS = ("horizon", "delay")
 _SAMPLED_RUNS = 8
+_RUNS_AT_ONCE = 2**17
 _FAR = 1e9
 _EXAMPLE = '{"static_regret": {"radius": c.R**2 / self.rate}}'
 
@@ -114,24 +115,39 @@ def state_bounds(cases: Cases, estimated: Collection[str] = ()) -> dict[str, Bou
     """Every bound that `theorems` gives for any of the runs."""
     from ..tracing import precision  # a report does without JAX
 
+    resting: set[tuple[str, str]] = set()
+
+    def stated(at: np.ndarray) -> Theorems:
+        bounds = _of_some_runs(cases.part(at), estimated)
+        resting.update((key, name) for key, bound in bounds.items() for name in bound.estimated)
+        return {key: dict(zip(b.names, b.terms.T, strict=True)) for key, b in bounds.items()}
+
+    parts = np.split(np.arange(len(cases)), range(_RUNS_AT_ONCE, len(cases), _RUNS_AT_ONCE))
     with precision(float64=True):
-        bounds = _with_arrays(cases)
-        takes_arrays = bounds is not None and _agrees_on_a_sample(cases, bounds)
-        if bounds is None or not takes_arrays:
-            bounds = _run_by_run(cases)
-        for name in sorted(cases.read):
-            # Python's max, min and if all hide a NaN, so other values are tried in its place.
-            for value in (1 / _FAR, _FAR) if np.isnan(cases.known[name]).any() else ():
-                other = np.where(np.isnan(cases.known[name]), value, cases.known[name])
-                moved = _moved(bounds, cases.with_input(name, other), takes_arrays)
-                for bound, runs in moved.items():
-                    bounds[bound].terms[runs] = np.nan
-        for name in (name for name in estimated if name in cases.read):
-            larger = _FAR * (abs(cases.known[name]) + 1)  # an estimate can only be too low
-            for bound, runs in _moved(bounds, cases.with_input(name, larger), takes_arrays).items():
-                if runs.size:
-                    resting = (*bounds[bound].estimated, name)
-                    bounds[bound] = bounds[bound]._replace(estimated=resting)
+        whole = _gathered(((at, stated(at)) for at in parts), len(cases))
+    return {
+        key: bound._replace(estimated=tuple(name for name in estimated if (key, name) in resting))
+        for key, bound in whole.items()
+    }
+
+
+def _of_some_runs(cases: Cases, estimated: Collection[str]) -> dict[str, Bound]:
+    bounds = _with_arrays(cases)
+    takes_arrays = bounds is not None and _agrees_on_a_sample(cases, bounds)
+    if bounds is None or not takes_arrays:
+        bounds = _run_by_run(cases)
+    for name in sorted(cases.read):
+        is_missing = np.isnan(cases.known[name])
+        # Python's max, min and if all hide a NaN, so other values are tried in its place.
+        for value in (1 / _FAR, _FAR) if is_missing.any() else ():
+            other = cases.with_input(name, np.where(is_missing, value, cases.known[name]))
+            for key, runs in _moved(bounds, other, takes_arrays).items():
+                bounds[key].terms[runs] = np.nan
+    for name in (name for name in estimated if name in cases.read):
+        larger = _FAR * (abs(cases.known[name]) + 1)  # an estimate can only be too low
+        for key, runs in _moved(bounds, cases.with_input(name, larger), takes_arrays).items():
+            if runs.size:
+                bounds[key] = bounds[key]._replace(estimated=(*bounds[key].estimated, name))
     return bounds
 
 

@@ -24,6 +24,7 @@ def check_theorems(study: Study) -> None:
             continue
         known = {name: np.ones(1) for name in INPUTS}
         known["horizon"] *= study.cases[0].horizon
+        known["delay"] *= grid.delays.flat[0]
         known["has_state"] = np.array([_has_state(study)])
         fixed = dict.fromkeys(kind.step_size_names) | grid.variants[0].options
         first = {name: values.flat[:1] for name, values in grid.step_sizes.items()}

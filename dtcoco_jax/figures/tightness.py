@@ -5,7 +5,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from ..bounds import BOUNDED, IN_THE_PAPER, bound_title, has_own_theorems, measured, trivial_bound
-from ..display import number, with_unit
+from ..display import number, published_name, with_unit
 from ..errors import InputError, require_choice
 from ..results import delay_model_of, groups, over_seeds, sound_mean, step_size_dims
 from .selection import Where, narrow, select, select_one, symbols, with_axis
@@ -61,7 +61,7 @@ def plot_tightness(
     """
     label = _label(results, algorithm)
     selection = select(results, label, where, most=1)
-    title = join([label, symbols(selection.where, selection.delay_model)])
+    title = join([published_name(label), symbols(selection.where, selection.delay_model)])
     data = narrow(label, groups(results)[label], where or {})
     legend: Legend = []
     drawn_values = []
@@ -192,9 +192,7 @@ def plot_bound_growth(
     if any(at.size for at, _ in floor):
         legend.append(key(ax, "measured ≤ 0", marker="v"))
     steps = _TIGHTEST if step_size_dims(data[0]) else ""
-    title = join(
-        [selection.series[0].label, symbols(selection.where, selection.delay_model), steps]
-    )
+    title = join([published_name(label), symbols(selection.where, selection.delay_model), steps])
     if selection.total > len(data):
         title += f", first {len(data)} of {selection.total} series"
     unit = data[0][f"{bound}_bound"].attrs.get("units", "")

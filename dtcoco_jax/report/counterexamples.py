@@ -44,7 +44,8 @@ def counterexample_sections(results: xr.DataTree) -> list[Section]:
         return []
     text = [
         "These runs are above their bounds by more than rounding and the benchmark's gap. "
-        "Beneath the table are the lines that replay them, given the sweep's spec.",
+        "That refutes a bound on every run, though not one on a mean over random draws. "
+        "Given the sweep's spec, the lines beneath the table replay the furthest.",
         *dict.fromkeys(remarks),
     ]
     table = Table(_HEADERS, rows, range(len(rows)), notes)

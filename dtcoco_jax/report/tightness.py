@@ -17,7 +17,9 @@ from .panels import Gallery, Kind, axes_of, without
 
 _MOST_ROWS = 200
 _MOST_SERIES = 4
-_DIAGONAL = "The nearer a point is to the diagonal, the tighter the bound."
+_DIAGONAL = (
+    "The nearer a point is to the diagonal, the tighter the bound. Above it, the bound fails."
+)
 _GROWTH = (
     "A bound that runs parallel to its measure has the right rate, unless it lies above the "
     "dotted line D R T: no regret exceeds that, so such a bound says nothing."

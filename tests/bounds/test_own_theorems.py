@@ -4,6 +4,7 @@ import math
 import re
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -12,6 +13,7 @@ import dtcoco_jax as dtc
 from dtcoco_jax.adversary.general_search import Family
 from dtcoco_jax.bounds import instance_constants
 from dtcoco_jax.hindsight import slater_margin
+from dtcoco_jax.report import write_report
 from dtcoco_jax.report.counterexamples import counterexample_sections
 from dtcoco_jax.report.tightness import tightness_sections
 from dtcoco_jax.results import Evidence, Store
@@ -82,8 +84,50 @@ def test_a_counterexample_comes_with_a_line_that_replays_it(claim):
     regret = run.losses.sum() - best.losses.sum()
     assert regret == pytest.approx(float(results["mine"]["static_regret"].max()), rel=1e-4)
     assert regret > 0.1 * (8 * 40) ** 0.5 and "estimated" not in section.tables[0].notes[0]
-    results["mine"]["static_regret_bound"].attrs["estimated"] = "D"
-    assert "estimated D" in counterexample_sections(results)[0].tables[0].notes[0]
+
+
+def test_a_counterexample_comes_first_and_says_that_it_rests_on_an_estimate(claim, tmp_path):
+    def coupled(key, horizon):
+        return dtc.Problem(lambda x, c: jnp.exp(c @ x), None, -1, np.ones(2), np.ones((horizon, 2)))
+
+    claim(lambda self, c: {"static_regret": {"<b>root</b>": c.D / 100}})
+    results = dtc.sweep(spec_of(seeds=1, delay=1, curve_points=0, scenario={"name": coupled}))
+    page = write_report(results, tmp_path, figure_files=False).read_text("utf-8")
+    first = page.split("<section")[1]
+    assert "Counterexamples" in first and "estimated D" in first and "dtc.replay(" in first
+    assert "<b>" not in page and "&lt;b&gt;root" in page
+
+
+def test_a_bound_may_be_meant_for_a_state(claim):
+    def battery(key, horizon):
+        return dtc.Problem(
+            lambda x, slot, level: -x[0],
+            lambda x, slot, level: level + x - 1,
+            *([0.0], [1.0], np.zeros(horizon)),
+            state=0.0,
+            evolve=lambda x, slot, level: level / 2 + x[0],
+        )
+
+    claim(lambda self, c: {"violation": {"a": np.where(c.has_state, 2, np.nan)}})
+    spec = spec_of(seeds=1, delay=1, scenario={"name": battery})
+    results = dtc.sweep(spec)
+    assert (results["mine"]["violation_bound"] == 2).all()
+    assert "has a state" in counterexample_sections(results)[0].text[1]
+
+
+def test_a_cluster_gives_the_same_bounds():
+    class Mine(dtc.DTCOCO):
+        def theorems(self, c):
+            return {"static_regret": {"a": c.R * self.alpha / 4}}
+
+    spec = spec_of(algorithm={"mine": {"name": Mine}})
+    distributed = pytest.importorskip("distributed")
+    alone = {"processes": False, "n_workers": 1, "dashboard_address": None, "host": "127.0.0.1"}
+    with distributed.Client(protocol="tcp", **alone) as client:
+        remote = dtc.sweep(spec, scheduler=client)["mine"]
+    local = dtc.sweep(spec)["mine"]
+    for name in ("static_regret_bound_ratio", "static_regret_bound_exceeded"):
+        assert remote[name].identical(local[name])
 
 
 def test_rounding_in_losses_that_cancel_is_no_counterexample(claim):

@@ -66,7 +66,10 @@ def test_a_swept_option_is_a_plain_number():
     np.testing.assert_array_equal(found, np.choose(orders, [KNOWN[k] for k in "DRG"]))
 
 
-def test_runs_may_state_different_bounds_and_terms():
+@pytest.mark.parametrize("at_once", [2, RUNS])
+def test_runs_may_state_different_bounds_and_terms(at_once, monkeypatch):
+    monkeypatch.setattr("dtcoco_jax.bounds.stating._RUNS_AT_ONCE", at_once)
+
     def theorems(self, c):
         if self.rate > 1.5:
             return {}
