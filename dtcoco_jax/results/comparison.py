@@ -146,7 +146,8 @@ def _rows(
 
     found = choice.found.values.ravel()
     none_within = found & ~choice.meets_limit.values.ravel() & is_chosen
-    never_meets = "never meets the violation limit on the choosing seeds"
+    limits = "all the limits" if len(limit.bounds) > 1 else "the violation limit"
+    never_meets = f"never meets {limits} on the choosing seeds"
     notes = {
         f"{never_meets}, so the least violating is shown": none_within,
         **choice_notes(choosing, choice),

@@ -46,7 +46,7 @@ class Descent:
         self.path: list[tuple[np.ndarray, Scores]] = []
 
     def step(self, scores: Scores) -> None:
-        scores = self._population.record(self.points, scores, proposed=False)
+        scores = self._population.record(self.points, scores)
         step = self._steps[len(self.path)]
         self.path.append((self.points, scores))
         direction = self._direction(scores, step)

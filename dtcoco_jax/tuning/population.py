@@ -1,7 +1,7 @@
 """The search for step sizes: rounds of random moves from the best points so far, in log space.
 
 It needs no gradient, copes with a rough cost, and each round is one batch for the kernel.
-Independent starts share each round, and how far they end apart tells how far to trust the best.
+Two smaller, independent starts go with it. How far the three end apart tells how far to trust it.
 """
 
 import numpy as np
@@ -12,6 +12,12 @@ from .space import Space
 
 ROUND = 128
 _PARENTS = 16
+_SCOUT_SHARE = 3 / 8
+"""The size of each further start, as a share of the main one's."""
+_MAIN, _SMALLEST, _LARGEST = range(3)
+"""The starts. From the same ground they would all find the widest valley and agree, so the scouts
+begin among the third of the step sizes that is smallest, and the third that is largest.
+"""
 _SHORTEST_MOVE = 0.02
 _LONGEST_MOVE = 2.0
 _EVEN_SHARE = 1 / 4
@@ -31,43 +37,49 @@ def ranking(scores: Scores) -> np.ndarray:
 
 
 class Population:
-    """Every point that was tried for one group of delays.
+    """Every point that was tried for one group of delays. Each start moves only from its own."""
 
-    A round's points go to the `starts` in turn, and each start moves only from its own.
-    """
-
-    def __init__(self, space: Space, delays: np.ndarray, limit: float, starts: int = 1) -> None:
+    def __init__(
+        self, space: Space, delays: np.ndarray, limit: float, with_scouts: bool = False
+    ) -> None:
         self.space = space
         self.delays = delays
         self.limit = limit
-        self._starts = starts
-        self._random = np.random.default_rng(0)
+        self._starts = (_MAIN, _SMALLEST, _LARGEST) if with_scouts else (_MAIN,)
+        self._randoms = [np.random.default_rng(start) for start in self._starts]
         self._points: list[np.ndarray] = []
         self._scores: list[Scores] = []
         self._owners: list[np.ndarray] = []
 
     def propose(self, count: int, progress: float, seeds: slice) -> np.ndarray:
-        """`progress` is the share of the budget that has been used."""
-        points = np.empty((count, len(self.space.names)))
-        for start in range(min(self._starts, count)):
-            own = points[start :: self._starts]
+        """`count` points of the main start, and then the scouts'. `progress` is the share of the
+        budget that has been used.
+        """
+        parts = []
+        for start in self._starts:
+            size = _size_of(start, count)
             if progress < _EVEN_SHARE or not np.isfinite(self.best(start=start)[1].objective):
-                own[:] = self._spread_evenly(len(own))
+                parts.append(self._on_own_ground(size, start))
             else:
-                own[:] = self._near_leaders(len(own), progress, start)
+                parts.append(self._near_leaders(size, progress, start))
+        points = np.concatenate(parts)
         if not self._points:
             points[0] = self.space.nearest_to_rule(self.delays, seeds)
         return self.space.project(points, self.delays.min())
 
-    def record(self, points: np.ndarray, scores: Scores, proposed: bool = True) -> Scores:
-        """Gives the scores back, with NaN where the space rules a point out. Points that were not
-        `proposed` here belong to no start.
-        """
+    def owners(self, count: int) -> np.ndarray:
+        """The start of each point that `propose` gives."""
+        return np.repeat(self._starts, [_size_of(start, count) for start in self._starts])
+
+    def record(
+        self, points: np.ndarray, scores: Scores, owners: np.ndarray | None = None
+    ) -> Scores:
+        """Gives the scores back, with NaN where the space rules a point out."""
         allowed = self.space.allowed(points, self.delays.min())
         scores = Scores._make(np.where(allowed, part.T, np.nan).T for part in scores)
         self._points.append(points)
         self._scores.append(scores)
-        self._owners.append(np.where(proposed, np.arange(len(points)) % self._starts, -1))
+        self._owners.append(np.full(len(points), -1) if owners is None else owners)
         return scores
 
     def leaders(self, count: int, apart: float = 0.0, start: int | None = None) -> np.ndarray:
@@ -89,15 +101,13 @@ class Population:
 
     def disagreement(self) -> float:
         """Between the costs at which the starts ended. It is infinite if only some of them met the
-        limits, and NaN if there was one start or none was sound.
+        limits, and NaN unless two found a sound run.
         """
-        ends = [self.best(start=start)[1] for start in np.unique(self._owners[0])]
-        costs = np.array([end.cost for end in ends])
-        if len(ends) < 2 or np.isnan(costs).all():
-            return np.nan
-        if np.isnan(costs).any() or len({bool(end.excess <= 0) for end in ends}) > 1:
+        ends = [self.best(start=start)[1] for start in self._starts]
+        ends = [end for end in ends if np.isfinite(end.objective)]
+        if len({bool(end.excess <= 0) for end in ends}) > 1:
             return np.inf
-        return float(np.ptp(costs))
+        return float(np.ptp([end.cost for end in ends])) if len(ends) > 1 else np.nan
 
     def has_sound_run(self) -> bool:
         """Whether some allowed point was flagged on no seed, whatever its objective."""
@@ -112,20 +122,27 @@ class Population:
             return _is_clearly_lower(1 + now.excess, 1 + before.excess)
         return _is_clearly_lower(now.violation, before.violation)
 
-    def _spread_evenly(self, count: int) -> np.ndarray:
+    def _on_own_ground(self, count: int, start: int) -> np.ndarray:
+        if start == _MAIN:
+            return self._spread_evenly(count, self._randoms[start])
+        points = self._spread_evenly(3 * count, self._randoms[start])
+        points = points[np.argsort(points.sum(axis=1))]
+        return points[:count] if start == _SMALLEST else points[-count:]
+
+    def _spread_evenly(self, count: int, random: np.random.Generator) -> np.ndarray:
         """A Latin hypercube."""
         space = self.space
         beyond = np.log(_FARTHEST) if self._points else 0.0
         low = np.maximum(space.lower - beyond, space.least)
         high = np.minimum(space.upper + beyond, space.most)
-        strata = self._random.permuted(np.tile(np.arange(count), (len(low), 1)), axis=1).T
-        return np.asarray(low + (high - low) * (strata + self._random.random(strata.shape)) / count)
+        strata = random.permuted(np.tile(np.arange(count), (len(low), 1)), axis=1).T
+        return np.asarray(low + (high - low) * (strata + random.random(strata.shape)) / count)
 
     def _near_leaders(self, count: int, progress: float, start: int) -> np.ndarray:
-        random = self._random
+        random = self._randoms[start]
         # Parents start far apart, so that no one valley draws the whole search at once.
         apart = _LONGEST_MOVE * (_SHORTEST_MOVE / _LONGEST_MOVE) ** progress
-        leaders = self.leaders(-(-_PARENTS // self._starts), apart, start)
+        leaders = self.leaders(_size_of(start, _PARENTS), apart, start)
         parents, others = leaders[(len(leaders) * random.random((2, count)) ** 2).astype(int)]
         lengths = np.exp(random.uniform(np.log(_SHORTEST_MOVE), np.log(_LONGEST_MOVE), (count, 1)))
         points: np.ndarray = parents + lengths * random.normal(size=parents.shape)
@@ -137,6 +154,10 @@ class Population:
         own = slice(None) if start is None else np.concatenate(self._owners) == start
         parts = map(np.concatenate, zip(*self._scores, strict=True))
         return np.concatenate(self._points)[own], Scores._make(part[own] for part in parts)
+
+
+def _size_of(start: int, main: int) -> int:
+    return main if start == _MAIN else int(np.ceil(_SCOUT_SHARE * main))
 
 
 def _is_clearly_lower(now: np.ndarray, before: np.ndarray) -> bool:

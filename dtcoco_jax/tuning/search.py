@@ -19,7 +19,6 @@ Arrays = dict[str, np.ndarray]
 """By name, over (candidate, delay, seed)."""
 Watcher = Callable[[Arrays, Arrays], object]
 """Is shown each round's step sizes and results."""
-_INDEPENDENT_STARTS = 3
 
 
 def round_sizes(options: TuneSpec) -> list[int]:
@@ -38,7 +37,7 @@ class Search:
         space: Space,
         tuning_seeds: int,
         objective: Objective,
-        independent_starts: int = _INDEPENDENT_STARTS,
+        with_scouts: bool = True,
     ) -> None:
         self._study = study
         self.space = space
@@ -51,8 +50,7 @@ class Search:
         self._groups = np.arange(len(delays)).reshape((-1, 1) if options.per_delay else (1, -1))
         """For each population, the positions of its delays."""
         self.populations = [
-            Population(space, delays[group], self.limit, independent_starts)
-            for group in self._groups
+            Population(space, delays[group], self.limit, with_scouts) for group in self._groups
         ]
         self.descents: list[Descent] = []
 
@@ -69,7 +67,7 @@ class Search:
             points = [each.propose(count, done / len(sizes), seeds) for each in self.populations]
             played = self._play(executor, watch, points, ())
             for population, tried, scores in zip(self.populations, points, played, strict=True):
-                population.record(tried, scores)
+                population.record(tried, scores, population.owners(count))
         self._require_finite_objective()
         if not options.iterations:
             return
@@ -157,5 +155,5 @@ def explore(spec: Spec) -> pd.DataFrame:
         rounds.append(pd.DataFrame(tried | means))
 
     with local_executor(study) as executor:
-        Search(study, space, len(spec.seeds), mean_cost, independent_starts=1).run(executor, keep)
+        Search(study, space, len(spec.seeds), mean_cost, with_scouts=False).run(executor, keep)
     return pd.concat(rounds, ignore_index=True)

@@ -175,12 +175,14 @@ def test_each_start_moves_from_its_own_points_and_their_ends_are_compared():
     space = Space(build_study(read_spec(spec())), "dtc_oco", keep_theorems=False)
     points = np.log([[1.5, 1.5, 1], [200, 200, 1], [200, 1.5, 1]])
     for excess, expected in ((-1, 7), ([-1, -1, 1], np.inf), (1, 7)):
-        population = Population(space, np.array([2]), LIMIT, starts=3)
-        population.record(points, scores([59, 66, 60], 0 * points, excess))
-        population.record(points, scores([1, 1, 1], 0 * points), proposed=False)
+        population = Population(space, np.array([2]), LIMIT, with_scouts=True)
+        population.record(points, scores([59, 66, 60], 0 * points, excess), np.arange(3))
+        population.record(points, scores([1, 1, 1], 0 * points))
         assert population.disagreement() == expected
-    moved = population.propose(300, 0.9, slice(8)).reshape(100, 3, 3)
-    np.testing.assert_allclose(np.median(moved, axis=0), points, atol=0.1)
+    moved = population.propose(256, 0.9, slice(8))
+    for start, point in enumerate(points):
+        own = moved[population.owners(256) == start]
+        np.testing.assert_allclose(np.median(own, axis=0), point, atol=0.1)
 
 
 @pytest.mark.slow
