@@ -128,8 +128,8 @@ def _column(
     *,
     is_brief: bool = False,
 ) -> Column:
-    """A brief one has two digits and no interval."""
-    power = common_power(table[name].tolist())
+    """A brief one has two digits and no interval. A difference is in the cost's unit."""
+    power = common_power(table["mean_cost" if name == "difference" else name].tolist())
     means = table[name] / 10.0**power
     half_widths = 0 * means if is_brief else table[f"{name}_interval"] / 10.0**power
     cells = to_one_place(means.tolist(), half_widths.tolist(), 2 if is_brief else 4)
