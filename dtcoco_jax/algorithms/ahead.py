@@ -17,6 +17,13 @@ class _Errors(NamedTuple):
     """The sum of g_s(x_s) - ĝ_s(x_s) over the slots s that have just arrived."""
 
 
+class _Missed(NamedTuple):
+    """A memo that spares the delay line the decision."""
+
+    error: jax.Array
+    """g_s(x_s) - ĝ_s(x_s)"""
+
+
 class Ahead(Wrapper):
     """`algorithm`, with one step in every slot on that slot's forecast, as if it were feedback.
 
@@ -62,9 +69,17 @@ class Ahead(Wrapper):
         return state.decision, state.own.predicted
 
     def step(self, problem: Problem, state: Nested, slot: Tree, memo: Tree) -> tuple[Nested, bool]:
-        played, predicted = memo
-        unused = state.own.unused + (problem.constraint(played, slot) - predicted)
-        return state._replace(own=state.own._replace(unused=unused)), True
+        if isinstance(memo, _Missed):
+            error = memo.error
+        else:
+            played, predicted = memo
+            error = problem.constraint(played, slot) - predicted
+        return state._replace(own=state.own._replace(unused=state.own.unused + error)), True
+
+    def _memo(self, state: Nested, gradient: jax.Array, constraints: jax.Array) -> Tree:
+        if type(self) is not Ahead:  # a subclass may rely on what `remember` gives
+            return self.remember(state, gradient)
+        return _Missed(constraints - state.own.predicted)
 
     def _inner_before_play(
         self, problem: Problem, state: Nested, now: Now

@@ -210,6 +210,10 @@ class Algorithm:
         """Also gives whether any solver converged, for a wrapper that takes a step here."""
         return self.before_play(problem, state, now), True
 
+    def _memo(self, state: Tree, gradient: jax.Array, constraints: jax.Array) -> Tree:
+        """`remember`, for one whose memo is smaller if it may use g_t(x_t) too."""
+        return self.remember(state, gradient)
+
     def _observer(self) -> Observer:
         return Observer()
 

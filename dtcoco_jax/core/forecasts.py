@@ -59,10 +59,7 @@ def checked_forecast(forecast: Tree, horizon: int, may_be_longer: bool) -> Tree:
 def with_forecast(problem: Problem, forecast: Tree) -> Problem:
     _check_shapes(problem, forecast)
     inner = replaced(problem, slots=None)
-    errors = {
-        "forecast_gradient_error": Partial(_gradient_error, inner),
-        "forecast_constraint_error": Partial(_constraint_error, problem.constraint),
-    }
+    errors = _error_measures(inner)
     for name in errors.keys() & problem.measures.keys():
         raise InputError(f"With a forecast, results hold mean_{name}. Rename your measure.")
     if callable(problem.slots) or callable(forecast):
@@ -91,6 +88,13 @@ def with_blurred_forecast(problem: Problem, key: jax.Array, error: float, lag: i
 
 def forecast_in(data: Tree) -> Tree:
     return data.forecast if isinstance(data, Forecasted) else None
+
+
+def measures_in_play(problem: Problem) -> dict[str, Function]:
+    """The errors read the very arrays that the play reads, so a compiler can share their work."""
+    if not isinstance(problem.presentation, _Forecast):
+        return problem.measures
+    return problem.measures | _error_measures(problem.presentation.inner)
 
 
 def reads_forecast(problem: Problem, algorithm: Algorithm) -> bool:
@@ -180,6 +184,13 @@ def _on_truth(function: Function, x: jax.Array, slot: Tree) -> Tree:
     return function(x, _half(slot, forecast=False))
 
 
+def _error_measures(inner: Problem) -> dict[str, Function]:
+    return {
+        "forecast_gradient_error": Partial(_gradient_error, inner),
+        "forecast_constraint_error": Partial(_constraint_error, inner.constraint),
+    }
+
+
 class _Idle(Algorithm):
     """It has the plain observer."""
 
@@ -208,6 +219,9 @@ class _Unpairing(Showing):
     def _shown_slot(self, slot: Tree) -> Tree:
         return _half(slot, forecast=False)
 
+    def _memo(self, state: Tree, gradient: jax.Array, constraints: jax.Array) -> Tree:
+        return self.algorithm._memo(state, gradient, constraints)
+
 
 class _Heard(NamedTuple):
     world: Tree
@@ -224,8 +238,8 @@ class _WithHeardState(_Unpairing):
         world = presentation_of(problem).inner.state
         return nested(super().init(problem), _Heard(world, first, first))
 
-    def remember(self, state: Nested, gradient: jax.Array) -> Tree:
-        return self.algorithm.remember(state.inner_state(), gradient), state.own.played_index
+    def _memo(self, state: Nested, gradient: jax.Array, constraints: jax.Array) -> Tree:
+        return super()._memo(state.inner_state(), gradient, constraints), state.own.played_index
 
     def step(
         self, problem: Problem, state: Nested, slot: Stateful, memo: Tree

@@ -9,7 +9,7 @@ from ..tracing import plain_numerics
 from .algorithm import Algorithm
 from .channels import Channel, Line, Parcel
 from .checks.contract import checked_state
-from .forecasts import forecast_in
+from .forecasts import forecast_in, measures_in_play
 from .now import Now, Streams
 from .presentation import facing, without_input
 from .problem import Problem
@@ -50,7 +50,8 @@ def begin(problem: Problem, algorithm: Algorithm, channel: Channel, capacity: in
     algorithm = facing(problem, cast(algorithm, dtype))
     state = checked_state(algorithm.init(problem), problem, f"{algorithm._name()}.init")
     state = cast(state, dtype)
-    memo = cast(algorithm.remember(state, jnp.zeros_like(state.decision)), dtype)
+    unplayed = jnp.zeros_like(state.decision), jnp.zeros_like(state.queue)
+    memo = cast(algorithm._memo(state, *unplayed), dtype)
     world = cast(problem.state, dtype)
     parcel = Parcel(memo, world, jax.eval_shape(lambda: problem._data(0)))
     no = jnp.asarray(False)
@@ -92,13 +93,13 @@ def advance(
     at_points = tuple(problem.constraint(x, slot) for x in points)
     measures = {
         name: mean_of([measure(x, slot) for x in points])
-        for name, measure in problem.measures.items()
+        for name, measure in measures_in_play(problem).items()
     }
     played = Played(state.decision, loss, mean_of(at_points), state.queue, at_points, measures)
     world = problem.evolve and cast(problem.evolve(mean_of(points), slot), dtype)
 
     # Send this slot's feedback.
-    memo = cast(algorithm.remember(state, gradient), dtype)
+    memo = cast(algorithm._memo(state, gradient, played.constraints), dtype)
     line = channel.send(loop.line, index, Parcel(memo, loop.world, data))
 
     domain = problem.region

@@ -354,3 +354,14 @@ def test_the_errors_are_measured_at_the_decisions_played(float64):
     perfect = make(forecast=AIMS)
     error, slope = jax.value_and_grad(lambda eta: total_of(errors_of(perfect, eta)[1]))(4.0)
     assert error < 1e-12 and np.isfinite(slope)
+
+
+def test_a_subclass_of_ahead_gets_back_the_memo_that_it_sent():
+    class Mine(dtc.Ahead):
+        def remember(self, state, gradient):
+            return {"usual": super().remember(state, gradient)}
+
+        def step(self, problem, state, slot, memo):
+            return super().step(problem, state, slot, memo["usual"])
+
+    assert traced(make(), Mine(PLAIN), 3).decisions.shape == (T, 3)
