@@ -2,7 +2,9 @@
 
 import json
 import math
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import compress
 from typing import Any
 
@@ -11,8 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from .batched import AXES, Leaves, Shape
-from .fused import WARP, Kernel
+from .fused import WARP, Kernel, Unsupported
+from .jobs import note
 from .mapped import Mapped
+
+
+def turned_down(reason: str) -> Unsupported:
+    """The machine is the cause, and not the problem. The user may mend it, so is warned."""
+    note(f"vmap was taken, since {reason}.")
+    return Unsupported(reason)
 
 
 class Threaded(Mapped):
@@ -29,6 +38,26 @@ class Threaded(Mapped):
 
     def compile(self) -> str:
         return self.kernel.ptx
+
+    def bound(self, state: Leaves, placed: Leaves, shape: Shape) -> Callable[[Any], Leaves]:
+        return self.refusals()(super().bound(state, placed, shape))
+
+    @contextmanager
+    def refusals(self) -> Iterator[None]:
+        """The driver first meets the kernel in a launch. Its errors become `Unsupported`."""
+        try:
+            yield
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            code = re.search(r"CUDA_ERROR_\w+", str(error))
+            if code is None or "allocat" in str(error):  # a smaller batch may fit in XLA's pool
+                raise
+            if code[0] != "CUDA_ERROR_OUT_OF_MEMORY":
+                raise turned_down(f"the GPU's driver refused the kernel with {code[0]}") from None
+            raise turned_down(
+                f"the GPU has no room for the kernel's local memory, {self.kernel.local_bytes:,} "
+                "bytes or more for every thread that it can hold. That lies outside JAX's pool: "
+                "free the GPU, or lower XLA_PYTHON_CLIENT_MEM_FRACTION"
+            ) from None
 
     def batch(self, shape: Shape, state: Leaves, leaves: Leaves) -> Leaves:
         # As bytes, since JAX would narrow a constant of 64 bits.

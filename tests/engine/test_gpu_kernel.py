@@ -11,7 +11,7 @@ import xarray as xr
 from emulated_gpu import Emulated
 
 import dtcoco_jax as dtc
-from dtcoco_jax.backends import probe
+from dtcoco_jax.backends import Threaded, Unsupported, probe
 from dtcoco_jax.engine import executors, programs
 from dtcoco_jax.results import Store
 
@@ -110,32 +110,55 @@ def test_a_long_sweep_takes_the_faster_path_and_keeps_it(faster, gpu, monkeypatc
     assert len(trials) == 2 and min(trials) > 0
 
 
-def test_the_probe_passes_a_sound_kernel_and_no_other(monkeypatch, capsys):
+def test_the_probe_passes_a_sound_kernel_and_no_other(monkeypatch):
     monkeypatch.setattr(probe, "Threaded", Emulated)
-    probe.try_a_launch()
-    assert "passed" in capsys.readouterr().out
+    assert probe.fault_of_a_launch() == ""
     monkeypatch.setattr(Emulated, "call", lambda _, __, given, results: given[1:3])
-    with pytest.raises(SystemExit, match="wrong numbers"):
-        probe.try_a_launch()
+    assert "wrong numbers" in probe.fault_of_a_launch()
+
+
+def test_the_probe_gives_the_real_error():
+    """A CPU does not know the GPU's custom call."""
+    assert "__gpu$xla.gpu.ptx" in probe.fault_of_a_launch()
+
+
+BEGUN = "import os, sys, time; print('has the GPU', flush=True); "
+FATAL = "F1224 22:00:00.1 7 thunk.cc:9] Check failed: sizes\\n    @ 0x7f  start_thread"
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it has no such signal")
 @pytest.mark.parametrize(
-    ("child", "verdict", "kept"),
+    ("child", "fault"),
     [
-        ("print('launching passed')", "", True),
-        (
-            "import os; print('launching', flush=True); os.kill(os.getpid(), 9)",
-            "exit code -9",
-            True,
-        ),
-        ("exit('busy')", "busy", False),
+        (BEGUN + "print('verdict: ')", ""),
+        (BEGUN + "print('verdict: no room'); exit('For simplicity, JAX has')", "no room"),
+        (BEGUN + "os.kill(os.getpid(), 9)", "Killed"),
+        (BEGUN + f"exit('{FATAL}')", "Check failed: sizes"),
+        ("exit('the GPU is busy')", "tried here"),
     ],
+    ids=["a pass", "an error", "a kill", "a fatal check", "no GPU for the child"],
 )
-def test_the_probe_survives_a_crash_and_remembers_it(child, verdict, kept, monkeypatch, tmp_path):
+def test_the_probe_survives_a_crash_and_keeps_only_a_pass(child, fault, monkeypatch, tmp_path):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr(probe, "fault_of_a_launch", lambda: "tried here")
     monkeypatch.setattr(probe, "CHILD", child)
-    assert probe.verdict.__wrapped__("T4") == verdict
-    monkeypatch.setattr(probe, "CHILD", "exit('asked again')")
-    assert probe.verdict.__wrapped__("T4") == (verdict if kept else "asked again")
-    assert probe.verdict.__wrapped__("A100") == "asked again"
+    found = probe.verdict("T4")
+    assert fault in found and bool(found) == bool(fault)
+    monkeypatch.setattr(probe, "_PASSED", set())  # as in a new process
+    monkeypatch.setattr(probe, "CHILD", BEGUN + "print('verdict: asked again')")
+    assert probe.verdict("T4") == ("asked again" if fault else "")
+    assert probe.verdict("A100") == "asked again"
+
+
+@pytest.mark.parametrize("kind", [jax.errors.JaxRuntimeError, ValueError])
+def test_a_full_pool_is_left_to_a_smaller_batch(kind):
+    threaded = Threaded(lambda x, step: x + step, np.float32(0), (np.float32(0),), [""])
+    full = "RESOURCE_EXHAUSTED: failed to allocate 64GiB: CUDA_ERROR_OUT_OF_MEMORY"
+    with pytest.raises(kind, match="64GiB"), threaded.refusals():
+        raise kind(full)
+    with (
+        pytest.warns(dtc.InputWarning),
+        pytest.raises(Unsupported, match="local memory"),
+        threaded.refusals(),
+    ):
+        raise kind("RESOURCE_EXHAUSTED: Failed to launch CUDA kernel: CUDA_ERROR_OUT_OF_MEMORY")

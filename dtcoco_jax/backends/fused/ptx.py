@@ -113,11 +113,15 @@ class Kernel(Routine):
                 module = llvm.parse_assembly(str(module).replace("unroll.full", "unroll.disable"))
                 _optimise(module, machine, hoisting=True)
             ptx = str(machine.emit_assembly(module))
-        _require_room(local_bytes(ptx))
+        _require_room(_local_bytes(ptx))
         return ptx
 
+    @property
+    def local_bytes(self) -> int:
+        return _local_bytes(self.ptx)
 
-def local_bytes(ptx: str) -> int:
+
+def _local_bytes(ptx: str) -> int:
     """For each thread, before the assembler adds the registers that it must spill."""
     return sum(map(int, re.findall(r"__local_depot\d+\[(\d+)\]", ptx)))
 
