@@ -12,6 +12,7 @@ from typing import Any
 import llvmlite.binding as llvm
 
 from .code import Buffer, Code, Unsupported
+from .modules import parsed, run_passes, run_usual_passes
 from .routine import COMPILING, Routine
 
 WARP = 32
@@ -102,16 +103,19 @@ class Kernel(Routine):
         for name in library:
             text = text.replace(f"@{name}(", f"@__nv_{name}(")
         with COMPILING:
-            machine, module = _machine(), llvm.parse_assembly(text + _RUN_NUMBER)
+            machine = _machine()
+            module = parsed(text + _RUN_NUMBER)
             module.triple, module.data_layout = _TRIPLE, str(machine.target_data)
             if library:
                 _link_mathematics(module, library[0])
             module.verify()
-            _optimise(module, machine, hoisting=False)
+            run_passes(module, machine, _PASSES.split())
+            # The usual passes hoist every constant into a register, which a large state needs.
             if self.code.movable_entries() <= _FEW_ENTRIES:
                 # A hint that is left over would make LLVM print a warning.
-                module = llvm.parse_assembly(str(module).replace("unroll.full", "unroll.disable"))
-                _optimise(module, machine, hoisting=True)
+                module = parsed(str(module).replace("unroll.full", "unroll.disable"))
+                run_usual_passes(module, machine, 2)
+                run_passes(module, machine, ["sinking"])
             ptx = str(machine.emit_assembly(module))
         _require_room(_local_bytes(ptx))
         return ptx
@@ -138,17 +142,6 @@ def _machine() -> Any:
     return llvm.Target.from_triple(_TRIPLE).create_target_machine(cpu=_OLDEST_GPU, opt=2)
 
 
-def _optimise(module: Any, machine: Any, hoisting: bool) -> None:
-    """LLVM's usual passes hoist every constant into a register, where a large state needs them."""
-    options = llvm.create_pipeline_tuning_options(speed_level=2)
-    options.loop_vectorization = options.slp_vectorization = options.loop_unrolling = False
-    builder = llvm.create_pass_builder(machine, options)
-    passes = builder.getModulePassManager() if hoisting else llvm.create_new_module_pass_manager()
-    for name in ["sinking"] if hoisting else _PASSES.split():
-        getattr(passes, f"add_{name}_pass")()
-    passes.run(module, builder)
-
-
 def _link_mathematics(module: Any, needed: str) -> None:
     """NVIDIA's libdevice, from which XLA takes the same functions."""
     toolkits = [Path(each) for name in ("CUDA_ROOT", "CUDA_HOME") if (each := os.environ.get(name))]
@@ -157,7 +150,7 @@ def _link_mathematics(module: Any, needed: str) -> None:
     found = [file for place in places for file in place.glob("nvvm/libdevice/libdevice.*.bc")]
     if not found:
         raise Unsupported(f"{needed}, since CUDA's libdevice was not found")
-    library = llvm.parse_bitcode(found[0].read_bytes())
+    library = parsed(found[0].read_bytes())
     library.triple, library.data_layout = module.triple, module.data_layout
     module.link_in(library)
     for function in module.functions:
