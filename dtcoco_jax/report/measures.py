@@ -35,7 +35,7 @@ def measured(table: pd.DataFrame, results: xr.DataTree | None) -> Measured:
         return Measured(table, [], [], {})
     first = first_group(results)
     regrets = [f"{kind}_regret" for kind in BENCHMARKS]
-    names = [*regrets, "feasible_dynamic_regret", *own_measures(first)]
+    names = [*regrets, "feasible_dynamic_regret", "competitive_ratio", *own_measures(first)]
     names = [name for name in names if name in first and name not in table]
     columns = _columns(table, results, names)
     if "dynamic_regret" not in columns or _is_whole(table, columns):
