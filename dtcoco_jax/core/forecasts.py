@@ -197,6 +197,7 @@ class _Idle(Algorithm):
 
 def _gradient_error(inner: Problem, x: jax.Array, slot: Tree) -> jax.Array:
     observer = facing(inner, _Idle())._observer()
+    slot = _as_drawn(slot)
     real, guessed = (
         observer.observe(inner, x, _half(slot, forecast), Now(jnp.int32(0))).gradient
         for forecast in (False, True)
@@ -205,12 +206,19 @@ def _gradient_error(inner: Problem, x: jax.Array, slot: Tree) -> jax.Array:
 
 
 def _constraint_error(constraint: Function, x: jax.Array, slot: Tree) -> jax.Array:
+    slot = _as_drawn(slot)
     real, guessed = (constraint(x, _half(slot, forecast)) for forecast in (False, True))
     return _distance(guessed, real)
 
 
+def _as_drawn(slot: Tree) -> Tree:
+    """XLA would merge the two halves' draws with their use, and so round equal data differently."""
+    return jax.tree.map(jax.lax.optimization_barrier, slot)
+
+
 def _distance(first: jax.Array, second: jax.Array) -> jax.Array:
-    squared = jnp.sum((first - second) ** 2)
+    # A compiler may subtract before it rounds one side, and so find a gap between equal values.
+    squared = jnp.sum(jnp.where(first == second, 0, first - second) ** 2)
     # A root has no derivative at 0, where a perfect forecast lies.
     return jnp.sqrt(jnp.where(squared == 0, 1, squared)) * (squared != 0)
 

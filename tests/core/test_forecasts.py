@@ -353,7 +353,7 @@ def test_the_errors_are_measured_at_the_decisions_played(float64):
     np.testing.assert_allclose(found["forecast_constraint_error"], in_constraints)
     perfect = make(forecast=AIMS)
     error, slope = jax.value_and_grad(lambda eta: total_of(errors_of(perfect, eta)[1]))(4.0)
-    assert error < 1e-12 and np.isfinite(slope)
+    assert error == 0 and slope == 0
 
 
 def test_a_subclass_of_ahead_gets_back_the_memo_that_it_sent():

@@ -55,7 +55,7 @@ def test_the_table_replaces_the_scenarios_forecast_and_its_errors_are_stored(res
     for label, uses in (("plain", 0), ("ahead", 1)):
         assert results[label].attrs["uses_forecast"] == uses
         exact = results[label].to_dataset().sel(LAST | {"forecast_error": 0, "forecast_lag": 0})
-        assert exact["mean_forecast_gradient_error"] < 1e-6
+        assert exact["mean_forecast_gradient_error"] == 0
         late = results[label].to_dataset().sel(LAST | {"forecast_error": 0})
         in_gradient = np.linalg.norm(2 * WEIGHTS * misses, axis=1).mean()
         assert late["mean_forecast_gradient_error"] == pytest.approx(in_gradient, rel=1e-5)
@@ -87,6 +87,13 @@ def test_the_benchmarks_stay_and_no_theorem_covers_ahead():
     assert "uncovered" not in found["plain"].attrs
     assert "forecast" in ahead.attrs["uncovered"]
     assert not any(ahead[name].any() for name in ahead.data_vars if name.endswith("_applies"))
+
+
+def test_a_perfect_forecast_has_no_error_of_rounding_for_the_self_check_to_trip_on():
+    spec = SPEC | {"verify": True, "forecast": {}, "scenario": {"pattern": "periodic"}}
+    found = dtc.sweep(spec | {"backend": "vmap", "algorithm": {"plain": STEP_SIZES}})
+    assert "verified" in found.attrs and "rounding" not in found.attrs["verified"]
+    assert not found["plain"]["mean_forecast_gradient_error"].any()
 
 
 def test_a_folder_is_extended_but_not_with_another_forecast(results, tmp_path):
