@@ -18,6 +18,10 @@ _MAIN, _SMALLEST, _LARGEST = range(3)
 """The starts. From the same ground they would all find the widest valley and agree, so the scouts
 begin among the third of the step sizes that is smallest, and the third that is largest.
 """
+_SHARE_OVER = 0.6
+"""For this share of the rounds, a scout's parents are cheaper than its best but over a limit. A
+narrow valley tends to lie along a limit, and is far easier to hit from that side.
+"""
 _SHORTEST_MOVE = 0.02
 _LONGEST_MOVE = 2.0
 _EVEN_SHARE = 1 / 4
@@ -85,12 +89,8 @@ class Population:
     def leaders(self, count: int, apart: float = 0.0, start: int | None = None) -> np.ndarray:
         """The best points that are more than `apart` from any better leader."""
         points, scores = self._tried(start)
-        points = points[ranking(scores)]
-        found: list[np.ndarray] = []
-        while len(found) < count and len(points):
-            found.append(points[0])
-            points = points[np.linalg.norm(points - points[0], axis=1) > apart]
-        return np.resize(found, (count, len(found[0])))
+        found = _spaced(points[ranking(scores)], count, apart)
+        return np.resize(found, (count, points.shape[1]))
 
     def best(self, share: float = 1.0, start: int | None = None) -> tuple[np.ndarray, Scores]:
         """Among this first share of the points, of one start or of all."""
@@ -143,6 +143,9 @@ class Population:
         # Parents start far apart, so that no one valley draws the whole search at once.
         apart = _LONGEST_MOVE * (_SHORTEST_MOVE / _LONGEST_MOVE) ** progress
         leaders = self.leaders(_size_of(start, _PARENTS), apart, start)
+        if start != _MAIN and progress <= _SHARE_OVER:
+            over = _spaced(self._cheaper_but_over(start), len(leaders), apart)
+            leaders = np.array([*over, *leaders][: len(leaders)])
         parents, others = leaders[(len(leaders) * random.random((2, count)) ** 2).astype(int)]
         lengths = np.exp(random.uniform(np.log(_SHORTEST_MOVE), np.log(_LONGEST_MOVE), (count, 1)))
         points: np.ndarray = parents + lengths * random.normal(size=parents.shape)
@@ -150,10 +153,26 @@ class Population:
         points[::2] += (random.normal(size=(count, 1)) * (parents - others))[::2]
         return points
 
+    def _cheaper_but_over(self, start: int) -> np.ndarray:
+        """The nearest to the limits first."""
+        points, scores = self._tried(start)
+        is_cheaper = scores.objective < self.best(start=start)[1].objective
+        found = np.flatnonzero(is_cheaper & (scores.excess > 0))
+        return points[found[np.argsort(scores.excess[found])]]
+
     def _tried(self, start: int | None) -> tuple[np.ndarray, Scores]:
         own = slice(None) if start is None else np.concatenate(self._owners) == start
         parts = map(np.concatenate, zip(*self._scores, strict=True))
         return np.concatenate(self._points)[own], Scores._make(part[own] for part in parts)
+
+
+def _spaced(points: np.ndarray, count: int, apart: float) -> list[np.ndarray]:
+    """The first of them that are more than `apart` from every one taken before."""
+    found: list[np.ndarray] = []
+    while len(found) < count and len(points):
+        found.append(points[0])
+        points = points[np.linalg.norm(points - points[0], axis=1) > apart]
+    return found
 
 
 def _size_of(start: int, main: int) -> int:

@@ -185,6 +185,23 @@ def test_each_start_moves_from_its_own_points_and_their_ends_are_compared():
         np.testing.assert_allclose(np.median(own, axis=0), point, atol=0.1)
 
 
+def test_the_scouts_find_a_narrow_valley_along_the_limit():
+    """A wide valley of 66 lies far inside the limit, and one of 59 within a few percent of it."""
+    wide = {"log": [1e-3, 1e6], "count": 2}
+    space = Space(build_study(read_spec(spec(alpha=wide, eta=wide, gamma=1))), "dtc_oco", False)
+    population = Population(space, np.array([2]), LIMIT, with_scouts=True)
+    for done in range(15):
+        points = population.propose(128, done / 15, slice(8))
+        x, y = points.T
+        excess = np.minimum(x - y, x - 4)
+        narrow = np.maximum(59 + (x - 9) ** 2 - 200 * excess, 0)
+        costs = np.minimum(66 + x**2, np.where(x > 6, narrow, np.inf))
+        population.record(points, scores(costs, 0 * points, excess), population.owners(128))
+    assert population.best(start=0)[1].cost == pytest.approx(66, abs=0.1)
+    assert population.best()[1].cost < 64
+    assert population.disagreement() > 2
+
+
 @pytest.mark.slow
 def test_what_is_learned_on_a_trace_must_win_on_a_later_part(tmp_path, monkeypatch):
     harmful = {"schedule": {"gamma": {"slots": [1], "factors": [30]}}}

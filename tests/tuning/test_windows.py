@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import dtcoco_jax as dtc
 from dtcoco_jax.engine import Windows, read_recordings
@@ -260,3 +261,19 @@ def test_the_forecast_table_is_tuned_as_a_setting(spec):
     costs = tuned.results["follow"]["mean_cost"].mean(["seed", "delay"])
     np.testing.assert_allclose(costs, tuned.comparison["mean_cost"], rtol=1e-5)
     assert costs.sel(forecast_error=0) < costs.sel(forecast_error=1)
+
+
+@pytest.mark.slow
+def test_results_join_horizons_and_bounds_as_each_spec_alone_gives_them():
+    document = {"horizon": [20, 30], "seeds": 2, "delay": [1, 2], "regret": "static"}
+    document["scenario"] = {"name": "tracking", "dimension": 2}
+    document["algorithm"] = {"dtc_oco": {"alpha": [1, 100]}}
+    tuned = dtc.tune(document | {"tune": {"budget": 8, "iterations": 0, "held_out_seeds": 2}})
+    alone = dtc.sweep(tuned.specs[2, 30])["dtc_oco"].to_dataset()
+    joined = tuned.results["dtc_oco"].to_dataset().sel(horizon=[30], delay=[2])
+    assert set(joined.variables) == set(alone.variables)
+    for name, expected in alone.variables.items():
+        if expected.dtype.kind in "fib":
+            found, expected = xr.broadcast(joined[name], alone[name])
+            np.testing.assert_allclose(found, expected.transpose(*found.dims), 1e-5, 1e-6)
+            assert joined[name].attrs == alone[name].attrs
