@@ -60,7 +60,7 @@ def test_it_names_what_is_over_the_limit_on_an_edge_or_flagged(tmp_path):
     ]
     assert rows["difference"]["edge"] == pytest.approx(1) and rows["mean_cost"]["plain"] == 105.5
 
-    sheet, latex = export_comparison(results, dtc.compare(results), tmp_path)
+    sheet, latex, _ = export_comparison(results, dtc.compare(results), tmp_path)
     with sheet.open() as file:
         assert list(csv.DictReader(file))[1]["algorithm"] == "'=cheat_&"
     assert (
