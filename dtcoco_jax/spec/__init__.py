@@ -6,5 +6,5 @@ from .model import AlgorithmSpec, DelayModel, ScenarioSpec, Spec, Trace, TuneSpe
 from .narrowing import narrowed, rewritten, with_value
 from .parsing import check_delays, parse, read_spec
 from .trace_options import DELAY_OPTIONS, TRACE_OPTIONS, offer
-from .user_code import code_digests, run_user_code, user_error
+from .user_code import code_digests, run_user_code, scenario_error, user_error
 from .values import REAL, Axis, flag

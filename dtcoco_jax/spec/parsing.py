@@ -111,6 +111,15 @@ _TUNE: dict[str, Any] = {
 }
 
 
+_KEYS_OF_TABLES = {
+    "[delay_model]": {*_DELAY_MODEL, *_RECORDED} - {"name", "column", *DELAY_OPTIONS},
+    "[forecast]": set(_FORECAST),
+    "[tune]": set(_TUNE),
+    "[algorithm.LABEL]": {*WRAPPERS, "weights", "schedule"},
+}
+"""For the advice on a key that stands elsewhere."""
+
+
 def read_spec(source: Source | Spec) -> Spec:
     """Check everything that can be checked without building a problem."""
     if isinstance(source, Spec):
@@ -341,6 +350,12 @@ def _take_wrappers(
 def _target(
     name: Any, built_in: dict[str, BuiltIn], what: str, folder: Path
 ) -> tuple[str, UserCode | None, dict[str, Any]]:
+    if what == "algorithm" and not isinstance(name, type) and hasattr(name, "step_size_names"):
+        kind = type(name).__name__
+        raise InputError(
+            f'An algorithm\'s name is its class, not an instance. Write "name": {kind}, and give '
+            "its step sizes beside that."
+        )
     if callable(name):
         target, name = name, object_name(name)
         module = str(getattr(target, "__module__", "")).split(".")
@@ -380,8 +395,12 @@ def _check_keys(table: dict[str, Any], known: Iterable[str], where: str) -> None
     for key in table:
         if key not in known and key in _TOP_KEYS:
             raise InputError(f"{key} is inside {where}. Move it above the first [heading].")
-        if key not in known:
-            raise unknown(f"key in {where}:", key, known)
+        if key in known:
+            continue
+        homes = [table for table, keys in _KEYS_OF_TABLES.items() if key in keys]
+        if homes:
+            raise InputError(f"{key} belongs under {' or '.join(homes)}, and not in {where}.")
+        raise unknown(f"key in {where}:", key, known)
 
 
 def _at_most(count: int, limit: int, what: str) -> None:

@@ -3,6 +3,7 @@
 import ast
 import hashlib
 import sys
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -94,6 +95,15 @@ def run_user_code(code: UserCode) -> Any:
         defined = [name for name, value in vars(module).items() if callable(value)]
         raise unknown(f"name in {code.path.name}", code.name, defined)
     return getattr(module, code.name)
+
+
+def scenario_error(error: Exception, code: UserCode, settings: Mapping[str, object]) -> InputError:
+    """It may have expected a trace's rows, where the spec gave only the file's name."""
+    message = str(user_error(f"The scenario {code.name}", error, code))
+    for name, value in settings.items():
+        if isinstance(value, str) and value.lower().endswith((".csv", ".tsv", ".txt")):
+            message += f' To get the rows of that file, write {name} = {{ trace = "{value}" }}.'
+    return InputError(message)
 
 
 def user_error(doing: str, error: BaseException, code: UserCode | None) -> InputError:

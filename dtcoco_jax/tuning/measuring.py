@@ -39,6 +39,8 @@ _MEASURES_ONLY = {
     "curve_points": 0,
     "curves": [],
 }
+_SAME_SIZE = 1e-4
+"""Step sizes that are this close, relatively, show the same digits."""
 _FLAGGED = "a run on the held-out seeds was flagged"
 
 Cells = dict[str, object]
@@ -97,11 +99,12 @@ class HeldOut:
         rows = []
         if (rule := space.rule(delays, seeds)) is not None:
             row = self._played(executor, space.label, position, "rule", rule)
-            rows.append(replace(row, note=_rule_note(space, row.measured, self._limit)))
+            rows.append(replace(row, note=_rule_note(space, rule, row.measured, self._limit)))
         tuned = space.step_sizes(search.best_point(position), delays, seeds)
         tuned |= search.chosen(position)
         row = self._played(executor, space.label, position, "tuned", tuned)
-        note = _tuned_note(search, position, row.measured)
+        notes = [_tuned_note(search, position, row.measured), *_by_seed_notes(tuned)]
+        note = "; ".join(filter(None, notes))
         return [*rows, replace(row, note=note, disagreement=search.disagreement(position))]
 
     def with_factors(
@@ -235,12 +238,22 @@ def _above_notes(measured: Measured, limit: Limit) -> list[str]:
     return [above_note(k, most) for k, most in bounds.items() if measured.columns[k] > most]
 
 
-def _rule_note(space: Space, measured: Measured, limit: Limit) -> str:
+def _by_seed_notes(step_sizes: StepSizes) -> list[str]:
+    return [
+        f"{name} is the median of the seeds' own, from {np.min(size):.3g} to {np.max(size):.3g}"
+        for name, size in step_sizes.items()
+        if np.ptp(size) > _SAME_SIZE * np.max(np.abs(size))
+    ]
+
+
+def _rule_note(space: Space, rule: StepSizes, measured: Measured, limit: Limit) -> str:
     notes = [_FLAGGED] if measured.is_flagged else _above_notes(measured, limit)
     for name in space.names:
         if name in space.of_wrappers:
             notes.append(f"{name} has no rule, so this is the middle of its interval")
-    return "; ".join(notes)
+        elif name not in rule:
+            notes.append(f"the rule leaves {name} unset, so the algorithm derives it")
+    return "; ".join([*notes, *_by_seed_notes(rule)])
 
 
 def _tuned_note(search: Search, position: int, measured: Measured) -> str:

@@ -8,6 +8,7 @@ import dtcoco_jax as dtc
 from dtcoco_jax.algorithms import rules
 from dtcoco_jax.engine.recipes import load_recipe
 from dtcoco_jax.engine.study import load_scenario
+from dtcoco_jax.spec import scenario_error
 from dtcoco_jax.spec.catalogue import ALGORITHMS, RULES, SCENARIOS
 from dtcoco_jax.spec.parsing import read_spec
 
@@ -56,6 +57,8 @@ DTC = "horizon = 50\n[algorithm.dtc_oco]\n"
         ("horizon = 50\n[forecast]\nerror = [0, 2]", "above the limit of 1"),
         ("horizon = 50\n[forecast]\nlag = 0.5", "whole number"),
         ("horizon = 50\n[forecast]\neror = 0.5", "Did you mean 'error'"),
+        ("horizon = 50\nuse = 'each'", r"belongs under \[delay_model\]"),
+        (DTC + "budget = 5", r"belongs under \[tune\]"),
         ("horizon = 1e12", "limit"),
         ("horizon = 50\nseeds = 1000000000", "limit"),
         ("horizon = 50\nseeds = [1, 1]", "repeated"),
@@ -79,6 +82,17 @@ def test_a_windows_spec_reads_the_same(encoding, tmp_path):
     spec = read_spec(tmp_path / "spec.toml")
     assert spec.document == tomllib.loads(text)
     assert repr((spec.horizon.values, spec.delays["delay"].values)) == "((10000,), (5,))"
+
+
+def test_an_algorithm_is_named_by_its_class():
+    with pytest.raises(dtc.InputError, match='"name": CLASP'):
+        read_spec({"horizon": 9, "algorithm": {"mine": {"name": dtc.CLASP(0.1)}}})
+
+
+def test_a_scenario_that_fails_on_a_files_name_is_told_of_traces():
+    code = read_spec({"horizon": 9, "scenario": {"name": lambda key, horizon: 0}}).scenario.code
+    error = scenario_error(TypeError("no array"), code, {"demand": "load.csv", "mode": "fast"})
+    assert str(error).endswith('write demand = { trace = "load.csv" }.')
 
 
 def test_ranges_give_round_values():

@@ -9,8 +9,9 @@ import tomli_w
 
 import dtcoco_jax as dtc
 from dtcoco_jax.engine import build_study
+from dtcoco_jax.results import Limit
 from dtcoco_jax.spec.parsing import read_spec
-from dtcoco_jax.tuning import outcome
+from dtcoco_jax.tuning import measuring, outcome
 from dtcoco_jax.tuning.descent import Descent
 from dtcoco_jax.tuning.population import Population
 from dtcoco_jax.tuning.scores import Scores
@@ -93,6 +94,16 @@ def test_the_command_says_when_nothing_meets_the_limit(dtcoco, tmp_path):
     written = tmp_path / "out" / "tuned-delay-1.toml"
     assert tomllib.loads(written.read_text())["scenario"]["arrivals"] == "../trace.csv"
     assert (tmp_path / "out" / "report.html").exists()
+
+
+def test_a_rules_row_says_what_it_does_not_show():
+    table = {"saddle_point": {"primal_step": [0.1, 1], "dual_step": [0.1, 1]}}
+    space = Space(build_study(read_spec(spec() | {"algorithm": table})), "saddle_point", False)
+    measured = measuring.Measured(np.ones(2), {"mean_cost": 1.0})
+    rule = {"primal_step": np.array([2e5, 7e5, 5e6]), "damping": 0.0}
+    note = measuring._rule_note(space, rule, measured, Limit(LIMIT))
+    assert "leaves dual_step unset" in note and "from 2e+05 to 5e+06" in note
+    assert "damping" not in note
 
 
 def test_wild_gradients_never_lose_the_best_start():
