@@ -7,4 +7,5 @@ from .keys import as_data, generator_of, is_key, with_keys
 from .memory import Memory
 from .snapshots import Snapshot, Use, copied, snapshot, snapshots_for
 from .staging import digest, hoist, is_proven, is_staged, programs, spelling, stage
+from .stale import is_jaxs_own
 from .threefry import threefry_hash

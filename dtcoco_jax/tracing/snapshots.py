@@ -23,6 +23,7 @@ from .float_modes import converting_afresh, in_float64, precision
 from .jaxprs import Tree, is_traced, shapes_of
 from .keys import is_key
 from .staging import digest, is_proven, programs, stage
+from .stale import may_be_stale, tracing_afresh
 
 _CHANGED = (
     "A function of the problem reads something that has changed since the problem was made, so {}. "
@@ -80,7 +81,11 @@ class _Signature(NamedTuple):
         is_narrowed = in_float64() and not self.float64
         quiet = warnings.catch_warnings(action="ignore") if is_narrowed else nullcontext()
         with quiet, precision(float64=self.float64), converting_afresh():
-            return copied(stage(function, *self.examples))
+            trace = stage(function, *self.examples)
+            if may_be_stale(programs(trace)[0].jaxpr):
+                with tracing_afresh():
+                    trace = stage(function, *self.examples)
+            return copied(trace)
 
 
 def _converts(given: jax.ShapeDtypeStruct, wanted: jax.ShapeDtypeStruct) -> bool:

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import jax
@@ -12,7 +11,17 @@ import numpy as np
 from jax.extend import core
 
 from ...errors import InputError
-from ...tracing import Snapshot, Tree, bodies, digest, in_float64, is_traced, precision, programs
+from ...tracing import (
+    Snapshot,
+    Tree,
+    bodies,
+    digest,
+    in_float64,
+    is_jaxs_own,
+    is_traced,
+    precision,
+    programs,
+)
 from .silent_faults import INT32_LIMIT, named_parts, refuse_silent_faults
 
 if TYPE_CHECKING:
@@ -20,7 +29,6 @@ if TYPE_CHECKING:
 
 _FRESH_TRACES = 2
 _TRACES_IN_DOUBT = 12
-_JAX_SOURCE = str(Path(jax.__file__).parent)
 _SKIPPING = ContextVar("skipping the audit", default=False)
 
 
@@ -97,11 +105,5 @@ def _users_constants(body: core.Jaxpr | core.ClosedJaxpr) -> Iterator[object]:
     for equation in body.eqns:
         yield from (atom.val for atom in equation.invars if isinstance(atom, core.Literal))
         for inner in bodies(equation):
-            if not (equation.primitive.name == "jit" and _is_jaxs_own(inner)):
+            if not (equation.primitive.name == "jit" and is_jaxs_own(inner)):
                 yield from _users_constants(inner)
-
-
-def _is_jaxs_own(body: core.Jaxpr | core.ClosedJaxpr) -> bool:
-    """One that only wraps a function of the user's, as `vmap` does, keeps that one's name."""
-    file = getattr(body, "jaxpr", body).debug_info.func_filename
-    return bool(file and Path(file).is_relative_to(_JAX_SOURCE))
