@@ -208,7 +208,12 @@ class Algorithm:
 
     def _before_play(self, problem: Problem, state: Tree, now: Now) -> tuple[Tree, ArrayLike]:
         """Also gives whether any solver converged, for a wrapper that takes a step here."""
-        return self.before_play(problem, state, now), True
+        state = self.before_play(problem, state, now)
+        if type(state) is tuple and len(state) == 2 and hasattr(state[0], "decision"):
+            raise InputError(
+                f"{self._name()}.before_play must return the state alone. Remove the flag after it."
+            )
+        return state, True
 
     def _memo(self, state: Tree, gradient: jax.Array, constraints: jax.Array) -> Tree:
         """`remember`, for one whose memo is smaller if it may use g_t(x_t) too."""
@@ -221,8 +226,8 @@ class Algorithm:
         """For a message about one of its methods."""
         return type(self).__name__
 
-    def _keeps_to_domain(self) -> bool:
-        """Those of this package are tested to, which spares them the check in every slot."""
+    def _is_built_in(self) -> bool:
+        """Those are tested, which spares them checks such as that of the domain in every slot."""
         return type(self).__module__.startswith("dtcoco_jax.")
 
     def _first_where(self, faulty: np.ndarray) -> str:

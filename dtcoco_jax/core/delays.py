@@ -1,6 +1,7 @@
 """When feedback arrives: after one fixed delay, or after a delay of its own for each slot."""
 
 import math
+import warnings
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..errors import InputError, require_choice
+from ..errors import InputError, InputWarning, require_choice
 from ..tracing import is_traced
 
 
@@ -94,6 +95,12 @@ def _varying(delays: list[Any], limit: int | None, horizon: int, use: str) -> tu
     longest = xp.maximum(delays[0], delays[-1])
     if xp is np:
         arriving = longest[longest <= min(limit or horizon, horizon)]
+        if not arriving.size and limit and np.any(longest < horizon):
+            warnings.warn(
+                f"Every delay is above max_delay = {limit}, so no feedback arrives. Raise it.",
+                InputWarning,
+                stacklevel=2,
+            )
         limit = int(arriving.max(initial=1))
     capacity = min(limit or 1, horizon)
     in_range = _are_whole(delays[0]) & _are_whole(delays[-1]) if xp is jnp else True

@@ -14,7 +14,8 @@ def require_device() -> None:
     except (RuntimeError, AssertionError) as error:
         raise InputError(
             f"JAX found no device for JAX_PLATFORMS={os.environ.get('JAX_PLATFORMS', '')}. Unset "
-            'it to use the CPU; or, with an NVIDIA GPU, install the extra: pip install ".[cuda]".'
+            "it to use the CPU; or, with an NVIDIA GPU, install the extra cuda12 or cuda13: "
+            'pip install ".[cuda13]".'
         ) from error
 
 

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
@@ -13,6 +15,7 @@ from ..errors import InputError, explained
 from ..tracing import plain_numerics
 from .algorithm import Algorithm
 from .channels import channel_of
+from .checks.draws import refuse_frozen_draws
 from .delays import timing_of
 from .now import streams_of
 from .presentation import facing
@@ -105,8 +108,11 @@ def simulate_keeping(
         return loop, keep(played)
 
     try:
-        loop, kept = _scan(step, begin(problem, algorithm, channel, timing.ring), problem.horizon)
-    except jax.errors.TracerArrayConversionError as error:
+        first = begin(problem, algorithm, channel, timing.ring)
+        if not algorithm._is_built_in():
+            refuse_frozen_draws(algorithm._name(), partial(step, first), np.int32(0))
+        loop, kept = _scan(step, first, problem.horizon)
+    except (jax.errors.TracerArrayConversionError, jax.errors.TracerBoolConversionError) as error:
         raise InputError(f"{algorithm._name()} failed: {explained(error)}") from error
     status = run_status(kept, loop)
     return kept, jnp.where(in_range & playing.is_valid(), status, Status.INVALID.value)

@@ -104,7 +104,7 @@ def advance(
 
     domain = problem.region
     left_domain = loop.left_domain
-    if not (algorithm._keeps_to_domain() and domain.trusted):
+    if not (algorithm._is_built_in() and domain.trusted):
         for point in {id(each): each for each in (state.decision, *points)}.values():
             left_domain |= domain.is_left(point)
     converged = loop.converged & converged & ready

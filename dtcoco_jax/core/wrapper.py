@@ -106,8 +106,8 @@ class Wrapper(Algorithm):
     def _name(self) -> str:
         return self.algorithm._name()
 
-    def _keeps_to_domain(self) -> bool:
-        return super()._keeps_to_domain() and self.algorithm._keeps_to_domain()
+    def _is_built_in(self) -> bool:
+        return super()._is_built_in() and self.algorithm._is_built_in()
 
     def _around(self, algorithm: Algorithm, **changes: Tree) -> Self:
         copy = object.__new__(type(self))

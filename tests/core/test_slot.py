@@ -51,14 +51,29 @@ def test_a_mistake_is_named():
         def before_play(self, problem, state, now):
             return state, True
 
+    class WithNumPy(dtc.Algorithm):
+        def before_play(self, problem, state, now):
+            return state._replace(decision=np.random.default_rng().uniform(size=2))
+
+    class WithAnIf(dtc.Algorithm):
+        def before_play(self, problem, state, now):
+            return state if now.t > 3 else self.init(problem)
+
     for algorithm, key, advice in (
         (Dice(), None, "give simulate key="),
         (Dice(), 3, "key must be one JAX random key"),
-        (dtc.Interleaved(AsAStep()), None, "AsAStep.before_play gives a tuple"),
+        (dtc.Interleaved(AsAStep()), None, "AsAStep.before_play must return the state alone"),
+        (WithNumPy(), None, "WithNumPy gives other numbers at each call"),
+        (WithAnIf(), None, "jnp.where"),
         (type("Empty", (dtc.Algorithm,), {})(), None, "needs a method step"),
     ):
         with pytest.raises(dtc.InputError, match=advice):
             dtc.simulate(PROBLEM, algorithm, key=key)
+
+
+def test_a_limit_that_loses_all_feedback_gets_a_warning():
+    with pytest.warns(dtc.InputWarning, match="above max_delay = 2"):
+        dtc.simulate(PROBLEM, Clock(), np.full(6, 3), max_delay=2)
 
 
 def test_traced_delays_take_a_round_for_each_arrival_and_not_for_each_possible_delay():
