@@ -2,6 +2,7 @@
 
 It needs no GPU, but an environment with the extra `gpu-compiler`. Without that it is skipped.
 Run as a script, it fails unless every kernel assembles and compiles for a T4 and an A100.
+Arguments name the studies to keep to.
 """
 
 import importlib.util
@@ -64,24 +65,27 @@ STUDIES = {
 }
 
 
-def compiled_for(gpu, target, spec):
-    """The program of a sweep's one batch, the batch, and its loop as XLA compiles it."""
+def traced_for(target, spec):
+    """A sweep's study, the program of its one batch, and that batch's shape."""
+    study = build_study(read_spec(spec))
+    with study.precision():
+        runs = runs_of(study, *study.grids, 0)
+        batch = runs.batch(study)
+        with patch("jax.default_backend", lambda: "gpu"):
+            return study, Program(target, form_for(runs, target is Threaded), batch), batch.shape
+
+
+def compiled_for(gpu, study, part, shape):
+    """A part of a program, as XLA compiles it."""
     from jax.experimental import topologies
 
-    study, described = build_study(read_spec(spec)), DEVICE.format(*GPUS[gpu], gpu)
+    described = DEVICE.format(*GPUS[gpu], gpu)
     topology = topologies.get_topology_desc(gpu, "cuda", target_config=described, topology="1x1x1")
     there = jax.sharding.SingleDeviceSharding(topology.devices[0])
     with study.precision():
-        batch = (runs := runs_of(study, *study.grids, 0)).batch(study)
-        with patch("jax.default_backend", lambda: "gpu"):
-            program = Program(target, form_for(runs, target is Threaded), batch)
-        for part in (program.start, program.finish, program.loop):
-            shapes = jax.tree.map(
-                lambda each: each.update(sharding=there), part.shapes(batch.shape)
-            )
-            function = jax.jit(partial(part.batch, batch.shape), donate_argnums=part.donated and 0)
-            compiled = function.lower(*shapes).compile()
-    return program, batch, compiled
+        shapes = jax.tree.map(lambda each: each.update(sharding=there), part.shapes(shape))
+        function = jax.jit(partial(part.batch, shape), donate_argnums=part.donated and 0)
+        return function.lower(*shapes).compile().as_text()
 
 
 def assembled(ptx, gpu):
@@ -121,9 +125,12 @@ def launches(text):
     return found
 
 
-def fused_rows(gpu, name):
-    program, _, compiled = compiled_for(gpu, Threaded, SPEC | STUDIES[name])
-    text = compiled.as_text()
+def fused_rows(gpu, name, traced):
+    study, program, shape = traced
+    if gpu == "A100":  # XLA's own code, for which one GPU is enough
+        compiled_for(gpu, study, program.start, shape)
+        compiled_for(gpu, study, program.finish, shape)
+    text = compiled_for(gpu, study, program.loop, shape)
     calls = re.findall(r' custom-call\((.*?)\), custom_call_target="__gpu\$xla.gpu.ptx"', text)
     assert len(calls) == 1 and " while(" not in text
     results = sum(aval.size > 0 for aval in program.loop.traced.out_avals)
@@ -141,8 +148,9 @@ def fused_rows(gpu, name):
 
 
 def mapped_rows():
-    _, batch, compiled = compiled_for("A100", Mapped, SPEC)
-    kernels, runs = launches(compiled.as_text()), math.prod(batch.shape)
+    study, program, shape = traced_for(Mapped, SPEC)
+    kernels = launches(compiled_for("A100", study, program.loop, shape))
+    runs = math.prod(shape)
     moved = sum(n for _, n in kernels) / runs / GPU_UNROLL
     return [
         row("A100, vmap, launches a slot", len(kernels) / GPU_UNROLL, "count", target="≤ 10"),
@@ -153,12 +161,15 @@ def mapped_rows():
 def measure():
     if not importlib.util.find_spec("jax_cuda12_plugin"):
         return [row("GPU counts: skipped, without the extra gpu-compiler", None, "")]
-    return [*mapped_rows(), *(each for name in STUDIES for each in fused_rows("A100", name))]
+    rows = mapped_rows()
+    for name, keys in STUDIES.items():
+        rows += fused_rows("A100", name, traced_for(Threaded, SPEC | keys))
+    return rows
 
 
 if __name__ == "__main__":
-    for gpu in GPUS:
-        for name in STUDIES:
-            print(
-                gpu, name, [round(each["product"], 1) for each in fused_rows(gpu, name)], flush=True
-            )
+    for name in sys.argv[1:] or STUDIES:
+        traced = traced_for(Threaded, SPEC | STUDIES[name])
+        for gpu in GPUS:
+            counts = [round(each["product"], 1) for each in fused_rows(gpu, name, traced)]
+            print(gpu, name, counts, flush=True)
