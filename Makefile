@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: demo test test-slow lint notebooks docs bench
+.PHONY: demo test test-slow test-gpu lint notebooks docs bench
 
 demo: .venv/installed
 	$(BIN)/dtcoco sweep sweeps/quickstart.toml --out results/quickstart
@@ -11,6 +11,13 @@ test: .venv/installed-dev
 
 test-slow: .venv/installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal -m slow
+
+# In the Python whose JAX finds your GPUs, with this package and pytest: first one GPU, then all.
+ON_ONE_GPU = import jax, pytest, sys; jax.config.update("jax_cuda_visible_devices", "0"); \
+	jax.devices("gpu"); sys.exit(pytest.main())
+test-gpu:
+	$(PYTHON) -c '$(ON_ONE_GPU)' -rs tests/gpu -k "not two_devices"
+	$(PYTHON) -m pytest -rs tests/gpu -k two_devices
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -110,6 +110,15 @@ def test_a_long_sweep_takes_the_faster_path_and_keeps_it(faster, gpu, monkeypatc
     assert len(trials) == 2 and min(trials) > 0
 
 
+def test_every_rounding_becomes_an_instruction():
+    """Where LLVM knows none for the GPU, it aborts the process."""
+    roundings = {"rni": jnp.round, "rmi": jnp.floor, "rpi": jnp.ceil, "rzi": jax.lax.round}
+    threaded = Threaded(
+        lambda _, x: [each(x) for each in roundings.values()], None, (np.float32(0),), ["k"]
+    )
+    assert all(f"cvt.{mode}.f32.f32" in threaded.compile() for mode in roundings)
+
+
 def test_the_probe_passes_a_sound_kernel_and_no_other(monkeypatch):
     monkeypatch.setattr(probe, "Threaded", Emulated)
     assert probe.fault_of_a_launch() == ""
