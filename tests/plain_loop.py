@@ -88,6 +88,38 @@ class Told:
         return self.curve * (x @ x) + self.slope @ x + self.offset
 
 
+class WithMemory:
+    """A problem whose gradient is that of the loss had x been played in every earlier slot.
+
+    Its world is the real one, with the number of slots that led to it.
+    """
+
+    def __init__(self, problem):
+        self.problem = problem
+        self.domain, self.start = problem.domain, problem.start
+        self.constraint_count = problem.constraint_count
+        self.first_world = problem.first_world, 0
+        self.forecast = problem.forecast and WithMemory(problem.forecast)
+
+    def loss(self, x, t, world):
+        return self.problem.loss(x, t, world[0])
+
+    def constraint_terms(self, t, world):
+        return self.problem.constraint_terms(t, world[0])
+
+    def evolve(self, x, world):
+        return self.problem.evolve(x, world[0]), world[1] + 1
+
+    def gradient(self, x, t, world):
+        def imagined(x):
+            reached = self.problem.first_world
+            for _ in range(world[1]):
+                reached = self.problem.evolve(x, reached)
+            return self.problem.loss(x, t, reached)
+
+        return np.array([imagined(x + 1e-30j * e).imag * 1e30 for e in np.eye(len(x))])
+
+
 # Algorithms. A state is a dict that holds at least x and queue.
 
 

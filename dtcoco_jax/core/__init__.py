@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from .channels import Channel, Write, channel_of
     from .checks.auditing import audit, unaudited
     from .checks.contract import checked_state
+    from .checks.linearity import drive_of, is_linear
     from .checks.silent_faults import refuse_silent_faults
     from .delays import Timing, arrivals_of, check_delay, feedback_ages, newest_heard, timing_of
     from .devices import host_device, require_device
@@ -31,7 +32,15 @@ if TYPE_CHECKING:
         presentation_of,
         with_input,
     )
-    from .problem import Function, Problem, has_forward_mode, replaced, require_forward_mode, staged
+    from .problem import (
+        Function,
+        Problem,
+        Stateful,
+        has_forward_mode,
+        replaced,
+        require_forward_mode,
+        staged,
+    )
     from .simulation import Run, simulate, simulate_keeping
     from .slot import Loop, Played, advance, begin, run_status
     from .status import Status

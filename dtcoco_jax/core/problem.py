@@ -96,6 +96,8 @@ class Problem:
         state: any pytree, as it is before the first slot. The loss, the constraint and the
             measures then take `(x, slot, state)`.
         evolve: `evolve(x, slot, state)` is the next slot's state.
+        memory: tells the algorithm the loss as if its decision had been played in every slot,
+            so that the gradient passes through the state. `evolve` must be affine.
         forecast: a guess at each slot's data, in the form of `slots`. An algorithm gets it as
             `now.forecast`, in the slot that it is about.
         agents: a `dtc.Agents`. The functions and the domain are then one agent's, and each array
@@ -134,10 +136,13 @@ class Problem:
         constraint_groups: Mapping[str, Any] | None = None,
         state: Tree = None,
         evolve: Function | None = None,
+        memory: bool = False,
         forecast: Tree = None,
         agents: Joining | None = None,
     ) -> None:
-        from .forecasts import checked_forecast, with_forecast  # it needs this class
+        # These need this class.
+        from .forecasts import checked_forecast, with_forecast
+        from .memory import warn_of_idle_loss, with_memory
 
         if agents is not None and not hasattr(agents, "_joined"):
             raise InputError("agents must be a dtc.Agents, such as dtc.Agents(weights).")
@@ -169,15 +174,24 @@ class Problem:
         if forecast is not None:
             forecast = checked_forecast(forecast, self.horizon, may_be_longer=horizon is not None)
             forecast = self._taken_input("forecast", forecast)
-            vars(self).update(vars(with_forecast(replaced(self), forecast)))
-        if is_audited(plain := replaced(self)):  # a subclass is no pytree
-            audit(plain, staged(plain), lambda: plain)
+
+        def presented(plain: Problem) -> Problem:
+            remembering = with_memory(plain) if memory else plain
+            return remembering if forecast is None else with_forecast(remembering, forecast)
+
+        plain = replaced(self)  # a subclass is no pytree
+        whole = presented(plain)
+        if is_audited(whole):
+            audit(whole, staged(whole), lambda: whole)
         if affine and constraint is not None:
-            check_affine(self)
-        if evolve and is_indexed_by_decisions(staged(self)):
+            check_affine(plain)
+        if evolve and not memory:
+            warn_of_idle_loss(staged(plain))
+        if evolve and is_indexed_by_decisions(staged(plain)):
             # No trial can foresee where a run takes such an index, so every slot looks.
-            guarded = partial(guarded_loss, [*self.functions.values(), self.evolve])
-            self.loss = snapshot(guarded, *self._examples())
+            guarded = partial(guarded_loss, [*plain.functions.values(), plain.evolve])
+            whole = presented(replaced(plain, loss=snapshot(guarded, *plain._examples())))
+        vars(self).update(vars(whole))
 
     def _taken_input(self, name: str, given: Tree) -> Tree:
         if callable(given):

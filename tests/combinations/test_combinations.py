@@ -49,7 +49,10 @@ def test_the_cases_cover_every_pair_that_can_be_written():
     values = [[(name, value) for value in each] for name, each in FEATURES.items()]
     wanted = {pair for two in itertools.combinations(values, 2) for pair in itertools.product(*two)}
     covered = set().union(*map(pairs_of, CASES))
-    assert wanted - covered == {(("domain", "simplex"), ("tree", True))}
+    assert wanted - covered == {
+        (("domain", "simplex"), ("tree", True)),
+        (("state", False), ("memory", True)),
+    }
 
 
 @pytest.mark.parametrize(
@@ -89,6 +92,7 @@ def test_every_path_equals_the_plain_loop_or_refuses(case, float64):
         Case("box", "none", "each", 2, "dtc_oco", state=True, tree=True, curved=False),
         Case("ball", "ahead", "fixed", 0, "dtc_oco", False, False, curved=False, agents=True),
         Case("polytope", "scheduled", "newest", 1, "restless", state=True, tree=False, curved=True),
+        Case("box", "ahead", "fixed", 0, "dtc_oco", True, False, curved=False, memory=True),
     ],
     ids=str,
 )

@@ -33,6 +33,7 @@ FEATURES = {
     "tree": (False, True),
     "curved": (False, True),
     "agents": (False, True),
+    "memory": (False, True),
 }
 
 
@@ -46,6 +47,7 @@ class Case(NamedTuple):
     tree: bool
     curved: bool
     agents: bool = False
+    memory: bool = False
 
     def __str__(self):
         named = (k if v is True else v for k, v in self._asdict().items() if v is not False)
@@ -53,7 +55,7 @@ class Case(NamedTuple):
 
     @property
     def can_be_written(self):
-        return not (self.tree and self.domain == "simplex")
+        return not (self.tree and self.domain == "simplex") and self.memory <= self.state
 
     @property
     def refusals(self):
@@ -64,6 +66,7 @@ class Case(NamedTuple):
             "Agents cannot have a state": self.agents and self.state,
             'Set use = "each"': ahead and self.channel == "newest",
             "remove the Bandit": ahead and self.points,
+            "a Bandit sees only the values": self.memory and self.points,
         }
         return [words for words, applies in causes.items() if applies]
 
@@ -103,7 +106,8 @@ def draw(case, key, horizon):
 def loss(x, data, world):
     miss = x - np.array([9, 0.1, 1, 2]) * (data["aim"] * np.ones(4) - 0.2)
     moving = 0 if world is None else 0.5 * ((x - world["last"]) ** 2).sum()
-    return (WEIGHTS * miss**2).sum() + moving
+    worn = 0 if world is None else 0.02 * (world["wear"] - 3) ** 2
+    return (WEIGHTS * miss**2).sum() + moving + worn
 
 
 def constraint_terms(curved, data, world):
@@ -182,6 +186,7 @@ def scenario(case):
             affine=not case.curved,
             state=first_world(case),
             evolve=on_tree(lambda x, data, world: evolve(x, world)) if case.state else None,
+            memory=case.memory,
             measures={"energy": on_tree(lambda x, data, world: x @ x)},
         )
 
@@ -291,4 +296,6 @@ def plain_run(case, seed, delays, **changes):
         PlainProblem(case, slots, PlainProblem(case, forecast))
         for slots, forecast in by_agent or [drawn]
     ]
+    if case.memory:
+        problems = list(map(plain.WithMemory, problems))
     return plain.play(problems, algorithm, setup)
