@@ -17,6 +17,7 @@ NAMES = (
     "ordinary_code",
     "hindsight",
     "own_regret",
+    "states",
     "scaling",
     "latency",
     "waiting",

@@ -6,21 +6,22 @@ import jax.numpy as jnp
 import dtcoco_jax as dtc
 
 
-def make(key, horizon, capacity=10.0, switching=0.2):
+def make(key, horizon, capacity=10.0, switching=0.05):
     day = jnp.sin(2 * jnp.pi * jnp.arange(horizon) / 96)
     noise = jax.random.uniform(key, (2, horizon), minval=-0.1, maxval=0.1)
     slots = {"price": 1 + 0.6 * day + noise[0], "demand": 1 + 0.3 * day + noise[1]}
 
     def loss(x, slot, state):
         bought = slot["demand"] + x["power"]
-        return slot["price"] * bought**2 + switching * (x["power"] - state["last"]) ** 2
+        return slot["price"] * bought**2 + switching * jnp.abs(x["power"] - state["last"])
+
+    # A clip here would leave no benchmark, so the charge's limits are constraints.
+    def evolve(x, slot, state):
+        return {"last": x["power"], "charge": state["charge"] + x["power"]}
 
     def constraint(x, slot, state):
-        # Above 0, what the battery cannot give or take. The spec limits its total.
-        return jnp.stack([-state["charge"] - x["power"], state["charge"] + x["power"] - capacity])
-
-    def evolve(x, slot, state):
-        return {"last": x["power"], "charge": jnp.clip(state["charge"] + x["power"], 0, capacity)}
+        charge = evolve(x, slot, state)["charge"]
+        return jnp.stack([-charge, charge - capacity])
 
     return dtc.Problem(
         loss,

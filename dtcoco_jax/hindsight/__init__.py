@@ -7,5 +7,5 @@ from .benchmarks import (
     solve_benchmarks,
     static_benchmark,
 )
-from .evaluator import why_no_benchmark
+from .evaluator import NoBenchmark, why_no_benchmark
 from .kinks import has_kinks

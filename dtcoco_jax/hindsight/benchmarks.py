@@ -1,6 +1,6 @@
 """The best decisions in hindsight, each with a certificate."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
@@ -11,10 +11,11 @@ from ..core import Problem
 from ..tracing import precision
 from . import smooth_solver, sparse_solver
 from .epigraph import has_summed_kinks
-from .evaluator import Evaluator, TooLarge, require_memory
+from .evaluator import Evaluator, TooLarge, require_memory, solvable_form
 from .margin import least_margin
 from .outcome import Outcome
 from .programme import Kind
+from .states import Unrolled
 
 
 class Benchmark(NamedTuple):
@@ -26,7 +27,8 @@ class Benchmark(NamedTuple):
         losses: f_t at the decisions, (T,).
         constraints: g_t at the decisions, (T, C).
         feasible: a feasible decision was found and proved optimal. It is (T,) for the plain
-            dynamic benchmark and a scalar for the others, as are `gap` and `certified`.
+            dynamic benchmark, and a scalar for the others and where decisions drive a state. So
+            are `gap` and `certified`.
         gap: a bound on how far the loss, or the total, lies above the optimum.
         certified: `feasible`, or proved infeasible. False means that the solve failed.
     """
@@ -41,6 +43,7 @@ class Benchmark(NamedTuple):
 
 Solution = tuple[Benchmark, tuple[float, float]]
 """With the interval in which the least total cost is known to lie."""
+_Evaluators = Callable[[Kind], Evaluator]
 
 _KINDS = {
     "static": Kind(one_decision=True, long_term=False),
@@ -56,7 +59,7 @@ def dynamic_benchmark(problem: Problem, long_term: bool = False) -> Benchmark:
     With `long_term`, the paper's P1: the minimum of Σ f_t(x_t) subject to Σ g_t(x_t) ≤ 0.
 
     Args:
-        problem: one without a state.
+        problem: any state must have an affine `evolve`. The benchmark meets its own states.
         long_term: whether the constraints need hold only in sum.
 
     Returns:
@@ -67,8 +70,7 @@ def dynamic_benchmark(problem: Problem, long_term: bool = False) -> Benchmark:
         >>> dtc.dynamic_benchmark(problem).decisions.shape
         (50, 2)
     """
-    with _in_float64(problem) as evaluator:
-        return _solve(evaluator, Kind(one_decision=False, long_term=long_term))[0]
+    return _solve(_evaluators(problem), Kind(one_decision=False, long_term=long_term))[0]
 
 
 def static_benchmark(problem: Problem, long_term: bool = False) -> Benchmark:
@@ -77,7 +79,7 @@ def static_benchmark(problem: Problem, long_term: bool = False) -> Benchmark:
     With `long_term`, over the x with Σ g_t(x) ≤ 0.
 
     Args:
-        problem: one without a state.
+        problem: any state must have an affine `evolve`. The benchmark meets its own states.
         long_term: whether the constraints need hold only in sum.
 
     Returns:
@@ -88,41 +90,61 @@ def static_benchmark(problem: Problem, long_term: bool = False) -> Benchmark:
         >>> bool(dtc.static_benchmark(problem, long_term=True).feasible)
         True
     """
-    with _in_float64(problem) as evaluator:
-        return _solve(evaluator, Kind(one_decision=True, long_term=long_term))[0]
+    return _solve(_evaluators(problem), Kind(one_decision=True, long_term=long_term))[0]
 
 
 def slater_margin(problem: Problem) -> float:
     """A lower bound, nearly tight, on ε = min_t max_x min_c -g_t^c(x)."""
-    with _in_float64(problem) as evaluator:
-        return least_margin(evaluator)
+    return _margin(_evaluators(problem))
 
 
 def solve_benchmarks(problem: Problem, kinds: Iterable[str]) -> tuple[dict[str, Solution], float]:
     """Those named, tracing the problem once; and with the dynamic one, the Slater margin."""
-    with _in_float64(problem) as evaluator:
-        solved = {kind: _solve(evaluator, _KINDS[kind]) for kind in sorted(kinds)}
-        return solved, least_margin(evaluator) if "dynamic" in solved else np.nan
+    evaluators = _evaluators(problem)
+    solved = {kind: _solve(evaluators, _KINDS[kind]) for kind in sorted(kinds)}
+    return solved, _margin(evaluators) if "dynamic" in solved else np.nan
+
+
+def _evaluators(problem: Problem) -> _Evaluators:
+    problem = solvable_form(problem)
+    if not problem.evolve:
+        evaluator = Evaluator(problem)
+        return lambda kind: evaluator
+    unrolled = Unrolled(problem)
+    return lambda kind: unrolled.for_one_decision if kind.one_decision else unrolled.for_sequences
 
 
 @contextmanager
-def _in_float64(problem: Problem) -> Iterator[Evaluator]:
-    evaluator = Evaluator(problem)
+def _in_float64() -> Iterator[None]:
     # Failed lanes hold NaN, and are flagged.
     with precision(float64=True), np.errstate(all="ignore"):
-        yield evaluator
+        yield
 
 
-def _solve(evaluator: Evaluator, kind: Kind) -> Solution:
+def _margin(evaluators: _Evaluators) -> float:
+    """NaN where a slot's margin rests on earlier decisions."""
+    evaluator = evaluators(_KINDS["dynamic"])
+    with _in_float64():
+        return np.nan if evaluator.chain and evaluator.own_rows else least_margin(evaluator)
+
+
+def _solve(evaluators: _Evaluators, kind: Kind) -> Solution:
+    evaluator = evaluators(kind)
+    with _in_float64():
+        return _solution(evaluator, kind._replace(linked=evaluator.chain is not None))
+
+
+def _solution(evaluator: Evaluator, kind: Kind) -> Solution:
     """Kinks go to the sparse solver, and all else to the smooth one. Each backs up the other."""
     horizon = evaluator.horizon
     decisions = 1 if kind.one_decision else horizon
     floats = decisions * evaluator.size + horizon * (2 * evaluator.constraint_count + 6)
     require_memory(floats, f"the decisions and constraints of {horizon} slots")
     outcome = Outcome.unknown(evaluator, horizon, horizon if kind.splits else 1, decisions)
-    first, second = (_sparse, _smooth) if has_summed_kinks(evaluator) else (_smooth, _sparse)
+    is_sparse = kind.linked or has_summed_kinks(evaluator)
+    first, second = (_sparse, _smooth) if is_sparse else (_smooth, _sparse)
     first(evaluator, kind, outcome)
-    if outcome.open.any():
+    if outcome.open.any() and not kind.linked:  # the smooth solver knows no states
         with suppress(TooLarge):
             second(evaluator, kind, outcome)
     return _benchmark(outcome, kind), (outcome.floors.sum(), outcome.ceilings.sum())

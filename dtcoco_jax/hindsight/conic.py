@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 _TOLERANCE = 1e-12
+_HASTY_REGULARISATION = 1e-10
 
 
 class Units(NamedTuple):
@@ -44,16 +45,26 @@ def local_units(
 ) -> Units:
     """A unit of any variable changes the terms of the Lagrangian by at most `loss`."""
     unit = loss[programme.column_part]
+    prices = programme.chain.prices(at.gradient + at.jacobian.T @ multipliers)
     pull = abs(at.gradient) + abs(at.jacobian).T @ abs(multipliers)
+    pull += abs(programme.equalities).T @ abs(prices)
     most = np.fmin(unit / pull, np.sqrt(unit / hessian.diagonal()))
     moves = np.fmin(programme.upper - programme.lower, most[: programme.decisions])
     return Units(loss, np.fmin(reach(programme, at, moves), most))
 
 
 def conic_step(
-    programme: Programme, at: Linearisation, hessian: "csr_array", units: Units, parts: np.ndarray
+    programme: Programme,
+    at: Linearisation,
+    hessian: "csr_array",
+    units: Units,
+    parts: np.ndarray,
+    hasty: bool = False,
 ) -> Step:
-    """For the marked parts. The others get no move and no multipliers."""
+    """For the marked parts. The others get no move and no multipliers.
+
+    A `hasty` step does not refine its linear solves, which are about half of Clarabel's work.
+    """
     import clarabel
     from scipy import sparse
 
@@ -73,9 +84,12 @@ def conic_step(
     moved = columns[columns < count]
     bounds = sparse.eye_array(len(moved), len(columns), format="csr")
     own = (at.jacobian - programme.ownership)[rows][:, columns]
-    matrix = sparse.vstack([bounds, -bounds, own], format="csr")
+    states = columns[(count <= columns) & (columns < programme.arguments)] - count
+    equalities = programme.equalities[states][:, columns]
+    matrix = sparse.vstack([equalities, bounds, -bounds, own], format="csr")
     matrix.data *= scale[matrix.indices]
     rooms = [
+        np.zeros(len(states)),
         (programme.upper - at.point[:count])[moved],
         (at.point[:count] - programme.lower)[moved],
     ]
@@ -98,7 +112,11 @@ def conic_step(
     settings.max_threads = 1
     settings.tol_feas = settings.tol_gap_rel = _TOLERANCE
     settings.tol_gap_abs = _TOLERANCE * boost
-    cones = [clarabel.NonnegativeConeT(linear), *map(clarabel.SecondOrderConeT, lengths)]
+    if hasty:
+        settings.iterative_refinement_enable = False
+        settings.static_regularization_constant = _HASTY_REGULARISATION
+    cones = [clarabel.ZeroConeT(len(states)), clarabel.NonnegativeConeT(linear - len(states))]
+    cones += map(clarabel.SecondOrderConeT, lengths)
     found = clarabel.DefaultSolver(
         sparse.triu(quadratic, format="csc"),
         at.gradient[columns] * per_loss,
@@ -107,11 +125,13 @@ def conic_step(
         cones,
         settings,
     ).solve()
+    statuses = clarabel.SolverStatus
+    if hasty and found.status not in (statuses.Solved, statuses.AlmostSolved):
+        return conic_step(programme, at, hessian, units, parts)
 
     multipliers = np.zeros(programme.shape[0])
-    scaled = (np.array(found.z) / row_units)[2 * len(moved) :]
+    scaled = (np.array(found.z) / row_units)[len(states) + 2 * len(moved) :]
     multipliers[rows] = scaled * units.loss[programme.row_part[rows]] / boost
-    statuses = clarabel.SolverStatus
     infeasible = found.status in (statuses.PrimalInfeasible, statuses.AlmostPrimalInfeasible)
     move = np.zeros(count)
     if not infeasible:

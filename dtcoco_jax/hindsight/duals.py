@@ -2,6 +2,7 @@
 
 If the multipliers of a kink's pieces add up to its factor, its u drops out of the Lagrangian. What
 is left is a convex function of the decisions below the loss, and `certificates` applies to it.
+States drop out too, since the chain carries their slope back to the decisions.
 """
 
 from typing import TYPE_CHECKING
@@ -40,7 +41,8 @@ def balanced(
 
 def reach(programme: Programme, at: Linearisation, moves: np.ndarray) -> np.ndarray:
     """About how far every column moves, if the decisions move this far."""
-    found = np.append(moves, np.zeros(programme.shape[1] - programme.decisions))
+    kinks = np.zeros(programme.shape[1] - programme.arguments)
+    found = np.concatenate([moves, programme.chain.reach(moves), kinks])
     steepness = abs(at.jacobian)
     rows = programme.owners >= 0
     for _ in range(programme.epigraph.depth):
@@ -61,8 +63,7 @@ def prove(
     A quadratic's tangent is known at any shifted point, even one that no float can name.
     """
     curvature = abs(hessian.diagonal())
-    count = programme.decisions
-    width = programme.upper - programme.lower
+    count = programme.arguments
     constraints = programme.owners < 0
     # |g| in place of -g also charges for what a violation within tolerance could have saved.
     slack = multipliers * np.where(programme.cones == 0, abs(at.values), -at.values)
@@ -71,13 +72,15 @@ def prove(
     if shift is not None:
         slope += hessian @ shift
         gap += abs(programme.over_columns(shift * (hessian @ shift))) / 2
-    gap += _fall(programme, at, slope)
+    gap += _fall(programme, at, slope) + programme.dents(at, multipliers, 1.0)
 
     steepness = abs(at.jacobian)
-    moves = reach(programme, at, width)
+    moves = reach(programme, at, programme.upper - programme.lower)
+    width = moves[:count]
     span = programme.over_columns(abs(at.gradient) * moves + curvature * moves**2)
     pull = (abs(at.gradient) + steepness.T @ abs(multipliers))[:count]
-    distance = abs(at.point[:count])
+    magnitudes = _magnitudes(programme, at)
+    distance = magnitudes[:count]
     rounding = (
         ROUNDING * programme.over_columns(pull * distance),
         ROUNDING * programme.over_columns((0.1 * pull + curvature[:count] * distance) * width),
@@ -86,7 +89,7 @@ def prove(
     size = programme.over_slots(abs(at.by_slot[:, 0]))
     error = gap / allowed_gap(loss, size, np.where(span > 0, span, 1), rounding)
 
-    sizes = abs(at.values) + steepness @ abs(at.point)
+    sizes = abs(at.values) + steepness @ magnitudes
     ranges = abs(at.values) + steepness @ moves
     broken = constraints & ~(at.values <= allowed_violation(sizes, ranges))
     serves = at.usable & (programme.over_rows(broken) == 0)
@@ -98,13 +101,22 @@ def refutes(programme: Programme, at: Linearisation, multipliers: np.ndarray) ->
     """For each part, whether the multipliers prove that no decision meets its constraints."""
     multipliers = balanced(programme, at, multipliers, loss_weight=0.0)
     moves = reach(programme, at, programme.upper - programme.lower)
-    sizes = abs(at.values) + abs(at.jacobian) @ (abs(at.point) + moves)
+    sizes = abs(at.values) + abs(at.jacobian) @ (_magnitudes(programme, at) + moves)
     least = programme.over_rows(multipliers * at.values - ROUNDING * abs(multipliers) * sizes)
-    return at.usable & (least > _fall(programme, at, at.jacobian.T @ multipliers))
+    fall = _fall(programme, at, at.jacobian.T @ multipliers) + programme.dents(at, multipliers, 0.0)
+    return at.usable & (least > fall)
+
+
+def _magnitudes(programme: Programme, at: Linearisation) -> np.ndarray:
+    """For each column, the size of the terms that add up to it."""
+    found = abs(at.point)
+    states = slice(programme.decisions, programme.arguments)
+    found[states] = programme.chain.largest(found[states])
+    return found
 
 
 def _fall(programme: Programme, at: Linearisation, slope: np.ndarray) -> np.ndarray:
     point = at.point[: programme.decisions]
-    slope = slope[: programme.decisions]
+    slope = programme.chain.carried_back(slope)
     falls = np.maximum(slope * (point - programme.lower), slope * (point - programme.upper))
     return programme.over_columns(falls)

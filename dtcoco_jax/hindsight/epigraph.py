@@ -21,6 +21,8 @@ from .kinks import Kink, evaluate, flattened, may_have_kinks, structure_of
 
 Slot = Any
 """A pytree of the user's."""
+_DISTANCES = 10.0 ** -np.arange(1, 14, 2)
+"""At which `dents` looks, as shares of the box."""
 
 
 class Context(NamedTuple):
@@ -236,10 +238,7 @@ def hessians(
     weights: jax.Array,
 ) -> jax.Array:
     """In x, of each slot's weighted rows; or, for one decision, of all slots' together."""
-
-    def weighted(slot: Slot, x: jax.Array, weights: jax.Array) -> jax.Array:
-        variables = jnp.pad(x, (0, len(epigraph.kink_per_slot)))
-        return weights @ jnp.concatenate(epigraph.rows(context, slot, variables).blocks)
+    weighted = partial(_weighted, epigraph, context)
 
     def together(x: jax.Array) -> jax.Array:
         return jax.vmap(weighted, (-1, None, 0))(slots, x, weights).sum()
@@ -247,3 +246,37 @@ def hessians(
     if one_decision:
         return jax.hessian(together)(points[0])[None]
     return jax.vmap(jax.hessian(weighted, 1), (-1, 0, 0))(slots, points, weights)
+
+
+@partial(jax.jit, static_argnums=0)
+def dents(
+    epigraph: Epigraph, context: Context, slots: Slot, weights: jax.Array, *where: jax.Array
+) -> jax.Array:
+    """The most by which the slope of each slot's weighted rows falls, near a point, times a width.
+
+    `where` holds the points, the widths and the box. A convex function's slope never falls, and at
+    some distance a concave kink shows beside any curvature.
+    """
+    random = np.random.default_rng(0)
+    shape = (len(_DISTANCES), epigraph.size)
+    ways = random.uniform(0.5, 1, shape) * random.choice([-1, 1], shape)
+    ways = np.vstack([np.zeros(epigraph.size), ways, -ways])
+    distances = np.r_[1, _DISTANCES, _DISTANCES][:, None]
+    slope = jax.grad(partial(_weighted, epigraph, context), 1)
+
+    def one(slot: Slot, weights: jax.Array, x: jax.Array, width: jax.Array, *box: Any) -> jax.Array:
+        probes = jnp.clip(x + distances * ways * width, *box)
+        slopes = lax.map(lambda y: slope(slot, y, weights), probes)
+        moves = (probes - x) / distances
+        falls = jnp.where(moves == 0, 0, (slopes[0] - slopes) * moves).sum(1)
+        return jnp.where(jnp.isfinite(falls), falls, 0).max()
+
+    return jax.vmap(one, (-1, 0, 0, 0, 0, 0))(slots, weights, *where)
+
+
+def _weighted(
+    epigraph: Epigraph, context: Context, slot: Slot, x: jax.Array, weights: jax.Array
+) -> jax.Array:
+    """Its derivatives are those with every u held still."""
+    variables = jnp.pad(x, (0, len(epigraph.kink_per_slot)))
+    return weights @ jnp.concatenate(epigraph.rows(context, slot, variables).blocks)

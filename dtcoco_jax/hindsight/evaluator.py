@@ -10,21 +10,32 @@ import numpy as np
 from jax.tree_util import Partial
 
 from ..backends import drawn_rows, launch, on_accelerator, stop_if_cancelled, table_length
-from ..core import Problem, in_hindsight, require_forward_mode
+from ..core import (
+    Function,
+    Problem,
+    Tree,
+    drive_of,
+    has_forward_mode,
+    in_hindsight,
+    require_forward_mode,
+    staged,
+)
 from ..errors import InputError
 from ..tracing import (
     depends_on,
     equations,
+    hoist,
     is_key,
     is_traced,
     precision,
+    programs,
     shapes_of,
     stage,
     with_keys,
 )
+from .chain import Chain
 from .linear_algebra import Array, namespace
 
-WITH_A_STATE = "the problem has a state, and other decisions would have met other states"
 MEMORY_LIMIT = 2**32
 _CACHED_FLOATS = 2**17
 _SMALLEST_FAST_BATCH, _LARGEST_BATCH = 128, 256
@@ -68,7 +79,31 @@ def without_fixed(model: Model, free: Array) -> Model:
 def why_no_benchmark(problem: Problem) -> str:
     """The reason, or "" if there are benchmarks."""
     problem = in_hindsight(problem)
-    return WITH_A_STATE if problem.evolve else problem.region.undescribed
+    if problem.evolve:
+        traced = staged(problem)
+        if obstacle := drive_of(traced).obstacle:
+            return f"{obstacle}; make it affine, and write the state's limits as constraints"
+        if not has_forward_mode(traced):
+            return "a custom_vjp function has no forward mode; define it with jax.custom_jvp"
+    return problem.region.undescribed
+
+
+class NoBenchmark(InputError):
+    """The problem is sound, but no benchmark can be proved for it."""
+
+    def __str__(self) -> str:
+        return f"No benchmark applies: {self.args[0]}. Or compare costs instead."
+
+
+def solvable_form(problem: Problem) -> Problem:
+    """The plain problem, if it has benchmarks."""
+    if not isinstance(problem, Problem):
+        raise InputError(f"A benchmark needs a Problem, not {type(problem).__name__}.")
+    if reason := why_no_benchmark(problem):
+        raise NoBenchmark(reason)
+    if is_traced(problem):
+        raise InputError("A benchmark cannot run under jit, vmap or grad. Call it outside.")
+    return in_hindsight(problem)
 
 
 class TooLarge(InputError):
@@ -85,16 +120,14 @@ def require_memory(floats: int, what: str) -> None:
 
 
 class Evaluator:
-    """Build it in the caller's precision, and use it inside `precision(float64=True)`."""
+    """Build it in the caller's precision, and use it inside `precision(float64=True)`.
 
-    def __init__(self, problem: Problem) -> None:
-        if not isinstance(problem, Problem):
-            raise InputError(f"A benchmark needs a Problem, not {type(problem).__name__}.")
-        if reason := why_no_benchmark(problem):
-            raise InputError(f"No benchmark applies: {reason}. Compare costs instead.")
-        if is_traced(problem):
-            raise InputError("A benchmark cannot run under jit, vmap or grad. Call it outside.")
-        problem = in_hindsight(problem)
+    The problem is plain and has no state. With a `chain`, its functions take x followed by the
+    chain's state, and only the sparse solver can use it.
+    """
+
+    def __init__(self, problem: Problem, chain: Chain | None = None) -> None:
+        self.chain = chain
         self.horizon, self.own_rows = problem.horizon, problem.constraint_count
         self.region = jax.tree.map(_wide_on_host, problem.region)
         box = self.region.enclosure()
@@ -110,7 +143,7 @@ class Evaluator:
         self.soft = np.arange(self.constraint_count)[:, None] < self.constraint_count - of_domain
 
         def rows(x: jax.Array, slot: Any) -> tuple[jax.Array, jax.Array]:
-            return problem.constraint(x, slot), self.region.excess(x)
+            return problem.constraint(x, slot), self.region.excess(x[: self.size])
 
         self.size = len(self.lower)
         self.fixed_jacobian: np.ndarray | None = None
@@ -120,7 +153,7 @@ class Evaluator:
             self._source = stage(problem.slots, shapes_of(np.int32(0)))
             narrow = jax.eval_shape(lambda slots: slots(np.int32(0)), self._source)
         else:
-            self._source = jax.tree.map(_on_host, problem.slots)
+            self._source = jax.tree.map(on_host, problem.slots)
             narrow = jax.tree.map(_one_slot, self._source)
         self._slot, self.slot_floats = narrow, sum(leaf.size for leaf in jax.tree.leaves(narrow))
         self._kept: dict[int, Any] = {}
@@ -128,15 +161,16 @@ class Evaluator:
         self.dense = False
         """Whether a Hessian has entries off its diagonal."""
         with precision(float64=True):
-            wide = jax.tree.map(lambda s: jax.ShapeDtypeStruct(s.shape, _wide(s.dtype)), narrow)
-            point = jax.ShapeDtypeStruct((self.size,), np.float64)
+            wide = jax.tree.map(lambda s: jax.ShapeDtypeStruct(s.shape, wide_type(s.dtype)), narrow)
+            point = jax.ShapeDtypeStruct((self.size + (chain.size if chain else 0),), np.float64)
             self.staged = [stage(f, point, wide) for f in (problem.loss, rows)]
             """The loss; and the constraint with the domain's excess, as a pair."""
         self.examples = (point, wide)
         self.functions = [self.staged[0], Partial(_all_rows, self.staged[1])]
         require_forward_mode(self.staged, "The benchmarks need", "set regret = false")
-        for function, staged in zip((problem.loss, problem.constraint), self.staged, strict=True):
-            _require_same_draws(function, staged, problem, narrow)
+        narrow_point = jax.ShapeDtypeStruct(point.shape, problem.dtype)
+        for function, traced in zip((problem.loss, problem.constraint), self.staged, strict=True):
+            _require_same_draws(function, traced, narrow_point, narrow)
 
     @property
     def lanes(self) -> int:
@@ -306,34 +340,35 @@ def _one_slot(leaf: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(leaf.shape[1:], dtype)
 
 
-def _on_host(leaf: Any) -> Any:
+def on_host(leaf: Any) -> Any:
     return leaf if is_key(leaf.dtype) else np.asarray(leaf)
 
 
 def _wide_on_host(leaf: Any) -> np.ndarray:
-    return np.asarray(leaf, _wide(np.asarray(leaf).dtype))
+    return np.asarray(leaf, wide_type(np.asarray(leaf).dtype))
 
 
-def _wide(dtype: Any) -> Any:
+def wide_type(dtype: Any) -> Any:
     return np.float64 if jnp.issubdtype(dtype, jnp.floating) else dtype
 
 
 def _lanes_last(leaf: Any) -> Any:
     if is_key(leaf.dtype):
         return jnp.moveaxis(leaf, 0, -1)
-    return np.ascontiguousarray(np.moveaxis(leaf, 0, -1), _wide(leaf.dtype))
+    return np.ascontiguousarray(np.moveaxis(leaf, 0, -1), wide_type(leaf.dtype))
 
 
-def _require_same_draws(function: Any, staged: Any, problem: Problem, slot: Any) -> None:
+def draws_of(function: Partial) -> list[int]:
+    """The width of each random draw in a staged function."""
+    (program,) = programs(function)
+    found = (each for each in equations(program.jaxpr) if each.primitive.name == "random_bits")
+    return [each.params["bit_width"] for each in found]
+
+
+def _require_same_draws(function: Function, traced: Partial, *examples: Tree) -> None:
     """`jax.random` inside a loss or constraint would give the benchmark another problem."""
-
-    def draws(jaxpr: Any) -> list[int]:
-        found = (each for each in equations(jaxpr) if each.primitive.name == "random_bits")
-        return [each.params["bit_width"] for each in found]
-
-    in_float64 = draws(staged.func.jaxpr)
-    point = jax.ShapeDtypeStruct(problem.lower.shape, problem.dtype)
-    if in_float64 and in_float64 != draws(jax.make_jaxpr(lambda *a: function(*a))(point, slot)):
+    in_float64 = draws_of(traced)
+    if in_float64 and in_float64 != draws_of(hoist(function, *examples)):
         raise InputError(
             "The loss or the constraint draws random numbers, which would differ in the float64 "
             "benchmarks. Draw them in slots, or pass a dtype to jax.random."

@@ -9,11 +9,9 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
+from ..core import is_linear
 from ..tracing import CALLS, bind, equations
 
-_MOVES = frozenset(("broadcast_in_dim", "concatenate", "copy", "copy_p", "pad", "reshape", "rev"))
-_MOVES |= {"convert_element_type", "slice", "split", "squeeze", "stack", "transpose", "unstack"}
-_SUMS = _MOVES | {"add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "gather", "dynamic_slice"}
 _COMPARISONS = ("lt", "le", "gt", "ge")
 _KINKS = ("max", "min", "abs", "reduce_max", "reduce_min", "clamp", "sort", "top_k", "sign")
 _CONSTANT, _AFFINE, _CURVED = range(3)
@@ -123,15 +121,7 @@ def _degree(degrees: dict[Any, int], *atoms: Any) -> int:
 
 
 def _is_linear(equation: Any, degrees: dict[Any, int]) -> bool:
-    name = equation.primitive.name
-    varying = [bool(_degree(degrees, a)) for a in equation.invars]
-    if name in ("mul", "dot_general"):
-        return sum(varying) < 2
-    if name in ("div", "gather", "dynamic_slice"):
-        return not any(varying[1:])
-    if name == "select_n":
-        return not varying[0]
-    return name in _SUMS and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating)
+    return is_linear(equation, [bool(_degree(degrees, atom)) for atom in equation.invars])
 
 
 def _degrees(jaxpr: Any) -> dict[Any, int]:

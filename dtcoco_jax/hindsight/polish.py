@@ -32,6 +32,7 @@ def polished(
     count = programme.decisions
     matrix = at.jacobian - programme.ownership
     slope = at.gradient + matrix.T @ multipliers
+    slope += programme.equalities.T @ programme.chain.prices(slope)
     point = at.point[:count]
     # A slope that presses against a near bound costs nothing, and may stay.
     room = np.where(slope[:count] > 0, point - programme.lower, programme.upper - point)
@@ -47,7 +48,13 @@ def polished(
         strengths[in_vector] = (programme.ownership.T @ multipliers)[owners] - lengths
         slacks[in_vector] = at.point[owners]
 
-    row_loss = units.loss[programme.row_part]
+    # The states' equalities are further rows, which always bind.
+    own = len(slacks)
+    matrix = sparse.vstack([matrix, programme.equalities], format="csr")
+    further = (0, matrix.shape[0] - own)
+    slacks = np.pad(slacks, further)
+    strengths = np.pad(strengths, further, constant_values=1)
+    row_loss = units.loss[np.pad(programme.row_part, further)]
     row_units = abs(matrix) @ units.columns
     row_units = np.where(row_units > 0, row_units, 1)
     per_loss = units.columns / units.loss[programme.column_part]
@@ -70,5 +77,5 @@ def polished(
         found = splu(system, diag_pivot_thresh=1e-3).solve(right)
     except RuntimeError:  # it is singular
         return np.zeros(len(slope)), multipliers
-    change = found[len(slope) :] * row_loss / row_units
+    change = (found[len(slope) :] * row_loss / row_units)[:own]
     return found[: len(slope)] * units.columns, balanced(programme, at, multipliers + change)

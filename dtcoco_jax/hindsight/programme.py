@@ -2,6 +2,7 @@
 
 Two tables say where each slot's variables and rows go. Slots that name one column share that
 variable, and what slots put in one row is added up. That is all that tells the benchmarks apart.
+The columns hold the decisions, then any states, and then the kinks' variables.
 """
 
 from collections.abc import Iterable
@@ -10,7 +11,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import numpy as np
 
-from .epigraph import Context, Epigraph, Slot, hessians, tangents
+from .chain import Chain
+from .epigraph import Context, Epigraph, Slot, dents, hessians, tangents
 from .evaluator import Evaluator, require_memory
 
 if TYPE_CHECKING:
@@ -25,18 +27,19 @@ _FLOATS_FOR_AN_ENTRY = 24
 class Kind(NamedTuple):
     one_decision: bool
     long_term: bool
+    linked: bool = False
+    """Whether a state ties each slot to the next."""
 
     @property
     def splits(self) -> bool:
         """Whether each slot is a problem of its own."""
-        return not self.one_decision and not self.long_term
+        return not (self.one_decision or self.long_term or self.linked)
 
 
 class Linearisation(NamedTuple):
     """The programme at a point, with each u at its level."""
 
     point: np.ndarray
-    """The decisions' columns, and then the kinks'."""
     by_slot: np.ndarray
     """Each slot's loss, and then its constraints."""
     gradient: np.ndarray
@@ -61,20 +64,22 @@ class Programme:
         self.kind = kind
         self._slots = slots
         count = len(slots)
-        size = epigraph.size
+        size = evaluator.size
         self._once = _once(epigraph, kind)
         self._row_once = np.repeat(self._once, epigraph.block_sizes)
         require_memory(6 * count * len(self._row_once), f"the kinks of {count} slots")
-        shares = np.random.default_rng(0).random((size, 2))
-        probes = (evaluator.lower + shares * (evaluator.upper - evaluator.lower)).T
-        self._context = Context(evaluator.staged, jax.device_put(probes))
         self._lanes = lanes_for(evaluator, epigraph, kind)
 
         self.decision_columns = _places(count, np.full(size, kind.one_decision))
         self.decisions = int(self.decision_columns.max()) + 1
         """How many of the columns hold decisions."""
-        kink_columns = self.decisions + _places(count, kind.one_decision & ~epigraph.kink_per_slot)
-        self._columns = np.hstack([self.decision_columns, kink_columns])
+        self.chain = evaluator.chain or Chain.without_state(self.decisions)
+        state_columns = self.decisions + _places(count, np.zeros(self.chain.size, bool))
+        self.arguments = self.decisions + state_columns.size
+        """How many hold decisions or states."""
+        self._argument_columns = np.hstack([self.decision_columns, state_columns])
+        kink_columns = self.arguments + _places(count, kind.one_decision & ~epigraph.kink_per_slot)
+        self._columns = np.hstack([self._argument_columns, kink_columns])
         joined = self._row_once[1:].copy()
         joined[: evaluator.own_rows] |= kind.long_term
         self._rows = _places(count, joined)
@@ -96,6 +101,13 @@ class Programme:
         """1 where a row is bounded by a column's u."""
         self.lower = self.spread(evaluator.lower)
         self.upper = self.spread(evaluator.upper)
+        self.equalities = self.chain.equalities(self.shape[1])
+        """They hold at every `Linearisation`, so a move must keep them at 0."""
+        self._widths = np.append(self.upper - self.lower, self.chain.reach(self.upper - self.lower))
+        corner = self._with_states(self.lower)[self._argument_columns[0]]
+        shares = np.random.default_rng(0).random((epigraph.size, 2)).T
+        probes = corner + shares * self._widths[self._argument_columns].max(0)
+        self._context = Context(evaluator.staged, jax.device_put(probes))
 
     def spread(self, decision: np.ndarray) -> np.ndarray:
         """The same decision in every slot."""
@@ -115,10 +127,12 @@ class Programme:
     def linearise(self, decisions: np.ndarray) -> Linearisation:
         from scipy.sparse import csr_array
 
+        kinks = self.shape[1] - self.arguments
+        point = np.pad(self._with_states(decisions), (0, kinks))
         found = []
         entries = []
         for places, slots in self._batches():
-            points = decisions[self.decision_columns[np.resize(places, self._lanes)]]
+            points = point[self._argument_columns[np.resize(places, self._lanes)]]
             batch = jax.device_get(
                 tangents(self.epigraph, self._once, self._context, slots, points)
             )
@@ -132,10 +146,10 @@ class Programme:
         place, row, column, slope = map(np.concatenate, zip(*entries, strict=True))
 
         column = self._columns[place, column]
-        # Derivatives in a coordinate with lower == upper do not matter, and may be infinite.
-        pinned = np.append(self.lower == self.upper, np.zeros(self.shape[1] - self.decisions, bool))
+        # Derivatives in a coordinate that cannot move do not matter, and may be infinite.
+        pinned = np.pad(self._widths == 0, (0, kinks))
         slope = np.where(pinned[column], 0, slope)
-        faulty = ~np.isfinite(slope) | ((column >= self.decisions) & (slope < 0))
+        faulty = ~np.isfinite(slope) | ((column >= self.arguments) & (slope < 0))
         faults = dented | ~np.isfinite(values).all(1) | ~np.isfinite(levels).all(1)
         faults[place[faulty]] = True
 
@@ -143,7 +157,6 @@ class Programme:
         gradient = np.bincount(column[of_loss], slope[of_loss], self.shape[1]).astype(float)
         rows = self._rows[place[~of_loss], row[~of_loss] - 1]
         jacobian = csr_array((slope[~of_loss], (rows, column[~of_loss])), self.shape)
-        point = np.append(decisions, np.zeros(self.shape[1] - self.decisions))
         point[self._columns[:, self.epigraph.size :]] = levels
         by_slot = values[:, : 1 + self.evaluator.own_rows].copy()
         counted = np.where(self._is_counted(), values[:, 1:], 0)
@@ -160,15 +173,14 @@ class Programme:
         shape = (self.shape[1], self.shape[1])
         if not self.epigraph.curved:
             return csr_array(shape)
-        weights = np.where(self._is_counted(), multipliers[self._rows], 0)
-        weights = np.hstack([np.ones((len(weights), 1)), weights])
-        free = (self.evaluator.lower < self.evaluator.upper).ravel()
+        weights = self._weights(multipliers, 1.0)
+        free = (self._widths[self._argument_columns] > 0).any(0)
         total = np.zeros((1, len(free), len(free)))
         entries = []
         for places, slots in self._batches():
             lanes = np.resize(places, self._lanes)
             used = np.arange(self._lanes)[:, None] < len(places)
-            given = (slots, at.point[self.decision_columns[lanes]], used * weights[lanes])
+            given = (slots, at.point[self._argument_columns[lanes]], used * weights[lanes])
             blocks = hessians(self.epigraph, self.kind.one_decision, self._context, *given)
             blocks = np.where(free & free[:, None] & np.isfinite(blocks), blocks, 0)
             if self.kind.one_decision:
@@ -178,6 +190,32 @@ class Programme:
         entries.append(_entries(total, np.zeros(1, int), np.ones_like(free)))
         place, row, column, bend = map(np.concatenate, zip(*entries, strict=True))
         return csr_array((bend, (self._columns[place, row], self._columns[place, column])), shape)
+
+    def dents(self, at: Linearisation, multipliers: np.ndarray, loss_weight: float) -> np.ndarray:
+        """For each part, about how far the Lagrangian may sink below its tangent. It should be 0.
+
+        A convex function can be written as a maximum plus a rest that is not convex.
+        """
+        if self.epigraph.quadratic:
+            return np.zeros(self.parts)
+        weights = self._weights(multipliers, loss_weight)
+        unbounded = np.full(self.arguments - self.decisions, np.inf)
+        box = (np.append(self.lower, -unbounded), np.append(self.upper, unbounded))
+        found = []
+        for places, slots in self._batches():
+            lanes = np.resize(places, self._lanes)
+            where = [each[self._argument_columns[lanes]] for each in (at.point, self._widths, *box)]
+            depths = dents(self.epigraph, self._context, slots, weights[lanes], *where)
+            found.append(np.asarray(depths)[: len(places)])
+        return self.over_slots(np.concatenate(found))
+
+    def _with_states(self, decisions: np.ndarray) -> np.ndarray:
+        return np.append(decisions, self.chain.states(decisions))
+
+    def _weights(self, multipliers: np.ndarray, loss_weight: float) -> np.ndarray:
+        """Of each slot's loss and rows in the Lagrangian."""
+        weights = np.where(self._is_counted(), multipliers[self._rows], 0)
+        return np.hstack([np.full((len(weights), 1), loss_weight), weights])
 
     def _is_counted(self) -> np.ndarray:
         """For each slot and row. A row that all slots repeat counts in the first alone."""

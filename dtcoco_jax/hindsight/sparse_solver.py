@@ -77,7 +77,8 @@ def _solve(programme: Programme) -> Outcome:
             units = box_units(programme, at, hessian)
         else:
             units = local_units(programme, at, hessian, multipliers, unit)
-        step = conic_step(programme, at, hessian, units, going)
+        hasty = programme.kind.linked and unit is None
+        step = conic_step(programme, at, hessian, units, going, hasty)
         if step.infeasible:
             refuted = going & refutes(programme, at, step.multipliers)
             outcome.infeasible |= refuted

@@ -14,6 +14,7 @@ def add_regrets(runs: xr.Dataset, kinds: Sequence[str]) -> xr.Dataset:
             curve = (runs["cost_curve"] - runs[f"{benchmark}_curve"]) * runs["slot"]
             added[f"{kind}_regret_curve"] = curve.astype(runs["cost_curve"].dtype)
     if "dynamic" in kinds:
+        added["competitive_ratio"] = runs["mean_cost"] / runs["competitive_baseline"]
         # With every slot feasible the two are one number, and should not differ by rounding.
         over_feasible = runs["feasible_cost"] - runs["feasible_benchmark_total"]
         added["feasible_dynamic_regret"] = added["dynamic_regret"].fillna(over_feasible)

@@ -64,6 +64,7 @@ CONSTANTS = {
 }
 _OF_DYNAMIC = {
     "infeasible_slots": Variable("slots that no decision can serve", "slot"),
+    "competitive_baseline": Variable("benchmark's mean cost, where a ratio to it holds", "{f}"),
     "feasible_benchmark_total": Variable("dynamic benchmark's total cost", "{f} slot"),
 }
 
@@ -102,6 +103,7 @@ def _regrets(kind: str) -> dict[str, Variable]:
 _OTHERS = {
     "status": Variable("0 sound, 1 non-finite, 2 not converged, 4 outside the domain, -1 missing"),
     **{name: variable for kind in BENCHMARKS for name, variable in _regrets(kind).items()},
+    "competitive_ratio": Variable("competitive ratio"),
     "feasible_dynamic_regret": Variable("dynamic regret over feasible slots", "{f} slot"),
     "horizon": Variable("horizon T", "slot"),
     "delay": Variable("delay τ", "slot"),

@@ -46,6 +46,46 @@ def make(key, horizon):
     )
 
 
+def heater(bend=lambda heat: heat, effort=0.01, horizon=T, **options):
+    """With no effort, its loss rests on the state alone."""
+
+    def loss(x, aim, heat):
+        return (heat - aim) ** 2 + (effort * x @ x if effort else 0)
+
+    def evolve(x, aim, heat):
+        return bend(0.8 * heat + 0.2 * x[0])
+
+    aims = 0.5 + 0.1 * np.sin(np.arange(horizon))
+    return dtc.Problem(loss, None, 0, np.ones(1), aims, state=0.0, evolve=evolve, **options)
+
+
+def test_a_loss_of_the_state_alone_is_warned_of():
+    with pytest.warns(dtc.InputWarning, match="memory=True") as caught:
+        heater(effort=0)
+    assert caught[0].filename == __file__
+
+
+@slow
+def test_memory_finds_the_best_fixed_decision_and_a_sweep_has_its_regret():
+    def remembering(key, horizon):
+        return heater(effort=0, horizon=horizon, memory=True)
+
+    problem = remembering(None, 200)
+    best = dtc.static_benchmark(problem)
+    aims = 0.5 + 0.1 * np.sin(np.arange(200))
+    slopes = 1 - 0.8 ** np.arange(200)
+    assert best.decisions[0] == pytest.approx(slopes @ aims / (slopes @ slopes), rel=1e-6)
+    run = dtc.simulate(problem, dtc.DTCOCO(0.0, 20.0), 2)
+    assert run.decisions[-1, 0] == pytest.approx(best.decisions[0], abs=0.02)
+
+    spec = {"horizon": 200, "seeds": 1, "delay": 2, "scenario": {"name": remembering}}
+    spec |= {"forecast": {"error": 0.5}}
+    results = dtc.sweep(spec | {"algorithm": {"dtc_oco": {"alpha": 0, "eta": 20}, "clasp": {}}})
+    regret = results["dtc_oco"]["static_regret"].item()
+    assert regret == pytest.approx(float(run.losses.sum()) - best.losses.sum(), rel=1e-4)
+    assert results["clasp"]["status"] == 0
+
+
 @slow
 def test_equal_delays_give_the_fixed_delay_run():
     problem, algorithm = make(None, T), dtc.DTCOCO(2.0, 3.0)
@@ -121,7 +161,7 @@ def test_a_sweep_of_all_four_equals_replay_and_extends(backend, tmp_path):
         run["queue_curve"][-1] == pytest.approx(run["mean_queue"].item())
         and run["d_mean_cost_d_radius"] != 0
     )
-    assert np.isnan(run["static_regret"]) and "has a state" in run["dynamic_regret_reason"].item()
+    assert np.isnan(run["static_regret"]) and "together" in run["dynamic_regret_reason"].item()
     assert not run["violation_bound_applies"] and "every slot" in results.attrs["verified"]
     spec["algorithm"]["dtc_oco"]["bandit"]["radius"].append(0.2)
     wider = dtc.sweep(spec, tmp_path, extend=True)["dtc_oco"]["mean_cost"]
@@ -158,7 +198,13 @@ def test_a_ready_spec_runs_and_reports(name, dtcoco, tmp_path):
             lambda: dtc.Problem(loss, None, {"a": 0}, {"b": np.ones(3)}, AIMS),
             "tree with the shapes",
         ),
-        (lambda: dtc.static_benchmark(make(None, T)), "has a state"),
+        (lambda: dtc.static_benchmark(heater(jnp.tanh)), "applies tanh.*limits as constraints"),
+        (lambda: heater(jnp.tanh, memory=True), "memory=True .* not affine"),
+        (lambda: dtc.Problem(jnp.dot, None, 0, np.ones(3), AIMS, memory=True), "needs a state"),
+        (
+            lambda: dtc.simulate(heater(memory=True), dtc.Bandit(dtc.CLASP(), 0.1), key=KEY),
+            "memory=True .* Bandit",
+        ),
         (lambda: dtc.simulate(make(None, T), dtc.Bandit(dtc.CLASP(), 0.1)), "key="),
         (lambda: dtc.simulate(make(None, T), dtc.Bandit(dtc.CLASP(), 0.5), key=KEY), "below 0.5"),
         (lambda: dtc.simulate(make(None, T), dtc.CLASP(), use="all"), "each"),
