@@ -15,7 +15,8 @@ _BINARY = {
 }
 _COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
 _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil"}
-_INTRINSICS |= {"round": "round", "round_to_even": "roundeven"}
+# For a GPU, LLVM 15 aborts on `roundeven`.
+_INTRINSICS |= {"round": "round", "round_to_even": "nearbyint"}
 _SHIFTS = {"shift_left": "shl", "shift_right_logical": "lshr", "shift_right_arithmetic": "ashr"}
 _TRIGONOMETRIC = [
     a + name + h for a in ("", "a") for name in ("sin", "cos", "tan") for h in ("", "h")

@@ -12,6 +12,7 @@ import llvmlite.binding as llvm
 import numpy as np
 
 from .code import Buffer, Unsupported
+from .modules import parsed, run_usual_passes
 from .routine import COMPILING, Routine
 
 _ALIGNMENT = 64
@@ -136,13 +137,10 @@ def _machine_code(text: str, functions: Any) -> Any:
     machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
         cpu=llvm.get_host_cpu_name(), features=features, opt=2, jit=True
     )
-    module = llvm.parse_assembly(text)
+    module = parsed(text)
     module.data_layout = str(machine.target_data)
     module.verify()
-    options = llvm.create_pipeline_tuning_options(speed_level=1)
-    options.loop_vectorization = options.slp_vectorization = options.loop_unrolling = False
-    passes = llvm.create_pass_builder(machine, options)
-    passes.getModulePassManager().run(module, passes)
+    run_usual_passes(module, machine, 1)
     engine = llvm.create_mcjit_compiler(module, machine)
     for name in functions:
         if not name.startswith("llvm.") and not llvm.address_of_symbol(name):
