@@ -55,8 +55,13 @@ class Batched:
         """Each begins with the batch's axes."""
         raise NotImplementedError
 
-    def one_run(self, state: Leaves, shape: Shape, place: Shape, rows: Leaves) -> list[np.ndarray]:
-        """A copy of one run's state. Where `rows` is not None, only those rows of that leaf."""
+    def some_runs(
+        self, state: Leaves, shape: Shape, places: np.ndarray, rows: Leaves
+    ) -> list[np.ndarray]:
+        """A copy of the states of the runs at `places`, along a first axis.
+
+        Where `rows` is not None, it has only those rows of that leaf.
+        """
         raise NotImplementedError
 
     def __call__(self, leaves: Leaves, shape: Shape, placed: Sequence[Any] = ()) -> Leaves:

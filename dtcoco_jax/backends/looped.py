@@ -64,11 +64,15 @@ class Looped(Batched):
         flat = (from_lanes(leaf, math.prod(shape)) for leaf in state)
         return [leaf.reshape(*shape, *leaf.shape[1:]) for leaf in flat]
 
-    def one_run(self, state: Leaves, shape: Shape, place: Shape, rows: Leaves) -> list[np.ndarray]:
-        vector, lane = divmod(int(np.ravel_multi_index(place, shape)), self._lanes)
-        views = (leaf[vector, ..., lane] for leaf in state)
+    def some_runs(
+        self, state: Leaves, shape: Shape, places: np.ndarray, rows: Leaves
+    ) -> list[np.ndarray]:
+        vectors, lanes = np.divmod(np.ravel_multi_index(tuple(places.T), shape), self._lanes)
         return [
-            view.copy() if at is None else view[at] for view, at in zip(views, rows, strict=True)
+            leaf[vectors, ..., lanes]
+            if at is None
+            else leaf[vectors[:, None], at, ..., lanes[:, None]]
+            for leaf, at in zip(state, rows, strict=True)
         ]
 
     def _in_lanes(self, leaf: Any, axes: str, shape: Shape) -> np.ndarray:

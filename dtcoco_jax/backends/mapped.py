@@ -1,10 +1,12 @@
 """A batch by `jax.vmap`, once for each axis, so that runs share their input and delay."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import jaxpr_as_fun
@@ -33,7 +35,7 @@ class Mapped(Batched):
     def batch(self, shape: Shape, state: Leaves, leaves: Leaves) -> Leaves:
         def one(state: Leaves, leaves: Leaves) -> Leaves:
             pairs = zip(leaves, self.traced.in_avals[self.carried :], strict=True)
-            given = [jax.numpy.zeros(a.shape, a.dtype) if x is None else x for x, a in pairs]
+            given = [jnp.zeros(a.shape, a.dtype) if x is None else x for x, a in pairs]
             return jaxpr_as_fun(self.traced)(*state, *given)  # type: ignore[no-any-return]
 
         for axis, size in zip(AXES[::-1], shape[::-1], strict=True):
@@ -66,14 +68,30 @@ class Mapped(Batched):
     def fetched(self, state: Leaves, shape: Shape) -> list[np.ndarray]:
         return [np.asarray(leaf) for leaf in state]
 
-    def one_run(self, state: Leaves, shape: Shape, place: Shape, rows: Leaves) -> list[np.ndarray]:
-        return self.fetched(_one_run(state, np.array(place, np.int32), rows), shape)
+    def some_runs(
+        self, state: Leaves, shape: Shape, places: np.ndarray, rows: Leaves
+    ) -> list[np.ndarray]:
+        packed = np.asarray(_packed_runs(state, places.astype(np.int32), rows))
+        found = []
+        for leaf, at in zip(state, rows, strict=True):
+            own = leaf.shape[len(AXES) :] if at is None else (len(at), *leaf.shape[len(AXES) + 1 :])
+            size = len(places) * math.prod(own) * leaf.dtype.itemsize
+            found.append(packed[:size].copy().view(leaf.dtype).reshape(len(places), *own))
+            packed = packed[size:]
+        return found
 
 
 @jax.jit
-def _one_run(state: Leaves, place: jax.Array, rows: Leaves) -> Leaves:
-    pairs = zip(state, rows, strict=True)
-    return [leaf[*place] if at is None else leaf[*place, at] for leaf, at in pairs]
+def _packed_runs(state: Leaves, places: jax.Array, rows: Leaves) -> jax.Array:
+    """As one array of bytes, since the host waits for each array that it downloads."""
+    parts = []
+    for leaf, at in zip(state, rows, strict=True):
+        own = leaf[*places.T] if at is None else leaf[*places.T[..., None], at]
+        if jnp.iscomplexobj(own):
+            own = jnp.stack([own.real, own.imag], -1)
+        own = own.astype(np.uint8) if own.dtype == bool else own
+        parts.append(lax.bitcast_convert_type(own, np.uint8).ravel())
+    return jnp.concatenate(parts)
 
 
 @cache

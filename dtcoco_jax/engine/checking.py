@@ -9,6 +9,7 @@ checked apart, against plain formulas.
 import math
 import re
 from collections import defaultdict
+from itertools import compress
 from typing import NamedTuple
 
 import jax
@@ -19,7 +20,8 @@ from ..core import Played
 from ..display import assignments, counted
 from ..tracing import Tree
 from .formulas import Measures, measure_of_curve, misses
-from .reference import STRIDE, Outcome, Place, Reference
+from .long_lines import STRIDE, LineCopy, stride_of
+from .reference import Outcome, Place, Reference
 from .runs import Runs
 
 _SHORT_HORIZON = 5000
@@ -115,15 +117,9 @@ def check(program: Program, batch: Batch, settings: int, reference: Reference) -
     """Raises the first `Disagreement`."""
     chosen = range(settings) if program.horizon <= _SHORT_HORIZON else [settings // 2]
     delay, seed, _ = (size - 1 for size in batch.shape)
-    followers = [_Follower(program, batch, (delay, seed, each), reference) for each in chosen]
-
-    def watch(played: int, state: Tree) -> int:
-        stop, is_compared = _next_stop(program, played)
-        for follower in followers:
-            follower.see(played, state, is_compared)
-        return stop if any(each.is_following for each in followers) else program.horizon
-
-    results = program.play(batch, watch)
+    places = [(delay, seed, each) for each in chosen]
+    followers = [_Follower(program, batch, place, reference) for place in places]
+    results = program.play(batch, _Watch(program, batch, np.array(places), reference, followers))
     by_formula = sum(each.check_formulas() for each in followers)
     for follower in followers:
         follower.finish(results)
@@ -157,6 +153,57 @@ def _end_of_stride(program: Program, played: int) -> int:
     return min(played - played % STRIDE + STRIDE, block_end)
 
 
+def _leaf_names(reference: Reference) -> list[str]:
+    paths = jax.tree_util.tree_leaves_with_path(reference.shapes)
+    return [re.sub(r"^\[\d\]\.(loop\.)?", "", jax.tree_util.keystr(path)) for path, _ in paths]
+
+
+class _Stretch(NamedTuple):
+    """The slots that were played since the last look."""
+
+    start: int
+    stop: int
+    is_compared: bool
+
+
+class _Watch:
+    """Fetches the states of all followed runs at once, and shows each follower its own."""
+
+    def __init__(
+        self,
+        program: Program,
+        batch: Batch,
+        places: np.ndarray,
+        reference: Reference,
+        followers: list["_Follower"],
+    ) -> None:
+        self._program = program
+        self._batch = batch
+        self._places = places
+        self._followers = followers
+        self._line_leaves = reference.line_leaves
+        self._kinds = [name.partition("[")[0] for name in _leaf_names(reference)]
+        self._next = _Stretch(0, 0, is_compared=False)
+
+    def __call__(self, played: int, state: Tree) -> int:
+        program = self._program
+        stretch = self._next
+        span = program.span(stretch.start, max(played, 1))
+        slots = stride_of(stretch.start).clip(max=program.horizon - 1)
+        written = {"trajectories": slots, "curves": program.blocks.rows[[Span(*span).first_block]]}
+        rows = [written.get(kind) for kind in self._kinds]
+        only_written = [at for at, each in enumerate(rows) if each is not None]
+        for at in self._line_leaves if stretch.is_compared else ():
+            rows[at] = slots % self._batch.inputs.timing.ring
+        if following := [pair for pair in enumerate(self._followers) if pair[1].is_following]:
+            states = program.loop.some_runs(state, self._batch.shape, self._places, rows)
+            for number, follower in following:
+                follower.see(stretch, span, [leaf[number, ...] for leaf in states], only_written)
+        self._next = _Stretch(played, *_next_stop(program, played))
+        is_followed = any(each.is_following for each in self._followers)
+        return self._next.stop if is_followed else program.horizon
+
+
 class _Follower:
     """Follows one run of the batch."""
 
@@ -168,11 +215,9 @@ class _Follower:
         self._algorithm = reference.algorithm(place)
         self._tolerance = _TOLERANCES[reference.dtype.name]
         self._random = np.random.default_rng(0)
-        paths = jax.tree_util.tree_leaves_with_path(reference.shapes)
-        self._names = [re.sub(r"^\[\d\]\.(loop\.)?", "", jax.tree_util.keystr(p)) for p, _ in paths]
+        self._names = _leaf_names(reference)
         self._largest: dict[str, float] = defaultdict(float)
-        self._played = 0
-        self._is_comparing = False
+        self._line: LineCopy | None = None
         self._state: list[np.ndarray] = []
         self._restart: tuple[list[np.ndarray], np.ndarray]
         """The state and the span with which the reference plays."""
@@ -180,29 +225,32 @@ class _Follower:
         self.compared = 0
         self.loose = 0
 
-    def see(self, played: int, state: Tree, compare_next: bool) -> None:
-        if not self.is_following:
-            return
-        program = self._program
-        span = program.span(self._played, max(played, 1))
-        first = self._played - self._played % STRIDE
-        written = {
-            "trajectories": np.arange(first, first + STRIDE).clip(max=program.horizon - 1),
-            "curves": program.blocks.rows[[Span(*span).first_block]],
-        }
-        rows = [written.get(name.partition("[")[0]) for name in self._names]
-        after = program.loop.one_run(state, self._batch.shape, self._place, rows)
-        if self._is_comparing:
-            # What the slots only write comes from afterwards, and must be written again the same.
-            triples = zip(self._state, after, rows, strict=True)
-            before = [old if at is None else new for old, new, at in triples]
-            self._restart = before, span
-            when = f"in slots {self._played + 1} to {played}"
-            self._compare(self._named(after), self._named(before), when)
-            self.compared += played - self._played
-        self._played = played
-        self._is_comparing = compare_next
+    def see(
+        self, stretch: _Stretch, span: np.ndarray, after: list[np.ndarray], only_written: list[int]
+    ) -> None:
+        """`after` has a long delay line whole, unless the stretch is compared."""
+        start, stop, is_compared = stretch
+        before = self._state
         self._state = after
+        if not is_compared:
+            self._copy_line(after)
+            return
+        before = list(before)
+        for at in only_written:  # it comes from afterwards, and must be written again the same
+            before[at] = after[at]
+        if self._line:
+            before = self._line.windows(before, start)
+            after = self._line.keep(after, start, stop)
+        self._restart = before, span
+        self._compare(self._named(after), self._named(before), f"in slots {start + 1} to {stop}")
+        self.compared += stop - start
+
+    def _copy_line(self, state: list[np.ndarray]) -> None:
+        rings = {at: state[at] for at in self._reference.line_leaves}
+        if self._line:
+            self._line.refill(rings)
+        elif rings:
+            self._line = LineCopy(rings, self._reference.delay, int(self._batch.inputs.timing.ring))
 
     def finish(self, results: Measures) -> None:
         if not self.is_following:
@@ -242,19 +290,30 @@ class _Follower:
         block_ends = self._program.blocks.stops
         end = block_ends[block_ends <= _FORMULA_SLOTS][-1]
         state = self._reference.blank_state
+        line = self._blank_line()
         played = 0
         parts = []
         while played < end:
             stop = _end_of_stride(self._program, played)
             span = self._program.span(played, stop)
+            state = line.windows(state, played)
             outcome = self._played_from(state, span)
             kept = self._played_from(state, span, roundings) if roundings else outcome
             rows = np.arange(played, stop) % STRIDE
-            parts.append(jax.tree.map(lambda x, at=rows: np.asarray(x, float)[at], kept.slots))
+            parts.append(jax.tree.map(lambda x, at=rows: np.asarray(x)[at], kept.slots))
             state = list(map(np.asarray, outcome.state))
+            line.keep(state, played, stop)
             played = stop
-        slots = jax.tree.map(lambda *each: np.concatenate(each), *parts)
+        slots = jax.tree.map(lambda *each: np.concatenate(each, dtype=float), *parts)
         return slots, jax.tree.map(np.asarray, outcome.measures)
+
+    def _blank_line(self) -> LineCopy:
+        """For the reference's own first slots. It holds nothing where there is no window."""
+        reference = self._reference
+        length = min(reference.delay, _FORMULA_SLOTS)
+        rows = {at: reference.blank_state[at][:1] for at in reference.line_leaves}
+        rings = {at: row.repeat(length, 0) for at, row in rows.items()}
+        return LineCopy(rings, reference.delay, length)
 
     def _named(self, state: Tree) -> Measures:
         """With the real queues in one piece, since rounding decides how they are split."""
@@ -265,33 +324,60 @@ class _Follower:
     def _played_from(self, state: Tree, span: np.ndarray, roundings: float = 0) -> Outcome:
         """With the state, the step sizes and x each moved by up to so many `roundings`."""
         reference = self._reference
+        ring = self._batch.inputs.timing.ring
+        if not roundings:
+            return reference.play(state, self._algorithm, ring, span, reference.no_nudge)
         reach = roundings * np.finfo(reference.dtype).eps
 
         def moved(leaf: np.ndarray) -> np.ndarray:
-            if not roundings or leaf.dtype.kind != "f":
+            if leaf.dtype.kind != "f":
                 return leaf
             return leaf * (1 + reach * self._random.uniform(-1, 1, leaf.shape)).astype(leaf.dtype)
 
         given = (state, self._algorithm, reference.no_nudge + 1)
         state, algorithm, factors = jax.tree.map(moved, given)
-        return reference.play(state, algorithm, self._batch.inputs.timing.ring, span, factors - 1)
+        return reference.play(state, algorithm, ring, span, factors - 1)
 
-    def _plain(self, roundings: float = 0) -> Measures:
+    def _plain(self, at_the_end: bool, roundings: float = 0) -> Measures:
         outcome = self._played_from(*self._restart, roundings)
-        values = self._named(outcome.state) | outcome.measures | self._reference.ages()
-        return {name: np.asarray(value) for name, value in values.items()}
+        values = self._named(list(map(np.asarray, outcome.state)))
+        if at_the_end:
+            measures = outcome.measures | self._reference.ages()
+            values |= {name: np.asarray(value) for name, value in measures.items()}
+        return values
+
+    def _suspects(self, found: Measures, plain: Measures, before: Measures) -> list[str]:
+        """The values that are not plainly within the tolerance. One pass looks at all of them."""
+        # Kahan's correction is nothing but rounding, and a solver may just miss its tolerance.
+        names = [k for k in found if k in plain and not k.startswith(("error", "converged"))]
+        floats = [k for k in names if plain[k].dtype.kind == "f" and plain[k].size]
+        if not (before and floats):
+            return names
+        ours, theirs, old = (
+            np.concatenate([each[k] for k in floats], axis=None, dtype=float)
+            for each in (found, plain, before)
+        )
+        starts = np.cumsum([0, *(plain[k].size for k in floats[:-1])])
+        gaps, moves, sizes = np.maximum.reduceat(
+            abs(np.array([ours - theirs, theirs - old, theirs])), starts, 1
+        )
+        sizes = np.maximum(sizes, [self._largest[k] for k in floats])
+        allowed = self._tolerance.of_move * moves + self._tolerance.of_size * sizes
+        is_close = np.isfinite(allowed) & (gaps <= allowed)
+        close = dict(compress(zip(floats, sizes.tolist(), strict=True), is_close))
+        self._largest |= close
+        return [name for name in names if name not in close]
 
     @np.errstate(all="ignore")
     def _compare(self, found: Measures, before: Measures, when: str) -> None:
         if not found.get("converged", True):
             self.is_following = False
             return
-        plain = self._plain()
+        plain = self._plain(not before)
         spreads: dict[str, float] = defaultdict(float)
         nudges = iter(_NUDGES)
         is_loose = False
-        # Kahan's correction is nothing but rounding, and a solver may just miss its tolerance.
-        for name in (k for k in found if k in plain and not k.startswith(("error", "converged"))):
+        for name in self._suspects(found, plain, before):
             ours = found[name]
             theirs = plain[name]
             if ours.tobytes() == theirs.tobytes():
@@ -308,7 +394,7 @@ class _Follower:
             while gap > allowed + _SAFETY * spreads[name]:
                 if (roundings := next(nudges, None)) is None:
                     raise self._disagreement(when, name, ours, theirs, "plain simulate")
-                for key, values in self._plain(roundings).items():
+                for key, values in self._plain(not before, roundings).items():
                     spreads[key] = max(spreads[key], _distance(values, plain[key]))
             is_loose |= gap > allowed and spreads[name] > _LOOSE * size
         if is_loose:

@@ -23,7 +23,7 @@ def play_runs(runs: Runs, route: Route, study: Study) -> Piece:
     except Unsupported as lacking:  # this seed's functions are not those of the seed that was tried
         if study.spec.backend == "fused":
             raise InputError(f'A seed needs vmap: {lacking}. Set backend = "auto".') from None
-        note(f"Some seeds of {runs.label} were played by vmap: {lacking}.")
+        note(f"Some seeds of {runs.label} were played by vmap, without the self-check: {lacking}.")
         return play_runs(runs, route._replace(vmap_reason=str(lacking)), study)
     except Exception as error:
         if not is_out_of_memory(error):

@@ -1,8 +1,9 @@
 """The self-check's reference: one run's slots as `simulate` plays them, from any given state."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,19 +17,27 @@ from ..core import (
     Timing,
     advance,
     channel_of,
+    check_delay,
     feedback_ages,
     host_device,
     replaced,
     seed_key,
     streams_of,
     timing_of,
+    with_row,
 )
 from ..tracing import Tree, as_data, hoist, with_keys
+from .long_lines import LONG_DELAY, READ_ROWS, STRIDE, WINDOW_ROWS, write_below
 from .runs import Runs
 from .study import Study
 
-STRIDE = 8
-"""The most slots that it plays from one state. Rounding has little time to grow in so few."""
+_UNOPTIMISED: dict[str, Any] = {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
+_UNOPTIMISED_VALUES = 4e6
+"""Slots times variables."""
 Place = tuple[int, ...]
 """A run's position in a batch."""
 
@@ -44,14 +53,18 @@ class Outcome(NamedTuple):
 class Reference:
     """For the last delay and seed of `runs`, on a fresh problem that is shared with nothing.
 
-    States are flat lists, with `STRIDE` rows of any trajectory and one row of the curves.
+    States are flat lists, with `STRIDE` rows of any trajectory and one row of the curves. Of a
+    long delay line they hold a window.
     """
 
     def __init__(self, runs: Runs, study: Study) -> None:
         self._runs = runs
         self._study = study
         self._seed = int(runs.seeds[-1])
-        self._bare_form = replace(runs.form, curve_points=0, trajectories=False)
+        self.delay = int(runs.delays[-1])
+        self.has_window = study.spec.delay_model is None and self.delay > LONG_DELAY
+        self._form = replace(runs.form, capacity=WINDOW_ROWS) if self.has_window else runs.form
+        self._bare_form = replace(self._form, curve_points=0, trajectories=False)
         with study.precision(), jax.default_device(host_device()):
             self._problem = problem = study.cases[runs.case].build(self._seed)
             self._timing = self._plain_timing()
@@ -61,12 +74,14 @@ class Reference:
             self.shapes, self._slot_shapes = jax.eval_shape(self._blanks, algorithm, self._timing)
             state = list(map(as_data, jax.tree.leaves(self.shapes)))
             self.blank_state = [np.zeros(leaf.shape, leaf.dtype) for leaf in state]
+            self.line_leaves = self._line_leaves(algorithm) if self.has_window else []
+            """The positions of the windows in a state."""
             span = np.zeros(len(Span._fields), np.int32)
             arguments = (state, algorithm, self._timing, span, self.no_nudge)
             # As in a plain call of `simulate`, the problem's arrays are arguments, not constants.
             self._hoisted = jax.device_put(hoist(self._play, *arguments))
             call = jax.jit(lambda function, *given: function(*given))
-            self._compiled = call.lower(self._hoisted, *arguments).compile()
+            self._compiled = self._compile(call.lower(self._hoisted, *arguments))
 
     def algorithm(self, place: Place) -> Algorithm:
         return self._runs.algorithm(self._study, place)
@@ -85,21 +100,42 @@ class Reference:
         self, state: Tree, algorithm: Algorithm, ring: int, span: np.ndarray, nudge: np.ndarray
     ) -> Outcome:
         """`ring` lays out the delay line. The first slot starts from the run's own beginning."""
-        timing = self._timing._replace(ring=int(ring))
+        timing = self._timing._replace(ring=READ_ROWS if self.has_window else int(ring))
         return self._compiled(self._hoisted, state, algorithm, timing, span, nudge)  # type: ignore[no-any-return]
+
+    def _compile(self, lowered: jax.stages.Lowered) -> jax.stages.Compiled:
+        """XLA's optimising takes longer than a short check."""
+        if self._problem.horizon * len(self._problem.lower) <= _UNOPTIMISED_VALUES:
+            with suppress(jax.errors.JaxRuntimeError):  # another release may lack an option
+                return lowered.compile(_UNOPTIMISED)
+        return lowered.compile()
+
+    def _line_leaves(self, algorithm: Algorithm) -> list[int]:
+        """They are those whose shape follows the line's capacity."""
+
+        def shapes(capacity: int) -> list[tuple[int, ...]]:
+            form = replace(self._form, capacity=capacity)
+            state = jax.eval_shape(
+                lambda: start_run(form, self._inputs(algorithm, self._timing, self.no_nudge))
+            )
+            return [leaf.shape for leaf in jax.tree.leaves(state)]
+
+        pairs = zip(shapes(1), shapes(2), strict=True)
+        return [at for at, (one, other) in enumerate(pairs) if one != other]
 
     def _plain_timing(self) -> Timing:
         feedback = self._study.feedback
         horizon = self._problem.horizon
-        mean = int(self._runs.delays[-1])
-        delays = feedback.delays(self._seed, mean, self._runs.losses[-1], horizon)
+        if self._study.spec.delay_model is None:
+            return Timing(np.int32(check_delay(self.delay, horizon)), self.delay)
+        delays = feedback.delays(self._seed, self.delay, self._runs.losses[-1], horizon)
         timing, _ = timing_of([delays], None, horizon, feedback.use)
         return jax.device_get(timing)  # type: ignore[no-any-return]
 
     def _blanks(self, algorithm: Algorithm, timing: Timing) -> tuple[Tree, Played]:
         """A state and a record of slots, for their shapes."""
         inputs = self._inputs(algorithm, timing, self.no_nudge)
-        carry, totals = start_run(self._runs.form, inputs)
+        carry, totals = start_run(self._form, inputs)
         channel = channel_of(timing)
         streams = streams_of(inputs.key)
         index = jnp.int32(0)
@@ -132,7 +168,8 @@ class Reference:
         # The kernel keeps as many fields of each slot as it is given rows for.
         blank = jax.tree.map(lambda rows: jnp.zeros(rows.shape, rows.dtype), self._slot_shapes)
         carry = carry._replace(trajectories=(*stored, *blank[len(stored) :]))
-        carry, totals = play_span(self._runs.form, inputs, (carry, totals), span)
+        write = write_below if self.has_window else with_row
+        carry, totals = play_span(self._form, inputs, (carry, totals), span, write=write)
         slots = Played(*carry.trajectories)
 
         measures = finish_run(self._bare_form, inputs, (carry._replace(trajectories=None), totals))

@@ -264,6 +264,29 @@ def test_the_self_check_sees_one_wrong_slot_anywhere(faulty, slot, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    "keys", [{}, {"backend": "vmap", "gradients": True}, {"horizon": 101_003, "delay": 997}]
+)
+def test_a_long_delay_passes_the_self_check(keys):
+    spec = spec_of(drifting, horizon=301, delay=[3, 75], curve_points=7, backend="fused") | keys
+    assert "In " in dtc.sweep(spec).attrs["verified"]
+
+
+@pytest.mark.slow
+def test_the_self_check_sees_feedback_that_is_spoilt_on_its_way(monkeypatch, forgetful):
+    def play(mapped, form, state, inputs, tables, span):
+        carry, totals = real(mapped, form, state, inputs, tables, span)
+        line = carry.loop.line
+        ring = jax.tree.map(lambda rows: rows.at[10].multiply(1 + (span[1] == 48)), line.ring)
+        return carry._replace(loop=carry.loop._replace(line=line._replace(ring=ring))), totals
+
+    real = program._play
+    monkeypatch.setattr(program, "_play", play)
+    with pytest.raises(dtc.VerificationError, match="in slots 105 to 112"):
+        dtc.sweep(spec_of(drifting, delay=100, curve_points=0, backend="vmap"))
+
+
+@pytest.mark.slow
 def test_a_fused_loop_that_fails_its_check_gives_way_to_vmap(faulty):
     faulty(77, paths=[False])
     with pytest.warns(dtc.InputWarning, match="failed the self-check"):
