@@ -26,5 +26,5 @@ def rule_step_sizes(given: Mapping[str, Any], setting: Setting) -> dict[str, Any
         alpha = alpha / np.sqrt(setting.delay)
     alpha = given.get("alpha", alpha)
     gamma = given.get("gamma", alpha**0.5 if setting.rule == "fixed-constraints" else 1.0)
-    eta = given.get("eta", (setting.beta * gamma) ** 2)
+    eta = given["eta"] if "eta" in given else (setting.beta * gamma) ** 2  # β takes work
     return {"alpha": alpha, "eta": eta, "gamma": gamma}

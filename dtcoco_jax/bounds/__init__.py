@@ -5,7 +5,14 @@ from typing import TYPE_CHECKING
 from ..lazy import exports
 
 if TYPE_CHECKING:
-    from .constants import Constant, extent_of, instance_constants, lipschitz
+    from .constants import (
+        Constant,
+        extent_of,
+        instance_constants,
+        lipschitz,
+        lipschitz_rests_on,
+        lipschitz_work,
+    )
     from .growth import growth_exponents
     from .measures import (
         allowance,

@@ -1,7 +1,8 @@
 """The constants that the paper's bounds need, for one instance."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
+from itertools import compress
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ from jax.typing import ArrayLike
 
 from ..core import Problem, as_shown, replaced, staged
 from ..hindsight import has_kinks
-from ..tracing import depends_on
+from ..tracing import Memory, Tree, depends_on, in_float64, shapes_of
 from .separability import is_entrywise
 
 _CHUNK_SLOTS = 512
@@ -23,6 +24,7 @@ _SEARCH_STARTS = 12
 _SEARCH_MOVES = 3
 
 Kernel = Callable[[Problem, jax.Array], jax.Array]
+_VARYING: Memory[Hashable, bool] = Memory(256)
 
 
 class Constant(NamedTuple):
@@ -38,6 +40,32 @@ def lipschitz(problem: Problem) -> Constant:
         return Constant(float(problem.constants["beta"]), "given")
     found = _lipschitz(_shared(problem), problem.horizon)
     return found._replace(source="estimated") if problem.evolve else found  # at the first state
+
+
+def lipschitz_work(problem: Problem) -> int:
+    """About how many entries of Jacobians `lipschitz` reads."""
+    problem = as_shown(problem)
+    if "beta" in problem.constants or not problem.constraint_count:
+        return 0
+    slots = problem.horizon if _jacobian_varies(_shared(problem)) else 1
+    return min(slots * _entries_per_slot(problem), _LIPSCHITZ_ENTRIES)
+
+
+def lipschitz_rests_on(problem: Problem, marked: Sequence[bool]) -> bool:
+    """Whether other values in the `marked` leaves of a staged problem might give another β."""
+    leaves, structure = jax.tree.flatten(problem)
+
+    def what_it_reads(own: list[jax.Array]) -> Tree:
+        given = iter(own)
+        pairs = zip(leaves, marked, strict=True)
+        other = jax.tree.unflatten(structure, [next(given) if new else old for old, new in pairs])
+        if "beta" in other.constants:
+            return other.constants["beta"]
+        return _jacobian(other, 0, other.start), other.region
+
+    if problem.presentation is not None:
+        return any(marked)
+    return any(depends_on(what_it_reads, list(compress(leaves, marked))))
 
 
 def extent_of(problem: Problem) -> tuple[float, float]:
@@ -81,7 +109,7 @@ def instance_constants(
 
 def _shared(problem: Problem) -> Problem:
     """The problem in a form whose compilation all seeds and horizons share."""
-    return jax.device_put(replaced(staged(problem), horizon=1, constants={}, measures={}))
+    return replaced(staged(problem), horizon=1, constants={}, measures={})
 
 
 def _gradient_bound(problem: Problem, indices: np.ndarray) -> Constant:
@@ -104,9 +132,7 @@ def _lipschitz(problem: Problem, horizon: int) -> Constant:
         jacobian = np.asarray(_first_jacobian(problem), np.float64)
         finite = np.isfinite(jacobian).all()
         return Constant(float(np.linalg.norm(jacobian, 2)) if finite else np.nan, proven)
-    points = 1 if problem.affine else _SEARCH_STARTS * (_SEARCH_MOVES + 1)
-    entries = points * problem.constraint_count * problem.lower.size
-    affordable = int(np.clip(_LIPSCHITZ_ENTRIES // entries, *_LIPSCHITZ_SLOTS))
+    affordable = int(np.clip(_LIPSCHITZ_ENTRIES // _entries_per_slot(problem), *_LIPSCHITZ_SLOTS))
     indices = np.arange(min(horizon, affordable))
     if horizon > affordable:
         # Half are random, since an even spacing could match the input's period.
@@ -115,6 +141,11 @@ def _lipschitz(problem: Problem, horizon: int) -> Constant:
     slopes = _each_slot(_largest_slope, problem, indices)
     exact = problem.affine and horizon <= affordable
     return Constant(float(slopes.max()), proven if exact else "estimated")
+
+
+def _entries_per_slot(problem: Problem) -> int:
+    points = 1 if problem.affine else _SEARCH_STARTS * (_SEARCH_MOVES + 1)
+    return points * problem.constraint_count * problem.lower.size
 
 
 def _constraint_constants(problem: Problem, indices: np.ndarray) -> dict[str, Constant]:
@@ -139,7 +170,8 @@ def _each_slot(kernel: Kernel, problem: Problem, indices: np.ndarray) -> np.ndar
     """The kernel's values in float64, from chunks of one size so that it compiles once."""
     rows = problem.lower.size if kernel is _affine_gradient else problem.constraint_count
     entries = max(rows, 1) * problem.lower.size
-    size = int(np.clip(_CHUNK_ENTRIES // entries, 1, _CHUNK_SLOTS))
+    size = int(np.clip(_CHUNK_ENTRIES // entries, 1, _CHUNK_SLOTS if len(indices) > 1 else 1))
+    problem = jax.device_put(problem)
     padded = np.pad(indices.astype(np.int32), (0, -len(indices) % size), mode="edge")
     chunks = [_chunk(kernel, problem, chunk) for chunk in padded.reshape(-1, size)]
     return np.concatenate(chunks, dtype=np.float64)[: len(indices)]
@@ -174,9 +206,19 @@ def _is_quadratic(problem: Problem) -> bool:
     return not kinked and not any(depends_on(jax.jacrev(_gradient(problem, 0)), problem.start))
 
 
-@jax.jit
 def _jacobian_varies(problem: Problem) -> bool:
-    return any(depends_on(lambda index: _jacobian(problem, index, problem.start), np.int32(0)))
+    """From slot to slot. A trace tells, so nothing is compiled."""
+    found = []
+
+    def look(problem: Problem) -> None:
+        found.extend(depends_on(lambda at: _jacobian(problem, at, problem.start), np.int32(0)))
+
+    def answer() -> bool:
+        jax.eval_shape(look, problem)
+        return any(found)
+
+    shapes, structure = jax.tree.flatten(shapes_of(problem))
+    return _VARYING.get((structure, *shapes, in_float64()), answer)
 
 
 @jax.jit
@@ -230,9 +272,25 @@ def _searched_gradient(problem: Problem, index: jax.Array) -> jax.Array:
 
 def _largest_slope(problem: Problem, index: jax.Array) -> jax.Array:
     def slope(x: jax.Array) -> jax.Array:
-        return jnp.linalg.norm(_jacobian(problem, index, x), 2)
+        return _spectral_norm(_jacobian(problem, index, x))
 
     return slope(problem.start) if problem.affine else _search(problem, slope)
+
+
+def _spectral_norm(matrix: jax.Array) -> jax.Array:
+    """One or two rows have a formula, which spares a call of LAPACK for each matrix."""
+    if len(matrix) > 2:
+        return jnp.linalg.norm(matrix, 2)  # type: ignore[no-any-return]
+    largest = jax.lax.stop_gradient(jnp.abs(matrix).max())
+    scale = jnp.where(largest > 0, largest, 1)  # so that no square overflows
+    rows = matrix / scale
+    squares = jnp.sum(rows**2, axis=1)
+    if len(rows) == 1:
+        return scale * jnp.sqrt(squares[0])
+    spread = ((squares[0] - squares[1]) / 2) ** 2 + jnp.sum(rows[0] * rows[1]) ** 2
+    # A root has no derivative at 0, where the two singular values meet.
+    root = jnp.sqrt(jnp.where(spread == 0, 1, spread)) * (spread != 0)
+    return scale * jnp.sqrt(squares.mean() + root)
 
 
 def _search(problem: Problem, score: Callable[[jax.Array], jax.Array]) -> jax.Array:

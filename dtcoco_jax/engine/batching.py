@@ -23,6 +23,7 @@ _LEAST_WORK = 4e6
 _FEWEST_SHARING = 16
 """With fewer step-size settings, a fused batch holds several seeds."""
 _FUSED_SEEDS = 16
+_FUSED_INPUT_BYTES = 32e6
 _DEVICE_RUNS = (4096, 32_768)
 """Fewer would leave a GPU waiting on launches; more only make a saved piece rarer."""
 _TASKS_PER_DEVICE = 8
@@ -99,7 +100,9 @@ def _runs_wanted(counts: Sequence[int], size: RunSize, hardware: Hardware, fused
     elif settings >= _FEWEST_SHARING:
         wanted = int(np.clip(_LEAST_WORK / size.horizon / size.values, *_FUSED_RUNS))
     else:
-        wanted = _FUSED_SEEDS * settings
+        for_the_work = _LEAST_WORK / size.horizon / size.values / settings
+        seeds = min(for_the_work, _FUSED_INPUT_BYTES / max(size.input_bytes, 1))
+        wanted = _FUSED_SEEDS * max(int(seeds // _FUSED_SEEDS), 1) * settings
     # Even a small sweep gets two cores.
     for_two_cores = min(total // 2, 128 if fused else 256)
     return min(wanted, max(total // 4, for_two_cores, 64))

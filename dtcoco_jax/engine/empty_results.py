@@ -156,6 +156,10 @@ def _check_names(spec: Spec, grid: Grid, own_measures: list[str], stored: list[s
 def _betas(study: Study) -> xr.Variable:
     axes = study.spec.case_axes | {"seed": Axis(study.spec.seeds, swept=True)}
     swept = {name: len(axis.values) for name, axis in axes.items() if axis.swept}
+    if not all(survey.has_cheap_betas for survey in study.surveys):
+        # No rule has read them. The benchmarks bring their own, if a bound needs them.
+        unknown = np.full(list(swept.values()), np.nan)
+        return xr.Variable(list(swept), unknown, {"source": "estimated"})
     betas = np.reshape([survey.betas for survey in study.surveys], list(swept.values()))
     source = least_certain(survey.beta_source for survey in study.surveys)
     return xr.Variable(list(swept), betas, {"source": source})

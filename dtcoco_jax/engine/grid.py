@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
@@ -58,6 +59,18 @@ class Grid:
     by_case: list[StepSizes]
     """The step sizes again, each broadcasting over (delays, seed, swept step sizes)."""
     variants: list[Variant]
+
+
+class _LazySetting(Setting):
+    """β takes work, so it is given as a function, and found only if a rule reads it."""
+
+    @property
+    def beta(self) -> object:  # type: ignore[override]
+        held = super().beta
+        return held() if callable(held) else held
+
+    def __iter__(self) -> Iterator[object]:
+        return (getattr(self, name) for name in self._fields)
 
 
 class _CaseAxes(NamedTuple):
@@ -142,10 +155,14 @@ def _setting(study: "Study", label: str, case: int, axes: _CaseAxes) -> Setting:
         delay = np.max(np.broadcast_arrays(*given), axis=0)
     else:
         delay = axes.along("delay", study.feedback.recorded_mean(horizon))
-    betas = study.surveys[case].betas
-    beta = axes.along("seed", betas[:1] if np.ptp(betas) == 0 else betas)
+    beta = partial(_beta, study, case, axes)
     extent = partial(_extent, study, case, axes)
-    return Setting(horizon, delay, beta, table.rule, table.delta, extent)
+    return _LazySetting(horizon, delay, beta, table.rule, table.delta, extent)
+
+
+def _beta(study: "Study", case: int, axes: _CaseAxes) -> np.ndarray:
+    betas = study.surveys[case].betas
+    return axes.along("seed", betas[:1] if np.ptp(betas) == 0 else betas)
 
 
 def _extent(study: "Study", case: int, axes: _CaseAxes) -> list[np.ndarray]:

@@ -27,7 +27,7 @@ from ..backends import (
     start,
 )
 from ..errors import InputError, VerificationError, explained
-from ..tracing import Memory, digest, in_float64
+from ..tracing import Memory, in_float64
 from .batching import RunSize, batch_shape, halved, is_out_of_memory, padded
 from .checking import Coverage, Disagreement, check, sample_of
 from .hardware import Hardware
@@ -161,8 +161,9 @@ def _made_ready(route: Route, runs: Runs, goal: Readiness, study: Study) -> Rout
     chosen = sample_of(runs, route.shape)
     sample = replace(padded(chosen, route.shape, fused), form=form_for(runs, fused))
     batch = sample.batch(study)
-    tried_on = digest(batch.inputs.problem) if goal == "checked" else route.shape
-    key = (_key(sample, batch, fused), tried_on)
+    seeds = chosen.seeds.tolist() if goal == "checked" else []
+    tried_on = tuple(map(study.cases[runs.case].digest, seeds))
+    key = (_key(sample, batch, fused), route.shape, tried_on)
     is_known = key in _READY
     reference = cache(partial(start, Reference, sample, study))
     if goal == "checked" and not is_known:

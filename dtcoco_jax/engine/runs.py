@@ -107,7 +107,7 @@ class Runs:
             problem = case.staged(self.seeds[0])
             return problem, jax.tree.map(lambda _: "", problem)
         varies = self.varies or ()
-        problem = case.stacked(self.seeds, varies)
+        problem = case.stacked_for_play(self.seeds, varies)
         axes = ["s" if differs else "" for differs in varies]
         return problem, jax.tree.unflatten(jax.tree.structure(problem), axes)
 

@@ -20,7 +20,7 @@ from .forecasting import WithForecast
 from .grid import Grid, make_grid
 from .recipes import Recipe, built_in, load_recipe
 from .recordings import Recordings, read_recordings
-from .surveys import Survey, refuse_shared_callbacks, survey
+from .surveys import Survey, refuse_shared_callbacks
 
 _LONGEST_FLOAT32 = 2**20
 _STALLING = (
@@ -75,7 +75,7 @@ class Study:
 def build_study(spec: Spec) -> Study:
     study = open_study(*read_recordings(spec))
     with study.precision():
-        surveys = [survey(case, study.spec) for case in study.cases]
+        surveys = [Survey(case, study.spec) for case in study.cases]
         for case in study.cases:
             refuse_shared_callbacks(case)
         study = replace(study, surveys=surveys)

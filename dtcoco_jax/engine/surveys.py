@@ -1,73 +1,149 @@
 """A look at every seed's problem before any run: its checks, its β, and what differs by seed."""
 
 import warnings
-from collections.abc import Hashable
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Hashable, Sequence
+from contextlib import AbstractContextManager
+from functools import cached_property, partial
+from itertools import compress
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..bounds import Constant, least_certain, lipschitz
+from ..bounds import Constant, least_certain, lipschitz, lipschitz_rests_on, lipschitz_work
 from ..core import Problem, audit, in_hindsight, refuse_silent_faults, require_forward_mode, staged
 from ..errors import InputError, InputWarning
 from ..hindsight import why_no_benchmark
 from ..spec import Spec, limits
-from ..tracing import Memory, as_data, hashed, is_proven
+from ..tracing import Memory, as_data, is_proven, precision
 from .cases import Case, same_bits
 from .signatures import problem_digest
 
-_SEEN: Memory[Hashable, Constant] = Memory(20_000)
-"""The β of each problem that has passed its checks."""
+_SEEN: Memory[Hashable, None] = Memory(20_000)
+"""The problems that have passed their checks."""
+_BETAS: Memory[Hashable, Constant] = Memory(20_000)
+_CHEAP_ENTRIES = 2**24
+"""β is stored unasked where it reads no more entries of Jacobians, over all seeds."""
+_ENTRIES_PER_CALL = 2**16
+"""So many take as long as turning to another seed."""
 _QUICK = {"xla_backend_optimization_level": 0}
 
 
-class Survey(NamedTuple):
-    betas: np.ndarray
-    beta_source: str
-    varies: tuple[bool, ...] | None
-    """Which leaves of the staged problem differ between seeds; None if their forms do."""
-    seed_bytes: int
-    """The size of those leaves."""
-    digest: str
-    """Of all that a user's scenario computes, for every seed."""
-    same_input: bool
-    """Whether there are several seeds, and all give one problem."""
+class Survey:
+    """Make it inside the sweep's precision. What takes work is found when it is first read."""
+
+    def __init__(self, case: Case, spec: Spec) -> None:
+        self._case = case
+        self._float64 = spec.dtype == "float64"
+        self._first = first = case.staged(case.seeds[0])
+        _check_use(first, spec)
+        self.varies = (
+            _check_template(case, spec) if case.is_drawn_together else _check_each(case, spec)
+        )
+        """Which leaves of the staged problem differ between seeds; None if their forms do."""
+        sizes = [as_data(leaf).nbytes for leaf in jax.tree.leaves(first)]
+        self.seed_bytes = sum(sizes if self.varies is None else compress(sizes, self.varies))
+        """The size of those leaves."""
+
+    @cached_property
+    def digest(self) -> str:
+        """Of all that a user's scenario computes, for every seed."""
+        with self._precision():
+            return self._case.digest_of_all()
+
+    @cached_property
+    def same_input(self) -> bool:
+        """Whether there are several seeds, and all give one problem."""
+        case = self._case
+        if len(case.seeds) == 1:
+            return False
+        if self.varies is None:  # host callbacks differ in form, but may give the same
+            with self._precision():
+                return len(set(map(case.digest, case.seeds))) == 1
+        if not (any(self.varies) and case.is_drawn_together):
+            return not any(self.varies)
+        none = (False,) * len(self.varies)
+        with self._precision():
+            problems = map(case.staged, case.seeds)
+            return all(_varying_leaves(self._first, each, none) == none for each in problems)
+
+    @property
+    def betas(self) -> np.ndarray:
+        return np.broadcast_to([beta.value for beta in self._betas], len(self._case.seeds))
+
+    @property
+    def beta_source(self) -> str:
+        return least_certain(beta.source for beta in self._betas)
+
+    @property
+    def has_cheap_betas(self) -> bool:
+        if "_betas" in vars(self):
+            return True
+        with self._precision():
+            seeds = len(self._seeds_for_beta)
+            work = lipschitz_work(self._first)
+        return seeds == 1 or not work or seeds * max(work, _ENTRIES_PER_CALL) <= _CHEAP_ENTRIES
+
+    @cached_property
+    def _betas(self) -> list[Constant]:
+        case = self._case
+        with self._precision():
+            return [
+                _BETAS.get(_identity(case, seed), partial(lipschitz, case.staged(seed)))
+                for seed in self._seeds_for_beta
+            ]
+
+    @cached_property
+    def _seeds_for_beta(self) -> Sequence[int]:
+        """Only the first, where all have its β."""
+        case = self._case
+        if not case.is_drawn_together:
+            return case.seeds
+        is_given_by_us = not case.code and "beta" in self._first.constants
+        is_shared = is_given_by_us or not lipschitz_rests_on(self._first, case.drawn_leaves)
+        return case.seeds[:1] if is_shared else case.seeds
+
+    def _precision(self) -> AbstractContextManager[None]:
+        return precision(float64=self._float64)
 
 
-def survey(case: Case, spec: Spec) -> Survey:
-    """Use it inside the sweep's precision."""
+def _check_template(case: Case, spec: Spec) -> tuple[bool, ...]:
+    """Other seeds than the first are drawn only if a check could fail for them alone."""
     first = case.staged(case.seeds[0])
-    leaves = jax.tree.leaves(first)
-    _check_use(first, spec)
-    varies: tuple[bool, ...] | None = (False,) * len(leaves)
-    if case.is_drawn_together:
-        varies = case.drawn_leaves
-    # Ours give every seed the same β where they give one, and a sound box.
-    first_suffices = case.is_drawn_together and not case.code and "beta" in first.constants
-    digests = []
-    betas = []
-    for seed in case.seeds[:1] if first_suffices else case.seeds:
+    varies = jax.tree.unflatten(jax.tree.structure(first), case.drawn_leaves)
+    start = (varies.lower, varies.upper, varies.initial, varies.domain, varies.presentation)
+    is_in_doubt = case.code and (any(jax.tree.leaves(start)) or _is_tried_for_faults(first))
+    for seed in case.seeds if is_in_doubt else case.seeds[:1]:
+        _SEEN.get(_identity(case, seed), partial(_examine, case, seed, spec))
+    return case.drawn_leaves
+
+
+def _is_tried_for_faults(problem: Problem) -> bool:
+    """With no operation that could have a silent fault, the check needs no values."""
+    try:
+        jax.eval_shape(lambda shapes: refuse_silent_faults(shapes), problem)
+    except jax.errors.TracerArrayConversionError:
+        return True
+    return False
+
+
+def _check_each(case: Case, spec: Spec) -> tuple[bool, ...] | None:
+    first = case.staged(case.seeds[0])
+    varies: tuple[bool, ...] | None = (False,) * len(jax.tree.leaves(first))
+    for seed in case.seeds:
         problem = case.staged(seed)
         if _sizes(problem) != _sizes(first):
             raise InputError(
                 f"Seed {seed} gives a problem of another size. Keep n, C and measures fixed."
             )
-        if varies is not None and not case.is_drawn_together:
+        if varies is not None:
             varies = _varying_leaves(first, problem, varies)
-        digests.append(case.digest(seed))
-        key = (jax.tree.structure(problem), digests[-1])
-        betas.append(_SEEN.get(key, partial(_examine, case, seed, spec)))
-    is_one_problem = not any(varies or ()) if first_suffices else len(set(digests)) == 1
-    return Survey(
-        np.broadcast_to([beta.value for beta in betas], len(case.seeds)),
-        least_certain(beta.source for beta in betas),
-        varies,
-        sum(as_data(x).nbytes for at, x in enumerate(leaves) if varies is None or varies[at]),
-        hashed(digests),
-        len(case.seeds) > 1 and is_one_problem,
-    )
+        _SEEN.get(_identity(case, seed), partial(_examine, case, seed, spec))
+    return varies
+
+
+def _identity(case: Case, seed: int) -> Hashable:
+    return jax.tree.structure(case.staged(seed)), case.digest(seed)
 
 
 def refuse_shared_callbacks(case: Case) -> None:
@@ -103,7 +179,7 @@ def _varying_leaves(
     )
 
 
-def _examine(case: Case, seed: int, spec: Spec) -> Constant:
+def _examine(case: Case, seed: int, spec: Spec) -> None:
     problem = case.staged(seed)
     problem.check_start()
     if case.code and seed == case.seeds[0]:
@@ -111,7 +187,6 @@ def _examine(case: Case, seed: int, spec: Spec) -> Constant:
         _check_slopes(problem, spec)
     elif case.code:
         refuse_silent_faults(problem)
-    return lipschitz(problem)
 
 
 def _sizes(problem: Problem) -> tuple[object, ...]:
