@@ -61,8 +61,9 @@ def test_gradient_memory_stays_small_at_100_000_slots(mode):
     assert compiled.memory_analysis().temp_size_in_bytes < 20e6
 
 
-@pytest.mark.parametrize("solver", ["auto", "projected_gradient"])
-@pytest.mark.slow
+@pytest.mark.parametrize(
+    "solver", ["auto", pytest.param("projected_gradient", marks=pytest.mark.slow)]
+)
 def test_a_sweep_stores_derivatives(solver):
     def results(alpha, gamma, gradients):
         table = {"alpha": alpha, "gamma": gamma, "eta": 30, "solver": solver}

@@ -26,6 +26,14 @@ def assert_kept(old, new):
             np.testing.assert_array_equal(kept[name].transpose(*values.dims), values, err_msg=name)
 
 
+def test_a_small_extension_keeps_the_old_numbers_and_equals_a_fresh_sweep(tmp_path):
+    old = dtc.sweep(OLD | {"regret": False}, tmp_path)
+    wider = OLD | {"regret": False, "seeds": [0, 1, 4]}
+    new = dtc.sweep(wider, tmp_path, extend=True)
+    assert_kept(old, new)
+    xr.testing.assert_allclose(new, dtc.sweep(wider))
+
+
 @pytest.mark.slow
 def test_only_what_is_new_is_computed_and_the_old_numbers_stay(tmp_path, tasks):
     old = dtc.sweep(OLD, tmp_path)

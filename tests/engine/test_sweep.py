@@ -31,11 +31,14 @@ def grid(**table):
 
 @pytest.mark.parametrize(
     ("seeds", "alphas"),
-    [(3, 70), (40, 1), (4, 2), (1, 1)],
-    ids=["seed shared", "delay shared", "nothing shared", "few lanes"],
+    [
+        pytest.param(3, 70, id="seed shared", marks=pytest.mark.slow),
+        pytest.param(40, 1, id="delay shared", marks=pytest.mark.slow),
+        pytest.param(4, 2, id="nothing shared"),
+        pytest.param(1, 1, id="few lanes", marks=pytest.mark.slow),
+    ],
 )
-@pytest.mark.parametrize("backend", ["auto", "vmap"])
-@pytest.mark.slow
+@pytest.mark.parametrize("backend", ["auto", pytest.param("vmap", marks=pytest.mark.slow)])
 def test_every_way_of_batching_gives_the_measures_of_a_lone_run(seeds, alphas, backend, float64):
     spec = SMALL | {"seeds": seeds, "delay": [7, 2], "dtype": "float64", "curve_points": 7}
     spec["backend"] = backend

@@ -58,8 +58,7 @@ def test_learning_beats_three_numbers_and_its_spec_repeats_that(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_reckless_optimiser_never_makes_a_users_algorithm_worse(monkeypatch):
-    monkeypatch.setattr("dtcoco_jax.tuning.measuring.VARIANTS", {"as tuned": (1, 1)})
+def test_a_reckless_optimiser_never_makes_a_users_algorithm_worse():
     cell = {"__name__": "__main__"}
     exec(CELL, cell)
     spec = cell["spec"] | {"delay": 2, "delay_model": {"name": "uniform"}}
