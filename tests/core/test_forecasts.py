@@ -96,6 +96,23 @@ def test_a_forecast_that_looks_past_the_end_of_its_table_is_refused():
         make(forecast=lambda t: jnp.asarray(AIMS)[t + 1])
 
 
+@slow
+@pytest.mark.parametrize("replaced", [False, True])
+def test_a_forecast_does_not_hide_an_index_that_decisions_take_past_a_table(replaced):
+    problem = dtc.Problem(
+        lambda x, aim, uses: jnp.arange(9.0)[uses] - x[0],
+        lower=0.0,
+        upper=np.ones(1),
+        slots=AIMS,
+        state=0,
+        evolve=lambda x, aim, uses: uses + (x[0] > 0.9),
+        forecast=GUESSES,
+    )
+    if replaced:
+        problem = with_blurred_forecast(problem, KEY, 0.5, 0)
+    assert dtc.simulate(problem, dtc.DTCOCO(1.0, 1.0)).status == dtc.Status.NON_FINITE
+
+
 # A problem's own forecast
 
 
