@@ -41,6 +41,7 @@ nav:
       - guides/own-theorem.md
       - guides/other-studies.md
       - guides/delays.md
+      - guides/forecasts.md
       - guides/agents.md
       - guides/regret.md
       - guides/comparing.md

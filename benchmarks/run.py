@@ -27,6 +27,7 @@ NAMES = (
     "learning",
     "rivals",
     "recorded_delays",
+    "forecasts",
     "agents",
     "gpu_counts",
 )
