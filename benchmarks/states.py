@@ -1,23 +1,40 @@
 """The dynamic benchmark of a battery with a switching cost, beside CVXPY with Clarabel.
 
-The problem is that of sweeps/battery.py. CVXPY's time includes building its programme, as ours
-includes tracing. Its seeds are solved one after another, and ours as a sweep does it, one on each
-core.
+CVXPY's time includes building its programme, as ours includes tracing. Its seeds are solved one
+after another, and ours as a sweep does it, one on each core.
 """
 
-import runpy
 from concurrent.futures import ThreadPoolExecutor
 
 import cvxpy as cp
-import jax
+import jax.numpy as jnp
 import numpy as np
-from timing import ROOT, race, row, timed
+from timing import race, row, timed
 
 import dtcoco_jax as dtc
 from dtcoco_jax.engine.hardware import usable_cores
 
 SEEDS = 32
-make = runpy.run_path(str(ROOT / "sweeps" / "battery.py"))["make"]
+
+
+def battery(seed, horizon):
+    """The best plan fills and empties it every day."""
+    day = np.sin(2 * np.pi * np.arange(horizon) / 96)
+    noise = np.random.default_rng(seed).uniform(-0.1, 0.1, (2, horizon))
+
+    def loss(x, slot, state):
+        bought = slot["demand"] + x[0]
+        return slot["price"] * bought**2 + 0.05 * jnp.abs(x[0] - state["last"])
+
+    return dtc.Problem(
+        loss,
+        lambda x, slot, state: jnp.stack([-state["charge"] - x[0], state["charge"] + x[0] - 10]),
+        lower=-1.0,
+        upper=np.ones(1),
+        slots={"price": 1 + 0.6 * day + noise[0], "demand": 1 + 0.3 * day + noise[1]},
+        state={"last": 0.0, "charge": 5.0},
+        evolve=lambda x, slot, state: {"last": x[0], "charge": state["charge"] + x[0]},
+    )
 
 
 def ours(problem):
@@ -36,7 +53,7 @@ def peer(problem):
 
 
 def one_seed(horizon):
-    problem = make(jax.random.key(0), horizon)
+    problem = battery(0, horizon)
     first_seconds, _ = timed(lambda: ours(problem))
     totals, seconds = race({"ours": lambda: ours(problem), "peer": lambda: peer(problem)})
     np.testing.assert_allclose(*totals.values(), rtol=1e-6)
@@ -48,7 +65,7 @@ def one_seed(horizon):
 
 
 def many_seeds(horizon, seeds=SEEDS):
-    problems = [make(jax.random.key(seed), horizon) for seed in range(seeds)]
+    problems = [battery(seed, horizon) for seed in range(seeds)]
     with ThreadPoolExecutor(usable_cores()) as pool:
         seconds, totals = timed(lambda: list(pool.map(ours, problems)))
     peer_seconds, least = timed(lambda: list(map(peer, problems)))

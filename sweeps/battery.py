@@ -1,4 +1,4 @@
-"""A battery behind a home's meter. Prices are heard late, and changing the power has a cost."""
+"""A battery that evens out a solar home's demand, which it hears late. Switching has a cost."""
 
 import jax
 import jax.numpy as jnp
@@ -6,14 +6,16 @@ import jax.numpy as jnp
 import dtcoco_jax as dtc
 
 
-def make(key, horizon, capacity=10.0, switching=0.05):
-    day = jnp.sin(2 * jnp.pi * jnp.arange(horizon) / 96)
+def make(key, horizon, capacity=12.0, switching=0.02, wear=0.002):
+    day = jnp.cos(2 * jnp.pi * jnp.arange(horizon) / 96)
     noise = jax.random.uniform(key, (2, horizon), minval=-0.1, maxval=0.1)
-    slots = {"price": 1 + 0.6 * day + noise[0], "demand": 1 + 0.3 * day + noise[1]}
+    slots = {"price": 1 + 0.6 * day + noise[0], "demand": 0.3 * day + noise[1]}
 
     def loss(x, slot, state):
         bought = slot["demand"] + x["power"]
-        return slot["price"] * bought**2 + switching * jnp.abs(x["power"] - state["last"])
+        change = jnp.abs(x["power"] - state["last"])
+        depth = state["charge"] + x["power"] - capacity / 2
+        return slot["price"] * bought**2 + switching * change + wear * depth**2
 
     # A clip here would leave no benchmark, so the charge's limits are constraints.
     def evolve(x, slot, state):
