@@ -34,10 +34,10 @@ class _Remembered(NamedTuple):
 
     def had_played(self, x: jax.Array) -> Tree:
         leaves, structure = jax.tree.flatten(self.real)
-        return structure.unflatten(
-            leaf if slope is None else (jnp.sum(slope * x, axis=-1) + offset).astype(leaf.dtype)
-            for leaf, slope, offset in zip(leaves, self.slopes, self.offsets, strict=True)
-        )
+        for at, (slope, offset) in enumerate(zip(self.slopes, self.offsets, strict=True)):
+            if slope is not None and offset is not None:
+                leaves[at] = (jnp.sum(slope * x, axis=-1) + offset).astype(offset.dtype)
+        return jax.tree.unflatten(structure, leaves)
 
 
 @jax.tree_util.register_dataclass

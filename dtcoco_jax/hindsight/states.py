@@ -90,7 +90,7 @@ class Unrolled:
         for first, driven in zip(firsts, self._driven, strict=True):
             leaves.append(flat[: first.size].reshape(first.shape) if driven else next(clocks))
             flat = flat[first.size * driven :]
-        return Stateful(known.data, structure.unflatten(leaves))
+        return Stateful(known.data, jax.tree.unflatten(structure, leaves))
 
     def _driven_leaves(self, state: Tree) -> list[jax.Array]:
         pairs = zip(jax.tree.leaves(state), self._driven, strict=True)

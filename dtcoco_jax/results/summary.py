@@ -105,7 +105,7 @@ def require_limitable(names: Iterable[str], own: Iterable[str], regret: Sequence
     """Each name must be one number for each run, with these `own` measures and benchmarks."""
     stored = [name for name, variable in MEASURES.items() if not variable.dims]
     stored += [*own, *(f"{kind}_regret" for kind in regret)]
-    stored += [*FOR_REGRET, "feasible_dynamic_regret"] if "dynamic" in regret else []
+    stored += [*FOR_REGRET, "feasible_dynamic_regret", "competitive_ratio"] * ("dynamic" in regret)
     for name in names:
         require_choice("name in limits:", name, stored)
 

@@ -167,6 +167,13 @@ def test_a_long_horizon_gives_what_its_decisions_meet(float64):
 
 
 @slow
+def test_a_real_trace_as_the_demand(shared_data, float64):
+    path = shared_data / "load_balancer_requests.csv"
+    requests = np.loadtxt(path, delimiter=",", skiprows=1, usecols=1)
+    assert_optimal(Store(horizon=len(requests), demand=requests / requests.mean()))
+
+
+@slow
 def test_a_store_that_must_run_dry_is_proved_infeasible(float64):
     solved, _ = solve_benchmarks(Store(drain=2.0).problem(), KINDS)
     assert all(found.certified and not found.feasible for found, _ in solved.values())
