@@ -14,6 +14,7 @@ from gpu_cases import IS_STAND_IN, ON_A_GPU, SPEC, STEP_SIZES, assert_equals_sim
 
 import dtcoco_jax as dtc
 from dtcoco_jax.backends import Threaded
+from dtcoco_jax.engine.cases import Case
 from dtcoco_jax.results import Store
 
 pytestmark = ON_A_GPU
@@ -26,6 +27,27 @@ def test_both_paths_equal_simulate_on_the_cpu(backend, path):
     assert "every slot" in results.attrs["verified"]
     assert_equals_simulate_on_the_cpu(results, SPEC, seed=0, delay=80, alpha=9)
     assert_equals_simulate_on_the_cpu(results, SPEC, seed=1, delay=80, alpha=2)
+
+
+def aims(key, horizon):
+    slots = jax.random.uniform(key, (horizon, 3))
+    loss = lambda x, aim: ((x - aim) ** 2).sum()  # noqa: E731
+    return dtc.Problem(loss, lambda x, _: x[:1] - 0.2, -1, np.ones(3), slots, affine=True)
+
+
+def test_input_that_the_gpu_draws_is_the_input_of_the_cpu(monkeypatch):
+    spec = SPEC | {"horizon": 400, "seeds": 12, "delay": [4], "scenario": {"name": aims}}
+    stacked = Case.stacked_for_play
+    drawn_there = []
+
+    def watched(case, *others):
+        drawn_there.append(case._device_draw is not None)
+        return stacked(case, *others)
+
+    monkeypatch.setattr(Case, "stacked_for_play", watched)
+    results = dtc.sweep(spec | {"verify": False})
+    assert drawn_there and all(drawn_there)
+    assert_equals_simulate_on_the_cpu(results, spec, seed=11, delay=4, alpha=5)
 
 
 @pytest.mark.skipif(IS_STAND_IN, reason="the stand-in mixes up arrays that are fetched together")
