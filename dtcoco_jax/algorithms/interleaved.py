@@ -4,6 +4,8 @@ import jax
 from jax.typing import ArrayLike
 
 from ..core import Problem, Tree, Wrapper
+from ..errors import InputError
+from .ahead import Ahead
 
 
 class Interleaved(Wrapper):
@@ -14,6 +16,14 @@ class Interleaved(Wrapper):
     """
 
     departure = "interleaving"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.algorithm, Ahead):
+            raise InputError(
+                "Ahead steps in every slot with no delay, so it has no copies that could take "
+                "turns. Remove Interleaved, or in a spec interleave."
+            )
 
     def remember(self, state: Tree, gradient: jax.Array) -> Tree:
         return state, self.algorithm.remember(state, gradient)

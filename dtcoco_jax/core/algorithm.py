@@ -208,7 +208,15 @@ class Algorithm:
 
     def _before_play(self, problem: Problem, state: Tree, now: Now) -> tuple[Tree, ArrayLike]:
         """Also gives whether any solver converged, for a wrapper that takes a step here."""
-        state = self.before_play(problem, state, now)
+        try:
+            state = self.before_play(problem, state, now)
+        except (TypeError, AttributeError) as error:
+            if now.forecast is not None or "NoneType" not in str(error):
+                raise
+            raise InputError(
+                f"{self._name()}.before_play met None, and now.forecast is None here. If it needs "
+                "a forecast, give the Problem forecast=, or add a [forecast] table to the spec."
+            ) from error
         if type(state) is tuple and len(state) == 2 and hasattr(state[0], "decision"):
             raise InputError(
                 f"{self._name()}.before_play must return the state alone. Remove the flag after it."

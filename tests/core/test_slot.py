@@ -55,6 +55,10 @@ def test_a_mistake_is_named():
         def before_play(self, problem, state, now):
             return state._replace(decision=np.random.default_rng().uniform(size=2))
 
+    class Trusting(dtc.Algorithm):
+        def before_play(self, problem, state, now):
+            return state._replace(decision=0.5 * now.forecast)
+
     class WithAnIf(dtc.Algorithm):
         def before_play(self, problem, state, now):
             return state if now.t > 3 else self.init(problem)
@@ -65,6 +69,7 @@ def test_a_mistake_is_named():
         (dtc.Interleaved(AsAStep()), None, "AsAStep.before_play must return the state alone"),
         (WithNumPy(), None, "WithNumPy gives other numbers at each call"),
         (WithAnIf(), None, "jnp.where"),
+        (Trusting(), None, "give the Problem forecast="),
         (type("Empty", (dtc.Algorithm,), {})(), None, "needs a method step"),
     ):
         with pytest.raises(dtc.InputError, match=advice):
