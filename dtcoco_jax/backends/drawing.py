@@ -7,6 +7,7 @@ number of seeds on a GPU, where each launch is dear.
 
 from collections.abc import Sequence
 from functools import cached_property, partial
+from itertools import compress
 from types import ModuleType
 
 import jax
@@ -124,16 +125,16 @@ class Tables:
         if not any(self._used):
             return [None] * len(self._used)
         heard = self._heard_indices(number)
-        played = self._played_indices(number)[None, None]
         if callable(self._problem.slots):
             numbers = heard // self._length
             needed = np.flatnonzero(np.bincount(np.append(numbers, number)))
             self._kept = {at: rows for at, rows in self._kept.items() if at >= needed[0]}
             tables = [self._table(int(each)) for each in needed]
             heard = heard % self._length + np.searchsorted(needed, numbers) * self._length
-            played = played % self._length + (len(needed) - 1) * self._length
+            played = None
         else:
             tables = [self._stored]
+            played = self._played_indices(number)[None, None]
         places = heard.astype(np.int32), played
         arranged = partial(_arranged_on_device, jnp) if on_accelerator() else partial(_arranged, np)
         return arranged(self._seeds, self._leading, self._used, tables, places)
@@ -211,32 +212,35 @@ def _arranged(
     leading: tuple[tuple[int, ...], ...],
     used: tuple[bool, ...],
     tables: Sequence[Table],
-    places: tuple[Array, Array],
+    places: tuple[Array, Array | None],
 ) -> list[Array | None]:
     """Each leaf at the heard `places`, and then each at the played ones.
 
-    Places run over (delay, seed, slot), and count through all `tables`. Each result begins with the
-    `leading` axes.
+    Places run over (delay, seed, slot), and count through all `tables`. None stands for the whole
+    last table. Each result begins with the `leading` axes.
     """
 
     def joined(parts: Sequence[Array], axis: int) -> Array:
         return parts[0] if len(parts) == 1 else xp.concatenate(parts, axis)
 
-    count = len(used) // 2
-    found: list[Array | None] = [None] * len(used)
-    for leaf in (leaf for leaf in range(count) if used[leaf] or used[count + leaf]):
-        rows = joined([joined([group[leaf] for group in table], 0)[:seeds] for table in tables], 1)
-        for at, own, shape in zip((leaf, count + leaf), places, leading, strict=True):
-            if not used[at]:
-                continue
-            if own.shape[1] == 1:
-                taken = xp.take(rows, own[:, 0], 1, mode="clip").swapaxes(0, 1)
-            else:
-                taken = rows[np.arange(len(rows))[:, None], own]
-            if taken.shape[1] < seeds:  # this leaf is the same for every seed
-                taken = xp.repeat(taken, seeds, 1)
-            found[at] = taken.reshape(*shape, *taken.shape[2:])
-    return found
+    def rows_of(leaf: int, table: Table) -> Array:
+        return joined([group[leaf] for group in table], 0)[:seeds]
+
+    def taken(leaf: int, at: Array | None) -> Array:
+        if at is None:
+            return rows_of(leaf, tables[-1])[None]
+        rows = joined([rows_of(leaf, table) for table in tables], 1)
+        if at.shape[1] > 1:
+            return rows[np.arange(len(rows))[:, None], at]
+        found = xp.take(rows, at[:, 0], 1, mode="clip").swapaxes(0, 1)
+        return found if len(rows) == seeds else xp.repeat(found, seeds, 1)  # type: ignore[no-any-return]
+
+    arranged: list[Array | None] = [None] * len(used)
+    for number in compress(range(len(used)), used):
+        is_played, leaf = divmod(number, len(used) // 2)
+        rows = taken(leaf, places[is_played])
+        arranged[number] = rows.reshape(*leading[is_played], *rows.shape[2:])
+    return arranged
 
 
 _arranged_on_device = jax.jit(_arranged, static_argnums=(0, 1, 2, 3))
