@@ -41,7 +41,4 @@ def measure():
                 median(quick_start("warm", i, i) for i in range(3)),
                 "s",
             ),
-            row(
-                "dtcoco reproduce", seconds("reproduce", "--out", folder / "c"), "s", target="≤ 120"
-            ),
         ]

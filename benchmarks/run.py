@@ -12,6 +12,9 @@ from dtcoco_jax.engine.hardware import local_hardware
 
 NAMES = (
     "throughput",
+    "compiled_peers",
+    "own_problem",
+    "reproduction",
     "curved",
     "polytope",
     "ordinary_code",

@@ -1,6 +1,7 @@
-"""A user's study of 512 runs × 1,000 slots with 8 variables, with the library or by hand.
+"""A user's study of 1,000 slots with 8 variables, with the library or by hand.
 
-python small_study.py library|hand [twice] prints the seconds of the second call, and the mean cost.
+python small_study.py library|hand few|many plays 8 seeds × 64 step sizes, or 4,096 × 2. It prints
+the seconds of a second call at other step sizes, and the first call's mean cost.
 """
 
 import sys
@@ -70,8 +71,12 @@ def by_hand(alphas, etas):
 
 if __name__ == "__main__":
     study = {"library": with_the_library, "hand": by_hand}[sys.argv[1]]
-    grid = np.geomspace(8, 80, 8)
-    costs, start = study(grid, grid), time.perf_counter()
-    if sys.argv[2:] == ["twice"]:
-        study(1.5 * grid, 1.5 * grid)
-    print(time.perf_counter() - start, costs.mean())
+    alphas = etas = np.geomspace(8, 80, 8)
+    if sys.argv[2] == "many":
+        SEEDS = 4096
+        alphas = np.array([8.0, 80.0])
+        etas = etas[:1]
+    costs = study(alphas, etas)
+    start = time.perf_counter()
+    study(1.5 * alphas, 1.5 * etas)
+    print(time.perf_counter() - start, costs.mean(dtype=float))

@@ -13,7 +13,7 @@ import ordinary_code
 import peers
 from peer_numba import numba_block
 from scaling import player
-from timing import ROOT, network_spec, race, row, sweep_command, timed
+from timing import ROOT, network_spec, race, row
 
 import dtcoco_jax as dtc
 from dtcoco_jax.engine import build_study
@@ -93,17 +93,14 @@ def shared_input():
         "vectorised Numba": in_blocks(numba_block, stored, runs, 128),
         "a NumPy loop": numpy_sample,
     }
-    if block := c_block():
-        contenders["C"] = in_blocks(block, stored, runs, 128)
     costs, seconds = race(contenders, repeats=9)
     seconds["a NumPy loop"] *= 4096 / len(sample)
     seconds |= race({"vmap": player(spec | {"backend": "vmap"})}, repeats=1)[1]
     speed = {name: 4096 * HORIZON / 1e6 / time for name, time in seconds.items()}
     rows, ours = [], speed["product"]
-    for name, target in (("vectorised Numba", "≥ 1"), ("C", ""), ("a NumPy loop", "")):
-        if name in costs:
-            check_equal(costs[name], costs_of(results)[sample if "loop" in name else slice(None)])
-            rows.append(row(f"4,096 runs, against {name}", ours, UNIT, speed[name], target=target))
+    for name, target in (("vectorised Numba", "≥ 1"), ("a NumPy loop", "")):
+        check_equal(costs[name], costs_of(results)[sample if "loop" in name else slice(None)])
+        rows.append(row(f"4,096 runs, against {name}", ours, UNIT, speed[name], target=target))
     return [
         *rows,
         row("4,096 runs, against our vmap path", ours, UNIT, speed["vmap"]),
@@ -137,22 +134,6 @@ def own_input():
     return [row("1,024 seeds, against Numba drawing its input", product, UNIT, peer, target="≥ 1")]
 
 
-def whole_command():
-    with tempfile.TemporaryDirectory() as folder:
-        seconds, _ = sweep_command(network_spec(32, DELAYS, 32, 32), folder)
-        results = dtc.load(f"{folder}/out")
-    # Numba plays every run too, so that both are averages over a machine's changing speed.
-    runs, stored = runs_of(results), peers.stored_input(32, HORIZON)
-    peer_seconds, costs = min(
-        (timed(in_blocks(numba_block, stored, runs, size)) for size in (128, 256, 512)),
-        key=lambda each: each[0],
-    )
-    check_equal(costs, costs_of(results))
-    speeds = [len(costs) * HORIZON / 1e6 / time for time in (seconds, peer_seconds)]
-    work = "Whole command, 131,072 runs, against warm vectorised Numba"
-    return [row(work, speeds[0], UNIT, speeds[1], target="≥ 0.8")]
-
-
 def on_a_gpu():
     """Both paths and the plain way, with enough runs to fill the device."""
     spec = network_spec(8, [ordinary_code.DELAY], 4096, 1, ordinary_code.HORIZON)
@@ -175,4 +156,4 @@ def on_a_gpu():
 def measure():
     if jax.default_backend() != "cpu":
         return on_a_gpu() + own_problems()
-    return shared_input() + own_input() + own_problems() + whole_command()
+    return shared_input() + own_input() + own_problems()
