@@ -4,6 +4,7 @@
 the same line.
 """
 
+from .collecting import following_benchmarks
 from .empty_results import scenario_units
 from .executors import Executor, local_executor
 from .plan import play_all, routes_of, wants_verifying

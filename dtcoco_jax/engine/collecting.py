@@ -1,9 +1,11 @@
 """The last stage: carrying out what is missing, and saving each piece as it comes."""
 
 import logging
+import math
 import time
-from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
 
 from ..display import duration, progress_bar
 from ..results import Assembly, Piece, Store
@@ -18,6 +20,19 @@ _LONG_SECONDS = 60.0
 _FAR_LONGER = 5
 """Than the runs took."""
 _FIRST_GUESS_SECONDS = 8.0
+_FOLLOWER: ContextVar[Callable[[float], None] | None] = ContextVar("follower", default=None)
+
+
+@contextmanager
+def following_benchmarks(tell: Callable[[float], None]) -> Iterator[None]:
+    """For a caller whose user cannot change the spec. It is told the share that is solved, and the
+    user gets no advice.
+    """
+    token = _FOLLOWER.set(tell)
+    try:
+        yield
+    finally:
+        _FOLLOWER.reset(token)
 
 
 def start_first_benchmark(study: Study, executor: Executor, needs: Needs) -> list[Pending]:
@@ -77,6 +92,7 @@ class _Warning:
     def __init__(self, kinds: tuple[str, ...], runs_seconds: float, saved: bool) -> None:
         self._long_seconds = max(_LONG_SECONDS, _FAR_LONGER * runs_seconds)
         self._saved = saved
+        self._follower = _FOLLOWER.get()
         self._is_given = False
         self._fix = "regret = false skips them"
         quick = ", ".join(f'"{kind}"' for kind in kinds if "static" in kind)
@@ -84,6 +100,9 @@ class _Warning:
             self._fix = f"regret = [{quick}] leaves out the solve for each slot, and {self._fix}"
 
     def __call__(self, passed: float, left: float) -> None:
+        if self._follower:
+            self._follower(0 if math.isnan(left) else passed / (passed + left))
+            return
         is_foreseen = passed >= _FIRST_GUESS_SECONDS and passed + left > self._long_seconds
         if self._is_given or not (is_foreseen or passed > self._long_seconds):
             return

@@ -1,23 +1,26 @@
 """Running the experiment, as sweeps that resume from their own folders."""
 
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..display import progress_bar
-from ..engine import sweep
+from ..backends import start
+from ..engine import following_benchmarks, sweep
 from ..errors import InputError
 from ..results import SUMMARISED, groups, sound_mean
 from ..scenarios import PER_MILLIWATT
 from . import design
 from .design import BASELINE, DTC_OCO, ONLY_DELAYED, ONLY_PREVIOUS, AlgorithmTable, Sweeper
 from .outcome import Reproduction
+from .pace import PAGE, SWEEP, benchmark_work, paced, search_work
 from .page import write_page
-from .published import DELAYS, READINGS, against_published
-from .search import FAMILIES, Cell, Goal, Searcher, best_for, search
+from .published import DELAYS, HORIZON, MOST_SEEDS, READINGS, against_published
+from .search import FAMILIES, Cell, Goal, Searcher, best_for, search, searches_for
 from .verdicts import judge
 
 _KEPT = ("status", *SUMMARISED, "cost_curve", "violation_curve")
@@ -38,9 +41,7 @@ def reproduce(
     out = Path(out).expanduser()
     patterns = list(design.PATTERNS)
     delays = list(design.DELAYS)
-    sweeps = 4 + len(patterns) * (len(delays) + len(PER_MILLIWATT))
-    sweeps += len(READINGS) * (1 + 2 * len(patterns) * len(DELAYS))
-    with progress_bar("Sweeps", sweeps, progress) as count_done:
+    with paced(_total_work(seeds, horizon), progress) as pace:
 
         def run(
             folder: str | None,
@@ -60,8 +61,11 @@ def reproduce(
                 | dict(settings or {}),
                 "algorithm": dict(algorithms),
             }
-            results = sweep(spec | keys, Path(out) / "sweeps" / folder if folder else None)
-            count_done(1)
+            spec |= keys
+            place = out / "sweeps" / folder if folder else None
+            is_stored = place is not None and (place / "results.nc").exists()
+            with pace.step(_sweep_work(spec), is_stored) as reach, following_benchmarks(reach):
+                results = sweep(spec, place)
             return groups(results)
 
         search_seeds = list(range(seeds, seeds + design.SEARCH_SEEDS))
@@ -70,17 +74,41 @@ def reproduce(
             goals: Mapping[Cell, Mapping[str, Goal]], horizon: int = horizon, **settings: float
         ) -> dict[Cell, pd.DataFrame]:
             spec = {"horizon": horizon, "seeds": search_seeds, "scenario": settings}
-            return search(spec, goals, count_done)
+            return search(spec, goals, pace)
 
+        # Each part has stretches that use one core, so they run side by side.
+        published = start(against_published, run, searched, seeds)
         reproduction = _experiment(run, searched, search_seeds)
-        reproduction = reproduction._replace(published=against_published(run, searched, seeds))
-    write_page(reproduction, Path(out))
+        reproduction = reproduction._replace(published=published.result())
+        with pace.step(PAGE):
+            write_page(reproduction, out)
     return reproduction
 
 
+def _sweep_work(spec: Mapping[str, Any]) -> float:
+    if not spec["regret"]:
+        return SWEEP
+    kind = "dynamic" if spec["regret"] is True else spec["regret"][0]
+    return SWEEP + benchmark_work(kind, spec["seeds"], spec["horizon"])
+
+
+def _total_work(seeds: int, horizon: int) -> float:
+    patterns = len(design.PATTERNS)
+    units = list(PER_MILLIWATT)
+    goals = _goals(xr.DataArray(np.arange(len(units)), {"cost_unit": units}))
+    own = (4 + patterns * len(units)) * SWEEP
+    own += patterns * len(design.DELAYS) * len(searches_for(goals)) * search_work(horizon)
+    own += sum(benchmark_work(kind, seeds, horizon) for kind in ("dynamic", "long_term_dynamic"))
+    baseline = searches_for({"mW": goals["mW"]})
+    reading = SWEEP + benchmark_work("dynamic", min(seeds, MOST_SEEDS), HORIZON)
+    reading += patterns * len(DELAYS) * (SWEEP + len(baseline) * search_work(HORIZON))
+    return own + len(READINGS) * reading + PAGE
+
+
 def _experiment(run: Sweeper, searched: Searcher, search_seeds: list[int]) -> Reproduction:
-    by_rule = run("benchmark", {"dtc_oco": {"name": "dtc_oco"}}, regret=True)["dtc_oco"]
-    least = run("least-cost", {"dtc_oco": {"name": "dtc_oco"}}, regret=["long_term_dynamic"])
+    rule = {"dtc_oco": {"name": "dtc_oco"}}
+    least_cost = start(partial(run, "least-cost", rule, regret=["long_term_dynamic"]))
+    by_rule = run("benchmark", rule, regret=True)["dtc_oco"]
     paper = _with_the_papers_step_sizes(run, by_rule)
     # Violation differs much from seed to seed, so the level to match is that on the search's own.
     table = design.as_in_the_paper(float(by_rule["alpha"]), float(by_rule["eta"]))[DTC_OCO]
@@ -107,6 +135,7 @@ def _experiment(run: Sweeper, searched: Searcher, search_seeds: list[int]) -> Re
     matched = [in_milliwatts["mW"], _evaluate(run, chosen, ["W"], "W")["W"]]
     baseline = _stack(matched, "cost_unit", ["mW", "W"])
     compared = {DTC_OCO: paper[DTC_OCO], BASELINE: baseline} | paper
+    least = least_cost.result()
     benchmark = _benchmark(by_rule, "dynamic") | _benchmark(least["dtc_oco"], "long_term_dynamic")
     compared_tree = _tree(
         {name: group.assign(benchmark) for name, group in compared.items()}, np.inf

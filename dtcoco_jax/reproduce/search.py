@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from ..backends import start
 from ..results import SUMMARISED, preference
 from ..spec import read_spec
 from ..tuning import explore
@@ -18,6 +19,7 @@ from .design import (
     ONLY_PREVIOUS,
     AlgorithmTable,
 )
+from .pace import Pace, search_work
 
 Cell = tuple[str, int]
 """A pattern and a delay."""
@@ -74,26 +76,39 @@ def best_for(tried: pd.DataFrame, goal: Goal) -> pd.Series:
 def search(
     spec: dict[str, Any],
     goals: Mapping[Cell, Mapping[str, Goal]],
-    count_done: Callable[[int], object],
+    pace: Pace,
 ) -> dict[Cell, pd.DataFrame]:
     """For each cell, everything tried: family, method, fields, and the measures' means.
 
     `spec` has the horizon, the seeds and the scenario.
     """
-    everything = {}
-    for (pattern, delay), wanted in goals.items():
+
+    def of_cell(pattern: str, delay: int) -> pd.DataFrame:
         cell = spec | {"delay": delay, "scenario": spec["scenario"] | {"pattern": pattern}}
-        searches = dict.fromkeys(
+        tables = []
+        for each in searches_for(goals[pattern, delay]):
+            with pace.step(search_work(spec["horizon"])):
+                tables.append(_tried(cell, *each))
+        return pd.concat(tables, ignore_index=True)
+
+    def of_pattern(pattern: str) -> dict[Cell, pd.DataFrame]:
+        return {cell: of_cell(*cell) for cell in goals if cell[0] == pattern}
+
+    # While one search chooses its next round, the other's has the cores.
+    begun = {pattern: start(of_pattern, pattern) for pattern in design.PATTERNS}
+    return {cell: begun[cell[0]].result()[cell] for cell in goals}
+
+
+def searches_for(goals: Mapping[str, Goal]) -> list[tuple[str, str, float]]:
+    """Each one's family, measure and limit."""
+    return list(
+        dict.fromkeys(
             (name, goal.measure, goal.limit)
-            for goal in wanted.values()
+            for goal in goals.values()
             for name, family in FAMILIES.items()
             if family.method in goal.methods
         )
-        everything[pattern, delay] = pd.concat(
-            [_tried(cell, *each) for each in searches], ignore_index=True
-        )
-        count_done(1)
-    return everything
+    )
 
 
 def _tried(document: dict[str, Any], name: str, measure: str, limit: float) -> pd.DataFrame:
