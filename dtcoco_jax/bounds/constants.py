@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from ..core import Problem, as_shown, replaced, staged
 from ..hindsight import has_kinks
-from ..tracing import Memory, Tree, depends_on, in_float64, shapes_of
+from ..tracing import Memory, Tree, depends_on, in_float64, quick_jit, shapes_of
 from .separability import is_entrywise
 
 _CHUNK_SLOTS = 512
@@ -20,6 +20,8 @@ _CHUNK_ENTRIES = 2**22
 _LIPSCHITZ_ENTRIES = 2**24
 """β reads about this many entries of Jacobians at most. Beyond it, slots are sampled."""
 _LIPSCHITZ_SLOTS = (64, 2**17)
+_BRIEF_ENTRIES = 2**15
+"""So few take less time than XLA would spend on optimising."""
 _SEARCH_STARTS = 12
 _SEARCH_MOVES = 3
 
@@ -138,7 +140,8 @@ def _lipschitz(problem: Problem, horizon: int) -> Constant:
         # Half are random, since an even spacing could match the input's period.
         half = affordable // 2
         indices[half:] = np.random.default_rng(0).integers(half, horizon, affordable - half)
-    slopes = _each_slot(_largest_slope, problem, indices)
+    is_brief = len(indices) * _entries_per_slot(problem) <= _BRIEF_ENTRIES
+    slopes = _each_slot(_largest_slope, problem, indices, is_brief)
     exact = problem.affine and horizon <= affordable
     return Constant(float(slopes.max()), proven if exact else "estimated")
 
@@ -166,21 +169,27 @@ def _constraint_constants(problem: Problem, indices: np.ndarray) -> dict[str, Co
     }
 
 
-def _each_slot(kernel: Kernel, problem: Problem, indices: np.ndarray) -> np.ndarray:
+def _each_slot(
+    kernel: Kernel, problem: Problem, indices: np.ndarray, is_brief: bool = False
+) -> np.ndarray:
     """The kernel's values in float64, from chunks of one size so that it compiles once."""
     rows = problem.lower.size if kernel is _affine_gradient else problem.constraint_count
     entries = max(rows, 1) * problem.lower.size
     size = int(np.clip(_CHUNK_ENTRIES // entries, 1, _CHUNK_SLOTS if len(indices) > 1 else 1))
     problem = jax.device_put(problem)
     padded = np.pad(indices.astype(np.int32), (0, -len(indices) % size), mode="edge")
-    chunks = [_chunk(kernel, problem, chunk) for chunk in padded.reshape(-1, size)]
+    compiled = _brief_chunk if is_brief else _long_chunk
+    chunks = [compiled(kernel, problem, chunk) for chunk in padded.reshape(-1, size)]
     return np.concatenate(chunks, dtype=np.float64)[: len(indices)]
 
 
-@partial(jax.jit, static_argnums=0)
 def _chunk(kernel: Kernel, problem: Problem, indices: jax.Array) -> jax.Array:
     # vmap does not batch what no slot affects, so a constant Jacobian is built once.
     return jax.vmap(partial(kernel, problem))(indices)
+
+
+_long_chunk = jax.jit(_chunk, static_argnums=0)
+_brief_chunk = quick_jit(_chunk, static=(0,))
 
 
 def _gradient(problem: Problem, index: ArrayLike) -> Callable[[jax.Array], jax.Array]:
@@ -221,7 +230,7 @@ def _jacobian_varies(problem: Problem) -> bool:
     return _VARYING.get((structure, *shapes, in_float64()), answer)
 
 
-@jax.jit
+@quick_jit
 def _first_jacobian(problem: Problem) -> jax.Array:
     return _jacobian(problem, 0, problem.start)
 

@@ -1,9 +1,8 @@
 """The self-check's reference: one run's slots as `simulate` plays them, from any given state."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,18 +25,13 @@ from ..core import (
     timing_of,
     with_row,
 )
-from ..tracing import Tree, as_data, hoist, with_keys
+from ..tracing import Tree, as_data, hoist, quick_jit, with_keys
 from .long_lines import LONG_DELAY, READ_ROWS, STRIDE, WINDOW_ROWS, write_below
 from .runs import Runs
 from .study import Study
 
-_UNOPTIMISED: dict[str, Any] = {
-    "xla_backend_optimization_level": 0,
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 1,
-}
 _UNOPTIMISED_VALUES = 4e6
-"""Slots times variables."""
+"""Up to so many slots times variables, XLA's optimising would take longer than the check."""
 Place = tuple[int, ...]
 """A run's position in a batch."""
 
@@ -77,11 +71,13 @@ class Reference:
             self.line_leaves = self._line_leaves(algorithm) if self.has_window else []
             """The positions of the windows in a state."""
             span = np.zeros(len(Span._fields), np.int32)
-            arguments = (state, algorithm, self._timing, span, self.no_nudge)
+            timing = self._timing._replace(ring=np.int32(1))
+            arguments = (self.blank_state, algorithm, timing, span, self.no_nudge)
             # As in a plain call of `simulate`, the problem's arrays are arguments, not constants.
-            self._hoisted = jax.device_put(hoist(self._play, *arguments))
-            call = jax.jit(lambda function, *given: function(*given))
-            self._compiled = self._compile(call.lower(self._hoisted, *arguments))
+            self._hoisted = jax.device_put(hoist(self._play, *arguments), host_device())
+            is_short = problem.horizon * len(problem.lower) <= _UNOPTIMISED_VALUES
+            self._call = (quick_jit if is_short else jax.jit)(lambda play, *given: play(*given))
+            self._call(self._hoisted, *arguments)  # it compiles, and plays no slot
 
     def algorithm(self, place: Place) -> Algorithm:
         return self._runs.algorithm(self._study, place)
@@ -100,15 +96,9 @@ class Reference:
         self, state: Tree, algorithm: Algorithm, ring: int, span: np.ndarray, nudge: np.ndarray
     ) -> Outcome:
         """`ring` lays out the delay line. The first slot starts from the run's own beginning."""
-        timing = self._timing._replace(ring=READ_ROWS if self.has_window else int(ring))
-        return self._compiled(self._hoisted, state, algorithm, timing, span, nudge)  # type: ignore[no-any-return]
-
-    def _compile(self, lowered: jax.stages.Lowered) -> jax.stages.Compiled:
-        """XLA's optimising takes longer than a short check."""
-        if self._problem.horizon * len(self._problem.lower) <= _UNOPTIMISED_VALUES:
-            with suppress(jax.errors.JaxRuntimeError):  # another release may lack an option
-                return lowered.compile(_UNOPTIMISED)
-        return lowered.compile()
+        timing = self._timing._replace(ring=np.int32(READ_ROWS if self.has_window else ring))
+        with jax.default_device(host_device()):
+            return self._call(self._hoisted, state, algorithm, timing, span, nudge)  # type: ignore[no-any-return]
 
     def _line_leaves(self, algorithm: Algorithm) -> list[int]:
         """They are those whose shape follows the line's capacity."""

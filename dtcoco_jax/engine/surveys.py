@@ -15,7 +15,7 @@ from ..core import Problem, audit, in_hindsight, refuse_silent_faults, require_f
 from ..errors import InputError, InputWarning
 from ..hindsight import why_no_benchmark
 from ..spec import Spec, limits
-from ..tracing import Memory, as_data, is_proven, precision
+from ..tracing import Memory, as_data, is_proven, precision, quick_jit
 from .cases import Case, same_bits
 from .signatures import problem_digest
 
@@ -26,7 +26,6 @@ _CHEAP_ENTRIES = 2**24
 """β is stored unasked where it reads no more entries of Jacobians, over all seeds."""
 _ENTRIES_PER_CALL = 2**16
 """So many take as long as turning to another seed."""
-_QUICK = {"xla_backend_optimization_level": 0}
 
 
 class Survey:
@@ -224,7 +223,7 @@ def _spelt(point: np.ndarray) -> str:
     return f"{point[0]:g}" if np.ptp(point) == 0 else np.array2string(point, threshold=6)
 
 
-@jax.jit(compiler_options=_QUICK)
+@quick_jit
 def _at_the_start(problem: Problem) -> list[tuple[jax.Array, jax.Array]]:
     """The loss and the sum of the constraints, each with its gradient."""
     slot = problem.slot(0)
