@@ -72,21 +72,35 @@ class Mapped(Batched):
         self, state: Leaves, shape: Shape, places: np.ndarray, rows: Leaves
     ) -> list[np.ndarray]:
         packed = np.asarray(_packed_runs(state, places.astype(np.int32), rows))
-        found = []
-        for leaf, at in zip(state, rows, strict=True):
-            own = leaf.shape[len(AXES) :] if at is None else (len(at), *leaf.shape[len(AXES) + 1 :])
+        found = list(state)
+        for number in (number for numbers in _by_type(state) for number in numbers):
+            leaf = state[number]
+            own = leaf.shape[len(AXES) :]
+            own = own if rows[number] is None else (len(rows[number]), *own[1:])
             size = len(places) * math.prod(own) * leaf.dtype.itemsize
-            found.append(packed[:size].copy().view(leaf.dtype).reshape(len(places), *own))
+            found[number] = packed[:size].copy().view(leaf.dtype).reshape(len(places), *own)
             packed = packed[size:]
         return found
+
+
+def _by_type(state: Leaves) -> list[list[int]]:
+    """The leaves' positions, in a group for each dtype."""
+    types = [leaf.dtype for leaf in state]
+    return [[at for at, own in enumerate(types) if own == each] for each in dict.fromkeys(types)]
 
 
 @jax.jit
 def _packed_runs(state: Leaves, places: jax.Array, rows: Leaves) -> jax.Array:
     """As one array of bytes, since the host waits for each array that it downloads."""
+
+    def picked(number: int) -> jax.Array:
+        leaf = state[number]
+        at = rows[number]
+        return jnp.ravel(leaf[*places.T] if at is None else leaf[*places.T[..., None], at])
+
     parts = []
-    for leaf, at in zip(state, rows, strict=True):
-        own = leaf[*places.T] if at is None else leaf[*places.T[..., None], at]
+    for numbers in _by_type(state):
+        own = jnp.concatenate(list(map(picked, numbers)))
         if jnp.iscomplexobj(own):
             own = jnp.stack([own.real, own.imag], -1)
         own = own.astype(np.uint8) if own.dtype == bool else own

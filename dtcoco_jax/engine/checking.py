@@ -120,6 +120,8 @@ def check(program: Program, batch: Batch, settings: int, reference: Reference) -
     places = [(delay, seed, each) for each in chosen]
     followers = [_Follower(program, batch, place, reference) for place in places]
     results = program.play(batch, _Watch(program, batch, np.array(places), reference, followers))
+    for follower in followers:
+        follower.settle()
     by_formula = sum(each.check_formulas() for each in followers)
     for follower in followers:
         follower.finish(results)
@@ -164,6 +166,16 @@ class _Stretch(NamedTuple):
     start: int
     stop: int
     is_compared: bool
+
+
+class _Begun(NamedTuple):
+    """A stretch that waits to be compared, with the sweep's states around it."""
+
+    stretch: _Stretch
+    span: np.ndarray
+    before: list[np.ndarray]
+    after: list[np.ndarray]
+    plain: Outcome
 
 
 class _Watch:
@@ -218,6 +230,7 @@ class _Follower:
         self._names = _leaf_names(reference)
         self._largest: dict[str, float] = defaultdict(float)
         self._line: LineCopy | None = None
+        self._begun: _Begun | None = None
         self._state: list[np.ndarray] = []
         self._restart: tuple[list[np.ndarray], np.ndarray]
         """The state and the span with which the reference plays."""
@@ -241,8 +254,21 @@ class _Follower:
         if self._line:
             before = self._line.windows(before, start)
             after = self._line.keep(after, start, stop)
-        self._restart = before, span
-        self._compare(self._named(after), self._named(before), f"in slots {start + 1} to {stop}")
+        # The reference plays on another core, while the stretch before is compared.
+        begun = _Begun(stretch, span, before, after, self._played_from(before, span))
+        self.settle()
+        self._begun = begun
+
+    def settle(self) -> None:
+        """Compares the stretch that the reference was given last."""
+        begun = self._begun
+        self._begun = None
+        if begun is None or not self.is_following:
+            return
+        start, stop, _ = begun.stretch
+        self._restart = begun.before, begun.span
+        when = f"in slots {start + 1} to {stop}"
+        self._compare(self._named(begun.after), self._named(begun.before), begun.plain, when)
         self.compared += stop - start
 
     def _copy_line(self, state: list[np.ndarray]) -> None:
@@ -256,7 +282,7 @@ class _Follower:
         if not self.is_following:
             return
         own = {name: rows[self._place] for name, rows in results.items()}
-        self._compare(own, {}, "at the end")
+        self._compare(own, {}, self._played_from(*self._restart), "at the end")
         for name in (name for name in own if name.endswith("_curve") and not own["status"]):
             measure = measure_of_curve(name)
             if measure not in own:
@@ -338,8 +364,7 @@ class _Follower:
         state, algorithm, factors = jax.tree.map(moved, given)
         return reference.play(state, algorithm, ring, span, factors - 1)
 
-    def _plain(self, at_the_end: bool, roundings: float = 0) -> Measures:
-        outcome = self._played_from(*self._restart, roundings)
+    def _plain(self, outcome: Outcome, at_the_end: bool) -> Measures:
         values = self._named(list(map(np.asarray, outcome.state)))
         if at_the_end:
             measures = outcome.measures | self._reference.ages()
@@ -369,11 +394,11 @@ class _Follower:
         return [name for name in names if name not in close]
 
     @np.errstate(all="ignore")
-    def _compare(self, found: Measures, before: Measures, when: str) -> None:
+    def _compare(self, found: Measures, before: Measures, outcome: Outcome, when: str) -> None:
         if not found.get("converged", True):
             self.is_following = False
             return
-        plain = self._plain(not before)
+        plain = self._plain(outcome, not before)
         spreads: dict[str, float] = defaultdict(float)
         nudges = iter(_NUDGES)
         is_loose = False
@@ -394,7 +419,8 @@ class _Follower:
             while gap > allowed + _SAFETY * spreads[name]:
                 if (roundings := next(nudges, None)) is None:
                     raise self._disagreement(when, name, ours, theirs, "plain simulate")
-                for key, values in self._plain(not before, roundings).items():
+                nudged = self._played_from(*self._restart, roundings)
+                for key, values in self._plain(nudged, not before).items():
                     spreads[key] = max(spreads[key], _distance(values, plain[key]))
             is_loose |= gap > allowed and spreads[name] > _LOOSE * size
         if is_loose:
