@@ -3,6 +3,7 @@
 Each row's contenders run in new processes, and take turns.
 """
 
+import os
 import subprocess
 import sys
 import time
@@ -15,7 +16,7 @@ from timing import ROOT, row, timed
 import dtcoco_jax as dtc
 from dtcoco_jax.engine import surveys
 
-ROUNDS = 3
+ROUNDS = int(os.environ.get("ROUNDS", "3"))
 
 
 def printed(script, *arguments):

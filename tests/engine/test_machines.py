@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import dtcoco_jax as dtc
-from dtcoco_jax.engine import build_study, hardware, local_executor
+from dtcoco_jax.engine import build_study, collecting, hardware, local_executor
 from dtcoco_jax.engine.executors import Machine
 from dtcoco_jax.engine.resources import estimate_needs
 from dtcoco_jax.spec import read_spec
@@ -163,3 +163,12 @@ def test_a_cap_on_the_address_space_limits_the_memory(tmp_path, monkeypatch):
     caps = {resource.RLIMIT_AS: 1000 * page, resource.RLIMIT_DATA: resource.RLIM_INFINITY}
     monkeypatch.setattr(resource, "getrlimit", lambda kind: (caps[kind], caps[kind]))
     assert hardware.usable_memory() == 200 * page
+
+
+def test_a_caller_that_follows_the_benchmarks_keeps_the_advice_from_its_user(caplog):
+    shares = []
+    with collecting.following_benchmarks(shares.append):
+        collecting._Warning(("dynamic",), 1, saved=True)(100, 300)
+    assert shares == [0.25] and not caplog.records
+    collecting._Warning(("dynamic",), 1, saved=True)(100, 300)
+    assert "regret = false" in caplog.text

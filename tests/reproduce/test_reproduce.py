@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from rich.console import Console
 
 import dtcoco_jax as dtc
-from dtcoco_jax.reproduce import design, experiment, page, print_verdicts, reproduce, verdicts
+from dtcoco_jax.reproduce import design, experiment, pace, page, print_verdicts, reproduce, verdicts
 from dtcoco_jax.reproduce.design import BASELINE, DTC_OCO, ONLY_DELAYED, ONLY_PREVIOUS
 from dtcoco_jax.reproduce.published import published_points
 from dtcoco_jax.scenarios.network import network
@@ -220,7 +220,10 @@ def test_the_fit_comes_near_the_published_values():
 @pytest.mark.slow
 def test_the_whole_command_sets_both_readings_beside_the_published_points(tmp_path, monkeypatch):
     monkeypatch.setattr(design, "BUDGET", 128)
+    real = pace.Pace(experiment._total_work(2, 40))
+    monkeypatch.setattr(pace, "Pace", lambda total: real)
     published = reproduce(tmp_path, seeds=2, horizon=40).published
+    assert real.share == pytest.approx(1)
     ends = published.points.query("slot == 1000 and series == 'dynamic_benchmark'")
     costs = ends.set_index(["reading", "pattern"])["our_cost"]
     assert costs["as written", "iid"] == pytest.approx(49, rel=0.05)
