@@ -32,6 +32,9 @@ class Ahead(Wrapper):
 
         g̃_t(x) = ĝ_t(x) + Σ over the slots s that arrive at t of (g_s(x_s) - ĝ_s(x_s))
 
+    For DTC-OCO, total violation is then at most Q_T / γ plus the errors not yet heard. With a
+    state, the forecast goes with the newest state that was heard.
+
     The problem needs a `forecast`, and delays that vary need `use="each"`.
 
     Args:

@@ -30,7 +30,10 @@ class Bandit(Wrapper):
 
     Cost and every violation are means over those points. The decisions x keep δ away from each of
     the domain's faces. Pinned variables and equalities are kept, and n counts the directions that
-    they leave. `simulate` needs a `key`.
+    they leave. The first decision moves inwards too. An algorithm that asks for the loss at another
+    point gets the estimate's linear function.
+
+    `simulate` needs a `key`. In a sweep, the points depend on the seed alone.
 
     Args:
         algorithm: any other, with its step sizes.

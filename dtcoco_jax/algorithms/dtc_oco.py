@@ -31,7 +31,10 @@ class DTCOCO(Algorithm):
         x_t = argmin over the domain of  ∇f_s(x_s)·x + γ w·g_s(x) + α|x - x_s|² + η|x - x_{t-1}|²
         Q_t = max(-γ g_s(x_t), Q_{t-1} + γ g_s(x_t))
 
-    α and η may have an entry for each coordinate, and γ for each constraint.
+    α and η may have an entry for each coordinate, and γ for each constraint. On any domain but a
+    box, unequal weights go through projected gradient. Under a schedule, the term γ g_{s-1} keeps
+    the γ of its own step.
+
     With `descent_steps` = M, x̂ = Π(x̂ - ∇f_s(x̂) / 2α), taken M times from x_s, replaces x_s.
 
     Args:

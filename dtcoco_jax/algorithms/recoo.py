@@ -21,7 +21,8 @@ class RECOO(Algorithm):
         x_t = argmin  ∇f_s(x_s)·x + alpha √k |x - x_{t-1}|² + c Q·[g_s(x)]₊
 
     Args:
-        alpha: scales the weight on staying near the last decision. COLDQ's authors use 0.5.
+        alpha: scales the weight on staying near the last decision. A spec's default, 1, makes
+            that weight equal COLDQ's. COLDQ's authors use 0.5.
         epsilon: added to the power at which the price of violation grows.
     """
 

@@ -1,4 +1,12 @@
-"""A batch on an NVIDIA GPU as one kernel, with a thread for each run. XLA launches it."""
+"""A batch on an NVIDIA GPU as one kernel, with a thread for each run.
+
+A thread copies its state in, plays a stretch of slots, and copies it out. Short arrays live in
+registers, and the delay line in local memory. The driver sets that aside for every thread that the
+GPU can hold, whatever the batch. Functions such as `sin` come from CUDA's libdevice.
+
+XLA launches the kernel through its own custom call, `__gpu$xla.gpu.ptx`, which passes the operands
+and then the results.
+"""
 
 import json
 import math

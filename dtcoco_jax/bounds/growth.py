@@ -28,6 +28,7 @@ def growth_exponents(results: xr.DataTree) -> pd.DataFrame:
     `low` and `high` span its 95% interval over seeds. `predicted` is the bound's exponent under
     the group's step-size rule, or the fitted slope of the algorithm's own bound. `note` explains
     every NaN, and says where a bound is above D R T. The violation is max_c VO^c(T).
+    That exponent takes δ, ν and κ from a fit of the stored constants.
     Left out are groups that sweep a step size, and axes that would need over 1,000 rows a measure.
 
     Args:

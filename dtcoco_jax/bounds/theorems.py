@@ -3,6 +3,12 @@
 from collections.abc import Iterable
 
 _SOURCES = ("exact", "bound", "given", "estimated")
+"""How a constant was found, from the surest down. Exact means up to the sweep's rounding.
+
+β is only a bound on a flat domain or a `ConvexSet`. G is an interval bound, exact where no two
+constraints share a variable. The constraints' changes are exact where their Jacobian is constant.
+Of the built-in scenarios, only `regression` has an estimated constant, D.
+"""
 
 REGRETS = ("static_regret", "dynamic_regret", "long_term_static_regret", "long_term_dynamic_regret")
 BOUNDED = {

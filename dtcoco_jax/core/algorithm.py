@@ -106,7 +106,8 @@ class Algorithm:
         """The state whose decision is played. It runs in every slot, after that slot's steps.
 
         `now.t` is the slot's number, from 1, `now.key` is its random key, and `now.forecast` is the
-        forecast of its data, or None.
+        forecast of its data, or None. Where `now.repeats_feedback` is true, some feedback may be
+        used twice, and some never.
         """
         return state
 

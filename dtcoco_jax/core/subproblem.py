@@ -131,7 +131,8 @@ def _projected_step(p2: _Subproblem, at: _Iterate) -> jax.Array:
 def _is_solved(p2: _Subproblem, at: _Iterate, start_size: jax.Array) -> jax.Array:
     """Whether the gradient is as near to 0 as rounding allows, or is lost to NaN."""
     eps = float(jnp.finfo(at.point.dtype).eps)
-    # Across a kink the measured curvature has no limit, and would excuse any residual.
+    # Across a kink the measured curvature has no limit, and would excuse any residual. So the
+    # tolerance stops growing at a condition number of 1,300 in float32, and of 1e7 in float64.
     curvature = jnp.minimum(at.steepest, 2 * jnp.max(p2.weight) * eps**-0.45)
     size = jnp.maximum(jnp.max(jnp.abs(at.point)), start_size)
     if not p2.domain.separable:

@@ -6,6 +6,16 @@ fall(v) = max over the box of v·(x - y), every feasible y has
     f(y) ≥ f(x) + λ·g(x) - fall(∇f(x) + ∇g(x)ᵀλ)        and        0 ≥ λ·g(x) - fall(∇g(x)ᵀλ).
 
 The first bounds the optimum from below. Where the second fails, there is no feasible y.
+
+An answer is accepted within these tolerances:
+
+- The gap is 1e-7 of the loss, or of its range if that is smaller. After the last attempt it may be
+  ten times that, and for one slot 1e-6 of the mean loss will also do.
+- Where the losses cancel, a tenth of the sum of their sizes stands for the loss.
+- Where they are 0 but for rounding, the gap is 1e-12, plus what rounding does to the proof.
+- Each constraint holds to 1e-9 of the size of its terms, plus 1e-12.
+
+The 1e-12 shrinks for a function whose range is below 1.
 """
 
 from typing import NamedTuple

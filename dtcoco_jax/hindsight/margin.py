@@ -1,4 +1,7 @@
-"""The Slater margin, ε = min_t max_x min_c -g_t^c(x)."""
+"""The Slater margin, ε = min_t max_x min_c -g_t^c(x).
+
+It is at most 0 if some slot has no strictly feasible point.
+"""
 
 import numpy as np
 

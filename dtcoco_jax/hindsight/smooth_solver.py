@@ -1,4 +1,8 @@
-"""The four benchmarks by our interior-point method, which sees a kink only as a tangent."""
+"""The four benchmarks by our interior-point method, which sees a kink only as a tangent.
+
+The dynamic benchmark's slots are solved side by side, and small ones in one compiled loop. Large or
+hard ones are solved on the host, from other starting points if need be.
+"""
 
 from collections.abc import Iterator
 from functools import partial

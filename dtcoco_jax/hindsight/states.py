@@ -2,6 +2,7 @@
 
 For one decision, the state is M_t x + c_t, and M_t and c_t join the slot's data. For a decision in
 each slot, the states are further variables, which a `Chain` ties to the decisions.
+Undriven leaves, and an `evolve` that draws at random, are evaluated in the caller's precision.
 """
 
 from collections.abc import Callable

@@ -57,6 +57,21 @@ def network(
 
         f_t(x) = Σ_jk (σ² / L_t^jk) (2^(y^jk / bandwidth) - 1) + Σ_k θ (ξ_t^k z^k / 1000)².
 
+    J scheduling nodes send work to K servers, at link rates y and server rates z. Each constraint
+    is a node's inflow minus its outflow.
+
+    1 MB/s is 1 kB in each slot of 1 ms, and ξz is in MHz. The exponent has no factor of 8 for bits,
+    which would let one link cost 2^80. The default noise is σ² = -174 + 10 log₁₀(10⁷) + 10, or
+    -94 dBm. At J = K = 10, β² = |C|₂² = 20.5125.
+
+    Each input is uniform between `_low` and `_high`, plus `_swing` · sin(2πt / period). By default:
+
+    | Input     | "iid"         | "periodic"     |
+    |-----------|---------------|----------------|
+    | `arrival` | 10, 100, 0    | 40, 70, 30     |
+    | `gain_db` | -126, -120, 0 | -129, -126, -3 |
+    | `cycles`  | 1, 3, 0       | 1, 3, 0.5      |
+
     `arrivals`, of shape (slots, J), replaces the random d_t, from its row `first_slot` on.
 
     Args:

@@ -74,6 +74,21 @@ def read_trace(
     Each row is a slot. With `bin`, each row is a request: rows are counted, or their `columns`
     summed. A fault or an ambiguity raises `InputError`, unless a keyword settles it.
 
+    - Rows are sorted first. Then cells are filled, repeats merged and gaps filled. Interpolation
+      is linear in time.
+    - A step between rows may be off by a tenth of a slot. Without timestamps, an index column is
+      checked in the same way. With `gaps="skip"` and `repeats="keep"`, times that cannot be read
+      give only a warning.
+    - An empty column is left out with a warning, and a row of units under the header is skipped.
+      A column of numbers with a bad cell is an error.
+    - Blank lines are ignored. But with no time or index, a row like `,,` could be a slot, and so
+      could a blank line in a table of one column. Both count as `blanks`.
+    - Between commas, `1.234` is a decimal unless three-digit whole numbers share its column. A
+      quoted `"1,234"` is 1234 if they do. A lone column of decimal commas needs a header, or
+      `delimiter="none"`.
+    - Bins follow the first row's time zone, and requests may share a time. Counting evenly spaced
+      rows gives a warning. So does a lone column of rising numbers, which may be a request log.
+
     Args:
         path: a text table, such as a CSV file.
         columns: the names to keep; by default all but the time and the index.

@@ -29,6 +29,7 @@ class Simplex(Domain):
         """A shrunk simplex adds this to each entry, and its `total` is what lies above."""
 
     def project(self, point: jax.Array) -> jax.Array:
+        # It sorts, since XLA may compute one value twice, and the two copies need not be equal.
         # With the largest entry at 0, those that stay keep all their digits.
         point = point - jax.lax.stop_gradient(jnp.max(point))
         sums = jnp.cumsum(jnp.sort(point)[::-1]) - jnp.asarray(self.total, point.dtype)
