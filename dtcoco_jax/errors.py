@@ -64,4 +64,6 @@ def explained(error: BaseException, otherwise: str = "") -> str:
     kind, first_line = type(error).__name__, str(error).partition("\n")[0]
     if isinstance(error, InputError):
         return first_line
+    if otherwise and first_line and not first_line.endswith("."):
+        first_line += "."
     return f"{kind}: {_TRACING_ADVICE.get(kind) or f'{first_line} {otherwise}'.strip()}"

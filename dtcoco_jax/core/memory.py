@@ -67,7 +67,7 @@ def with_memory(problem: Problem) -> Problem:
             "write the state's limits as constraints, or leave memory out."
         )
     pairs = zip(jax.tree.leaves(problem.state), drive.driven, strict=True)
-    offsets = [leaf if driven else None for leaf, driven in pairs]
+    offsets = [jnp.asarray(leaf) if driven else None for leaf, driven in pairs]
     slopes = jax.tree.map(lambda c: jnp.zeros((*c.shape, len(problem.lower)), c.dtype), offsets)
     return replaced(
         _shown(problem, _Remembered(problem.state, slopes, offsets)),

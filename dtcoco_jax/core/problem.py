@@ -35,7 +35,7 @@ from .checks.arguments import (
 )
 from .checks.auditing import audit, is_audited
 from .checks.silent_faults import guarded_loss, is_indexed_by_decisions, named_parts
-from .checks.states import checked_first_state, typed_state
+from .checks.states import checked_first_state, typed_state, with_given_digits
 from .domains import Box, Domain
 from .layouts import Layout, layout_of
 from .trees import data_at
@@ -162,6 +162,7 @@ class Problem:
         slots = self._taken_input("slots", slots)
         self.slots = slots if agents is None else agents._one_agents_slots(slots)
         self._take_functions(loss, constraint, measures, checked_first_state(state), evolve)
+        self.state = with_given_digits(self.state, state)
         self.constraint_count = self._check_outputs(constraint is not None)
         self.groups = checked_groups(
             groups or (layout.groups() if layout else {}), len(self.lower), "groups"
@@ -217,7 +218,7 @@ class Problem:
             slot = Stateful(slot.data, shapes_of(self.state))
 
         def taken(name: str, function: Function, for_benchmarks: bool = True) -> Any:
-            doing = f"{name}(x, slot) failed for x of shape {point.shape}"
+            doing = f"{name}(x, slot{', state' * bool(evolve)}) failed for x of shape {point.shape}"
             return self._snapshot(doing, function, point, slot, for_benchmarks=for_benchmarks)
 
         self.loss = taken("loss", adapted(loss))

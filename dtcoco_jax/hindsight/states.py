@@ -100,7 +100,7 @@ class Unrolled:
     def _dynamics(self) -> Dynamics:
         problem = self._problem
         size = len(problem.lower)
-        leaves = jax.device_get(self._driven_leaves(self._first))
+        leaves = jax.device_get(self._driven_leaves(problem.state))
         first = np.concatenate([np.ravel(leaf) for leaf in leaves])
         count = size + len(first)
         floats = len(first) * (count + 1)

@@ -296,3 +296,21 @@ def test_a_sweep_stores_regrets_a_ratio_and_honest_constants():
     for name in ("D", "beta", "G", "epsilon", "delta_g", "delta_g_tilde"):
         assert runs[name].attrs["source"] == "estimated"
     assert not runs["dynamic_regret_bound_applies"].any()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("memory", [False, True])
+def test_a_state_that_starts_at_its_limit_is_feasible_in_float32(memory):
+    problem = dtc.Problem(
+        lambda x, aim, charge: (x[0] - aim) ** 2 + 1,
+        lambda x, aim, charge: jnp.stack([charge - 0.1]),
+        lower=-1.0,
+        upper=jnp.ones(1),
+        slots=np.ones(5),
+        state=0.1,
+        evolve=lambda x, aim, charge: charge + x[0],
+        memory=memory,
+    )
+    assert dtc.static_benchmark(problem).losses.sum() == pytest.approx(10)
+    assert dtc.dynamic_benchmark(problem).losses.sum() == pytest.approx(9)
+    assert dtc.simulate(problem, dtc.DTCOCO(1.0, 1.0)).status == 0

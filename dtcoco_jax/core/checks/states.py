@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...errors import InputError, explained
-from ...tracing import Tree, as_data, is_traced, shapes_of
+from ...tracing import Tree, as_data, in_float64, is_traced, shapes_of
 from .arguments import real_array
 
 
@@ -44,6 +44,17 @@ def typed_state(
     return state
 
 
+def with_given_digits(typed: Tree, given: Tree) -> Tree:
+    """As with the box, float64 input keeps its digits for the benchmarks. Runs round it."""
+
+    def one(narrow: jax.Array, leaf: Tree) -> Tree:
+        is_wide = not isinstance(leaf, jax.Array) and np.asarray(leaf).dtype == np.float64
+        is_rounded = is_wide and narrow.dtype == np.float32 and not in_float64()
+        return np.array(leaf) if is_rounded else narrow
+
+    return jax.tree.map(one, typed, given)
+
+
 def _following(evolve: Callable[..., Tree], point: Tree, data: Tree, state: Tree) -> Tree:
     try:
         following = jax.eval_shape(
@@ -54,7 +65,8 @@ def _following(evolve: Callable[..., Tree], point: Tree, data: Tree, state: Tree
     shapes = [jax.tree.map(lambda leaf: leaf.shape, each) for each in (following, state)]
     if shapes[0] != shapes[1]:
         raise InputError(
-            "evolve gives the shapes {}, but state has {}. Make them agree.".format(*shapes)
+            f"evolve gives the shapes {shapes[0]}, but state has {shapes[1]}. Make them agree. A "
+            "list in state counts as several numbers, so write an array as jnp.array."
         )
     return following
 
