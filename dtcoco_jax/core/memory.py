@@ -64,7 +64,7 @@ def with_memory(problem: Problem) -> Problem:
     if drive.obstacle:
         raise InputError(
             f"memory=True needs the state to be M x + c, but {drive.obstacle}. Make it affine and "
-            "write the state's limits as constraints, or leave memory out."
+            "write the next state's limits as constraints, or leave memory out."
         )
     pairs = zip(jax.tree.leaves(problem.state), drive.driven, strict=True)
     offsets = [jnp.asarray(leaf) if driven else None for leaf, driven in pairs]

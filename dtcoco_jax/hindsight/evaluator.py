@@ -82,7 +82,7 @@ def why_no_benchmark(problem: Problem) -> str:
     if problem.evolve:
         traced = staged(problem)
         if obstacle := drive_of(traced).obstacle:
-            return f"{obstacle}; make it affine, and write the state's limits as constraints"
+            return f"{obstacle}; make it affine, and write the next state's limits as constraints"
         if not has_forward_mode(traced):
             return "a custom_vjp function has no forward mode; define it with jax.custom_jvp"
     return problem.region.undescribed
