@@ -10,5 +10,6 @@ if TYPE_CHECKING:
     from .exact_map import exact_map
     from .file import load_worst_case, save_worst_case
     from .folder import search_worst_cases
+    from .proven import proven_constants
 else:
     __getattr__, __all__ = exports(__name__, __file__)

@@ -16,6 +16,7 @@ from .ascent import Progress
 from .general_search import Family, against_own_bound, run_constants, search_family
 from .line_family import line_problem
 from .line_search import TERMS, search_line
+from .proven import with_proof
 
 MEASURES = (*TERMS, "hard_violation")
 STEPS = 600
@@ -147,10 +148,8 @@ def worst_case(
         return rule_step_sizes(given, Setting(horizon, delay, beta, "known-delay"))
 
     if general:
-        if algorithm is not None and not isinstance(algorithm, Algorithm):
-            raise InputError(
-                f"algorithm must be one such as dtc.DTCOCO(1.0, 1.0), not {algorithm!r}."
-            )
+        if algorithm is not None:
+            _require_algorithm(algorithm)
         is_own = algorithm is not None and has_own_bounds(type(algorithm))
         if (term is not None and not is_own) or (algorithm is not None and given):
             raise InputError(
@@ -173,8 +172,23 @@ def worst_case(
     return _measured(measure, problem, algorithm, delay, history, None)
 
 
+def played_by(case: WorstCase, algorithm: Algorithm) -> WorstCase:
+    """The same input, measured afresh. The history stays only if it leads to the same figures."""
+    _require_algorithm(algorithm)
+    new = _measured(case.measure, case.problem, algorithm, case.delay, case.history, case.family)
+    figures = [(each.value, each.bound) for each in (new, case)]
+    if np.allclose(figures[0], figures[1], rtol=1e-4, atol=0, equal_nan=True):
+        return new
+    return replace(new, history=case.history[:0])
+
+
 def stored_problem(slots: dict[str, np.ndarray]) -> Problem:
-    return line_problem(slots, {"beta": float(np.max(np.abs(slots["slope"])))})
+    return with_proof(line_problem(slots, {"beta": float(np.max(np.abs(slots["slope"])))}))
+
+
+def _require_algorithm(algorithm: object) -> None:
+    if not isinstance(algorithm, Algorithm):
+        raise InputError(f"algorithm must be one such as dtc.DTCOCO(1.0, 1.0), not {algorithm!r}.")
 
 
 def _family(

@@ -10,10 +10,10 @@ import xarray as xr
 
 from .. import algorithms
 from ..algorithms import DTCOCO
-from ..core import Algorithm, check_delay
+from ..core import Algorithm, Wrapper, check_delay
 from ..errors import InputError, require_choice
 from ..files import write_tree
-from .cases import MEASURES, WorstCase, stored_problem
+from .cases import MEASURES, WorstCase, played_by, stored_problem
 from .general_search import Family
 from .line_family import SLOT_NAMES
 
@@ -33,16 +33,17 @@ def save_worst_case(case: WorstCase, path: str | os.PathLike[str]) -> None:
     """
     slots = {name: np.asarray(values) for name, values in case.problem.slots.items()}
     variables: dict[str, Any] = {k: (("time", "variable")[: v.ndim], v) for k, v in slots.items()}
+    kind = type(case.algorithm)
+    is_ours = getattr(algorithms, kind.__name__, None) is kind and not issubclass(kind, Wrapper)
+    fields = json.dumps(vars(case.algorithm) if is_ours else None, default=lambda a: a.tolist())
+    attrs = {"algorithm": kind.__name__, "fields": fields}
     if case.family is None:
-        attrs = {"content": _CONTENT, "model": _MODEL} | case.algorithm.step_size_values()
+        attrs |= {"content": _CONTENT, "model": _MODEL}
+        if kind is DTCOCO:  # where earlier releases look for them
+            attrs |= {k: v for k, v in case.algorithm.step_size_values().items() if v is not None}
     else:
-        kind = type(case.algorithm)
-        is_ours = getattr(algorithms, kind.__name__, None) is kind and "algorithm" not in vars(
-            case.algorithm
-        )
-        fields = json.dumps(vars(case.algorithm) if is_ours else None, default=lambda a: a.tolist())
-        attrs = {"content": _WITH_FAMILY, "family": json.dumps(vars(case.family))}
-        attrs |= {"algorithm": kind.__name__, "fields": fields, "slots": " ".join(slots)}
+        attrs |= {"content": _WITH_FAMILY, "family": json.dumps(vars(case.family))}
+        attrs["slots"] = " ".join(slots)
         variables["initial"] = ("variable", np.asarray(case.problem.initial))
     data = xr.Dataset(
         variables
@@ -65,12 +66,14 @@ def save_worst_case(case: WorstCase, path: str | os.PathLike[str]) -> None:
         raise InputError(f"Cannot write {path}: {error}. Choose another path.") from error
 
 
-def load_worst_case(path: str | os.PathLike[str], algorithm: Any = None) -> WorstCase:
+def load_worst_case(path: str | os.PathLike[str], algorithm: Algorithm | None = None) -> WorstCase:
     """The case as it was saved. `simulate(case.problem, case.algorithm, case.delay)` replays it.
 
     Args:
         path: a file that `save_worst_case` wrote.
-        algorithm: your own or a wrapped algorithm again, since a file holds no code.
+        algorithm: one to play the saved input. The value, the bound and `is_counterexample` are
+            then worked out afresh for it. A file holds no code, so without this the `algorithm`
+            of a case that was found for your own or a wrapped one is None.
 
     Returns:
         The case, as `worst_case` gives it.
@@ -80,13 +83,14 @@ def load_worst_case(path: str | os.PathLike[str], algorithm: Any = None) -> Wors
         raise InputError(f"There is no file {path}. `dtcoco worst-case` writes such files.")
     try:
         with xr.open_dataset(path, engine="h5netcdf", decode_cf=False, phony_dims="sort") as data:
-            return _case(data, algorithm)
+            case = _case(data)
     except (OSError, KeyError, TypeError, ValueError) as error:
         fix = "" if isinstance(error, InputError) else ". Run `dtcoco worst-case` again."
         raise InputError(f"Cannot load {path} as a worst case: {error}{fix}") from error
+    return case if algorithm is None else played_by(case, algorithm)
 
 
-def _case(data: xr.Dataset, algorithm: Any) -> WorstCase:
+def _case(data: xr.Dataset) -> WorstCase:
     attrs = data.attrs
     if attrs.get("content") not in (_CONTENT, _WITH_FAMILY):
         raise InputError("it holds something else. A sweep's results open with dtc.load.")
@@ -104,14 +108,8 @@ def _case(data: xr.Dataset, algorithm: Any) -> WorstCase:
         raise ValueError("its slots are not sequences of finite numbers")
     if family is None:
         problem = stored_problem({name: each.astype(np.float32) for name, each in slots.items()})
-        algorithm = DTCOCO(**{name: attrs[name] for name in DTCOCO.step_size_names})
     else:
-        problem = family.problem(slots, data["initial"].values)
-        if (fields := json.loads(attrs["fields"])) is not None:
-            kind = getattr(algorithms, attrs["algorithm"], None)
-            if not (isinstance(kind, type) and issubclass(kind, Algorithm)):
-                raise ValueError("it names no built-in algorithm")
-            algorithm = kind(**fields)
+        problem = family.found_problem(slots, data["initial"].values)
 
     def named(values: str, names: str) -> dict[str, float]:
         return dict(zip(map(str, data[names].values), map(float, data[values].values), strict=True))
@@ -120,7 +118,7 @@ def _case(data: xr.Dataset, algorithm: Any) -> WorstCase:
         measure=attrs["measure"],
         delay=check_delay(attrs["delay"], problem.horizon),
         problem=problem,
-        algorithm=algorithm,
+        algorithm=_algorithm(data),
         value=float(attrs["value"]),
         terms=named("terms", "term"),
         constants=named("constants", "constant"),
@@ -129,3 +127,15 @@ def _case(data: xr.Dataset, algorithm: Any) -> WorstCase:
         has_own_bound=bool(attrs.get("has_own_bound")),
         gap=float(attrs.get("gap", 0)),
     )
+
+
+def _algorithm(data: xr.Dataset) -> Algorithm | None:
+    attrs = data.attrs
+    if "fields" not in attrs:
+        return DTCOCO(**{name: attrs[name] for name in DTCOCO.step_size_names})
+    if (fields := json.loads(attrs["fields"])) is None:
+        return None
+    kind = getattr(algorithms, attrs["algorithm"], None)
+    if not (isinstance(kind, type) and issubclass(kind, Algorithm)):
+        raise ValueError("it names no built-in algorithm")
+    return kind(**fields)

@@ -21,6 +21,7 @@ from ..bounds import call_theorems
 from ..core import Algorithm, Ball, Problem, Quantity, Simplex, Terms, unaudited
 from ..errors import InputError, InputWarning, require_choice
 from .ascent import Progress, ascend, played
+from .proven import with_proof
 from .ratios import ratio_score
 
 _SMOOTHING, _LEAST_WEIGHT, _LEAST_MARGIN = 0.01, 0.05, 0.01
@@ -82,6 +83,12 @@ class Family:
         with unaudited():
             limit = constraint if self.constrained else None
             return Problem(loss, limit, slots=slots, affine=True, constants={"D": self.D}, **where)
+
+    def found_problem(self, slots: dict[str, np.ndarray], initial: np.ndarray) -> Problem:
+        """The one that a user gets, whose D is checked against its slots."""
+        problem = self.problem(slots, initial)
+        sizes = np.linalg.norm(slots["price"], axis=1) if "price" in slots else abs(slots["weight"])
+        return with_proof(problem) if sizes.max() <= np.float32(self.D) else problem
 
     def instance(self, candidate: _Candidate) -> tuple[dict[str, Any], Any, Any]:
         """The slots, the first decision, and the comparator in each slot."""
@@ -200,7 +207,7 @@ def search_family(
     algorithm.check_problem(family.problem(jax.jit(family.instance)(drawn[0])[0], None))
     best, history = ascend(score, family.projected, drawn, _RATES, steps, progress)
     slots, initial, _ = jax.device_get(jax.jit(family.instance)(best))
-    return family.problem(slots, initial), history if family.by_ratio else unit * history
+    return family.found_problem(slots, initial), history if family.by_ratio else unit * history
 
 
 def against_own_bound(

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import dtcoco_jax as dtc
+from dtcoco_jax.adversary import proven_constants
+from dtcoco_jax.adversary.general_search import Family
 
 QUICK = {"starts": 16, "steps": 150}
 
@@ -53,6 +55,31 @@ def test_a_case_of_format_1_opens_and_replays():
     case = dtc.load_worst_case(Path(__file__).parents[1] / "format_1/worst_case/violation.nc")
     assert replayed(case).constraints.sum() == pytest.approx(78.69694, rel=1e-5)
     assert case.value == pytest.approx(78.69694)
+
+
+@pytest.mark.slow
+def test_another_algorithm_gets_its_own_figures_from_an_old_file(tmp_path):
+    path = Path(__file__).parents[1] / "format_1/worst_case/violation.nc"
+    saved = dtc.load_worst_case(path)
+    same = dtc.load_worst_case(path, saved.algorithm)
+    assert same.bound == pytest.approx(saved.bound) and len(same.history) == len(saved.history)
+    for other in (saved.algorithm.with_step_sizes(gamma=0.01), dtc.CLASP(0.3)):
+        dtc.save_worst_case(dtc.load_worst_case(path, other), tmp_path / "case.nc")
+        case = dtc.load_worst_case(tmp_path / "case.nc")
+        assert case.algorithm == other and not case.history.size
+        assert case.value == pytest.approx(float(replayed(case).constraints.sum()), rel=1e-4)
+        assert case.value != pytest.approx(saved.value) and case.bound != pytest.approx(saved.bound)
+    assert not case.terms
+    with pytest.raises(dtc.InputError, match="algorithm must be"):
+        dtc.load_worst_case(path, dtc.CLASP)
+
+
+def test_a_constant_is_proven_only_for_the_slots_that_keep_to_it():
+    family = Family("static_regret", 4, 2.0, 1.0, 1, False, np.inf)
+    within, beyond = ({"price": np.full((4, 1), size, np.float32)} for size in (-2, -2.01))
+    assert proven_constants(family.found_problem(within, np.zeros(1))) == {"D"}
+    assert not proven_constants(family.found_problem(beyond, np.zeros(1)))
+    assert not proven_constants(family.problem(within, np.zeros(1)))
 
 
 @pytest.mark.parametrize(
