@@ -14,7 +14,7 @@ import numpy as np
 
 from ..core import Constants, Quantity, Theorems
 from ..errors import InputError, explained, unknown
-from .theorems import BOUNDED
+from .theorems import BOUNDED, REGRETS
 
 if TYPE_CHECKING:
     from ..core import Algorithm
@@ -24,6 +24,8 @@ INPUTS = (
     *("delta_g", "delta_g_tilde", "mean_age", "peak_age", "final_queue", "has_state"),
 )
 _COUNTS = ("horizon", "delay")
+_OFFERED = (*REGRETS, "violation", "hard_violation")
+"""The other keys of `BOUNDED` are steps of the paper's proofs."""
 _SAMPLED_RUNS = 8
 _RUNS_AT_ONCE = 2**17
 _FAR = 1e9
@@ -65,14 +67,13 @@ class Cases:
         return replace(self, known={**self.known, name: values})
 
 
-class _FailedCall(InputError):
-    """`theorems` raised the error that is this one's cause."""
-
-
 def call_theorems(
     algorithm: "Algorithm", known: Mapping[str, Quantity], read: set[str] | None = None
 ) -> Theorems:
-    """One call, checked in all but the shapes of the terms."""
+    """One call, checked in all but the shapes of the terms.
+
+    An error from here has a cause only if `theorems` itself raised that.
+    """
     where = f"{type(algorithm).__name__}.theorems"
     try:
         with np.errstate(all="ignore"):
@@ -80,12 +81,12 @@ def call_theorems(
     except Exception as error:
         calls = traceback.extract_tb(error.__traceback__)[1:2]
         line = "".join(f" at line {call.lineno}" for call in calls)
-        raise _FailedCall(f"{where} failed{line}: {explained(error)}") from error
+        raise InputError(f"{where} failed{line}: {explained(error)}") from error
     if not isinstance(stated, Mapping):
         raise InputError(f"{where} must return a dict such as {_EXAMPLE}, not {_kind(stated)}.")
     for bound, terms in stated.items():
         if bound not in BOUNDED:
-            raise unknown(f"bound in {where}:", bound, BOUNDED)
+            raise unknown(f"bound in {where}:", bound, _OFFERED)
         if not isinstance(terms, Mapping) or not terms:
             raise InputError(
                 f"{where} gives no named terms for {bound}. Give it one or more, as in {_EXAMPLE}."
@@ -105,8 +106,8 @@ def try_theorems(cases: Cases) -> None:
     """Raises what is wrong whatever the constants are, so they may be made up."""
     try:
         _of_one_run(cases)
-    except _FailedCall as error:
-        cause = error.__cause__
+    except InputError as error:
+        cause = error.__cause__ or error
         if isinstance(cause, InputError | NameError | AttributeError | TypeError | KeyError):
             raise
 
@@ -184,7 +185,9 @@ def _run_by_run(cases: Cases, is_made_up: bool = False) -> dict[str, Bound]:
         one = replace(cases.part(np.array([run])), read=set())
         try:
             return _of_one_run(one)
-        except _FailedCall as error:
+        except InputError as error:
+            if error.__cause__ is None:
+                raise
             is_unknown = any(np.isnan(one.known[name][0]) for name in one.read)
             if is_made_up or (is_unknown and not isinstance(error.__cause__, InputError)):
                 return {}

@@ -1,15 +1,18 @@
 """The last stage: each algorithm's `theorems`, stated on the host for the finished runs."""
 
 import logging
+import warnings
 from functools import cache, partial
 
 import jax
 import numpy as np
 import xarray as xr
 
+from ..adversary import proven_constants
 from ..algorithms import has_own_bounds
 from ..bounds import INPUTS, Cases, try_theorems
 from ..core import Algorithm, Problem, departures_of, in_hindsight
+from ..errors import InputWarning
 from ..results import Statement, Store, with_bounds
 from .study import Study
 
@@ -20,7 +23,15 @@ def check_theorems(study: Study) -> None:
     """Finds a faulty `theorems` before any run is played."""
     for label, grid in study.grids.items():
         kind = study.recipes[label].kind
-        if not (study.spec.regret and has_own_bounds(kind)):
+        if not has_own_bounds(kind):
+            continue
+        if not study.spec.regret:
+            warnings.warn(
+                f"{kind.__name__}.theorems: With regret = false, no bound is stored. List the "
+                'benchmarks that yours need, as in regret = ["static"].',
+                InputWarning,
+                stacklevel=4,
+            )
             continue
         known = {name: np.ones(1) for name in INPUTS}
         known["horizon"] *= study.cases[0].horizon
@@ -37,6 +48,7 @@ def with_theorems(
     """With today's bounds for these algorithms, or for all, in place of any stored ones."""
     results = results.copy()
     sizes = cache(partial(_sizes, study))
+    proven = _proven(study)
     for label in study.recipes if labels is None else labels:
         kind = study.recipes[label].kind
         group = results[label].to_dataset()
@@ -47,6 +59,8 @@ def with_theorems(
             and "theorems" not in group.attrs
         ):
             continue
+        for name in proven.intersection(group):
+            group[name] = group[name].assign_attrs(source="bound")
         statement = Statement(
             kind,
             is_own=has_own_bounds(kind),
@@ -90,6 +104,17 @@ def uncovered(study: Study, label: str) -> str:
             found.append("descent steps")
         found += [name for example in examples for name in departures_of(example)]
     return " or ".join(dict.fromkeys(found + recipe.departures))
+
+
+def _proven(study: Study) -> set[str]:
+    """The given constants that a worst-case search has proved, for every problem of the study."""
+    names = set.intersection(*(proven_constants(case.example) for case in study.cases))
+    if names:
+        with study.precision():
+            for case in study.cases:
+                for seed in study.spec.seeds:
+                    names &= proven_constants(case.problem(seed))
+    return names
 
 
 def _presentations(problem: Problem) -> list[str]:

@@ -4,6 +4,7 @@ They follow from stored numbers alone, so they can always be stated afresh.
 """
 
 import json
+import warnings
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -20,6 +21,7 @@ from ..bounds import (
     measured,
     state_bounds,
 )
+from ..errors import InputWarning
 from .variables import CONSTANTS, is_of_a_bound, label_variables, stored_name
 
 if TYPE_CHECKING:
@@ -75,8 +77,11 @@ def with_bounds(group: xr.Dataset, statement: Statement) -> xr.Dataset:
     if statement.is_own:
         lacking = [name for name in CONSTANTS if name in cases.read and constants[name] is None]
         group.attrs |= {"theorems": "own", "has_state": int(statement.has_state)}
-        if note := _note(statement, left_out, lacking):
+        omissions = _omissions(left_out, lacking)
+        if note := " ".join([*_assumptions(statement), *omissions]):
             group.attrs["bounds_note"] = note
+        for omission in () if statement.uncovered else omissions:
+            warnings.warn(f"{statement.kind.__name__}.theorems: {omission}", InputWarning, 2)
     return group
 
 
@@ -138,7 +143,7 @@ def _with_bound(group: xr.Dataset, name: str, bound: Bound, statement: Statement
     return group
 
 
-def _note(statement: Statement, left_out: list[str], lacking: list[str]) -> str:
+def _assumptions(statement: Statement) -> list[str]:
     sentences = []
     if statement.delays_vary:
         sentences.append(
@@ -147,13 +152,16 @@ def _note(statement: Statement, left_out: list[str], lacking: list[str]) -> str:
         )
     if statement.has_state:
         sentences.append("The problem has a state, and the bounds are taken to cover that.")
-    if left_out:
-        sentences.append(
-            f"This sweep has no measure for the bound on {' or '.join(left_out)}. Add its "
-            "benchmark to regret."
-        )
+    return sentences
+
+
+def _omissions(left_out: list[str], lacking: list[str]) -> list[str]:
+    sentences = []
+    for name in left_out:
+        fix = f' Add "{name.removesuffix("_regret")}" to regret.' if name in REGRETS else ""
+        sentences.append(f"This sweep does not measure {name}, so its bound is left out.{fix}")
     if lacking:
         sentences.append(
             f'This sweep does not compute {" or ".join(lacking)}. Add "dynamic" to regret.'
         )
-    return " ".join(sentences)
+    return sentences

@@ -54,7 +54,8 @@ def spec_of(rate=0.1, table=(), **changes):
 
 def test_bounds_are_stored_fitted_and_set_beside_d_r_t(claim):
     claim(lambda self, c: proved(self, c) | {"dynamic_regret": {"a": 1}})
-    results = dtc.sweep(spec_of(rate=1.0))
+    with pytest.warns(dtc.InputWarning, match='Add "dynamic" to regret'):
+        results = dtc.sweep(spec_of(rate=1.0))
     group = results["mine"]
     # The gradients have length 1, and the square's diagonal is √8.
     by_hand = 4 + 40 * (np.array([1, 2, 4]) - 0.5)
@@ -228,6 +229,29 @@ def test_the_search_follows_the_ratio_and_a_saved_case_keeps_the_verdict(claim, 
     dtc.save_worst_case(case, tmp_path / "case.nc")
     loaded = dtc.load_worst_case(tmp_path / "case.nc")
     assert loaded.is_counterexample and loaded.has_own_bound and loaded.by_ratio
+
+    claim(lambda self, c: {"hard_violation": {"all": c.G * c.horizon}})
+    other = dtc.load_worst_case(tmp_path / "case.nc", Descent(0.01))
+    run = dtc.simulate(case.problem, Descent(0.01), case.delay)
+    assert other.value == pytest.approx(np.maximum(np.asarray(run.constraints), 0).sum(), rel=1e-5)
+    assert other.bound == pytest.approx(12 * case.constants["G"]) and not other.is_counterexample
+
+
+def test_only_the_searchs_own_d_is_spared_the_doubt(claim):
+    claim(hopeful)
+    family = Family("static_regret", 40, 2.0, 1.0, 1, False, math.inf)
+    slots = {"price": np.full((40, 1), 2, np.float32)}
+    for make, is_doubted in ((family.found_problem, False), (family.problem, True)):
+        problem = make(slots, np.zeros(1))
+        scenario = {"name": lambda key, horizon: problem}  # noqa: B023
+        (section,) = counterexample_sections(dtc.sweep(spec_of(0.001, scenario=scenario)))
+        assert ("unchecked" in section.tables[0].notes[0]) == is_doubted
+
+
+def test_a_sweep_with_no_regret_says_that_it_stores_no_bound(claim):
+    claim(proved)
+    with pytest.warns(dtc.InputWarning, match="regret = false"):
+        dtc.sweep(spec_of(regret=False))
 
 
 def test_a_bound_that_is_attained_has_no_counterexample_and_may_use_plain_python(claim):

@@ -109,8 +109,9 @@ def test_only_a_bound_that_rests_on_an_estimate_is_marked():
 )
 def test_a_bad_theorem_is_explained_before_and_after_the_runs(theorems, message):
     for state in (lambda each: try_theorems(each.part(np.array([1]))), state_bounds):
-        with pytest.raises(dtc.InputError, match=message):
+        with pytest.raises(dtc.InputError, match=message) as raised:
             state(cases(theorems))
+        assert raised.type is dtc.InputError and "lemma6" not in str(raised.value)
 
 
 def test_made_up_constants_cause_no_error():
