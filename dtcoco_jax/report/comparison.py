@@ -12,7 +12,15 @@ from ..display import counted, printable
 from ..files import atomic_write
 from ..results import FEWEST_SEEDS, Finding, can_compare, compare, limit_of, setting_columns
 from .content import Panel, Section, Table
-from .evidence import caveats, evidence_in, interval_text, limits_text, overlap_text, sentences
+from .evidence import (
+    caveats,
+    evidence_in,
+    interval_text,
+    limits_text,
+    overlap_text,
+    sample_name,
+    sentences,
+)
 from .export import as_text, unused_name
 from .findings import Units, step_size_text, units_of
 from .latex import comparison_tabular, measures_tabular, step_sizes_tabular
@@ -68,7 +76,8 @@ def comparison_section(
             limits_text(table),
             f"Differences are from {printable(table['reference'].iloc[0])}.",
             interval_text(
-                evidence, "They are paired by seed. ± is a 95% interval for that row alone."
+                evidence,
+                f"They are paired by {sample_name(table)}. ± is a 95% interval for that row alone.",
             ),
         ),
         *overlap_text(table),

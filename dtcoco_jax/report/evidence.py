@@ -5,8 +5,8 @@ import tomllib
 
 import pandas as pd
 
-from ..display import number, printable
-from ..results import OVERLAP_NOTE, Evidence
+from ..display import counted, number, printable
+from ..results import OVERLAP_NOTE, Evidence, has_windows
 
 _NO_VERDICT = "so there is no interval and no verdict."
 _CAVEATS = {
@@ -22,6 +22,21 @@ _SHARED_TRACE = "All seeds share the trace of arrivals, so intervals cover only 
 
 def evidence_in(table: pd.DataFrame) -> Evidence:
     return Evidence(table.attrs.get("evidence", Evidence.SAMPLES))
+
+
+def sample_name(table: pd.DataFrame) -> str:
+    return "window" if table.attrs.get("seeds_are_windows") else "seed"
+
+
+def samples_text(table: pd.DataFrame) -> str:
+    """What a comparison's intervals are over."""
+    attrs = table.attrs
+    count = len(attrs.get("measuring_seeds", ()))
+    if not attrs.get("seeds_are_windows"):
+        return counted(count, "seed")
+    is_shared = attrs["overlapping_windows"] or attrs["same_input"]
+    is_held_out = attrs["choosing_seeds"] and not is_shared
+    return f"{counted(count, 'held-out window' if is_held_out else 'window')} of the trace"
 
 
 def limits_in(table: pd.DataFrame) -> dict[str, float]:
@@ -48,8 +63,7 @@ def caveats(evidence: Evidence, spec: str) -> list[str]:
         return [_CAVEATS[evidence]]
     scenario = tomllib.loads(spec).get("scenario", {})
     arrivals = scenario.get("arrivals") if scenario.get("name", "network") == "network" else None
-    has_windows = isinstance(arrivals, dict) and "trace" in arrivals and arrivals.get("stride") != 0
-    return [_SHARED_TRACE] if arrivals and not has_windows else []
+    return [_SHARED_TRACE] if arrivals and not has_windows(spec) else []
 
 
 def interval_text(evidence: Evidence, sentence: str) -> str:

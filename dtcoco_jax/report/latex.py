@@ -6,26 +6,31 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from ..display import counted, number, published_name, significant
+from ..display import number, published_name, significant
 from ..results import (
     ADVICE,
     EVIDENCE_NOTES,
     PERHAPS_OVER,
+    REFERENCE_START_MISSED,
     SEARCH_IN_DOUBT,
+    START_MISSED,
     Finding,
     Limit,
     above_note,
     setting_columns,
 )
 from .content import note_parts
-from .evidence import evidence_in, limits_in, overlap_text
+from .evidence import evidence_in, limits_in, overlap_text, sample_name, samples_text
 from .latex_layout import Column, Footnotes, Label, column, framed, tabulars, text_width
 from .latex_numbers import Cells, as_given, common_power, short_number, to_one_place
 from .latex_text import GREEK, latex_text
 from .measures import spelt
 
 _SYMBOLS = {name: f"\\{name}" for name in GREEK} | {"delay": r"\tau", "horizon": "T"}
+_ROOM_FOR_A_MARK = 0.9
 _OVER = "over the limit"
+_PERHAPS_WITHIN = "within the limit by less than its interval"
+_SEARCH_DOUBTS = (SEARCH_IN_DOUBT, START_MISSED, REFERENCE_START_MISSED)
 
 
 def comparison_tabular(
@@ -36,7 +41,7 @@ def comparison_tabular(
     limits = limits_in(table)
     footnotes = Footnotes()
     # What holds for the whole table is said once, and some notes mark a number, not the name.
-    elsewhere = {*ADVICE, _OVER, PERHAPS_OVER, SEARCH_IN_DOUBT, EVIDENCE_NOTES.get(evidence)}
+    elsewhere = {*ADVICE, _OVER, PERHAPS_OVER, *_SEARCH_DOUBTS, EVIDENCE_NOTES.get(evidence)}
     elsewhere |= {above_note(name, most) for name, most in limits.items()}
     notes = [[part for part in note_parts(note) if part not in elsewhere] for note in table["note"]]
     labels = _algorithms(table, notes, footnotes)
@@ -47,13 +52,13 @@ def comparison_tabular(
     for name in limited:
         marks = _limit_marks(table, name, limits.get(name, math.inf), footnotes)
         title = spelt(name).replace("violation", "viol.").capitalize()
-        columns.append(_column(table, name, title, units, marks, is_brief=name == limited[0]))
+        columns.append(_column(table, name, title, units, marks))
     columns += [_column(table, name, spelt(name).capitalize(), units) for name in regrets]
 
     said = []
     if has_rivals:
         reference = latex_text(published_name(table["reference"].iloc[0]))
-        how = "paired by seed" if evidence.gives_intervals else "with no verdict"
+        how = f"paired by {sample_name(table)}" if evidence.gives_intervals else "with no verdict"
         said.append(f"Differences are from {reference}, {how}.")
     said += [*_basis(table), *_limits(limits, units), *footnotes.texts()]
     return framed(tabulars("Algorithm", labels, columns), said)
@@ -125,16 +130,17 @@ def _column(
     title: str,
     units: Mapping[str, str],
     marks: Sequence[str] = (),
-    *,
-    is_brief: bool = False,
 ) -> Column:
-    """A brief one has two digits and no interval. A difference is in the cost's unit."""
+    """A difference is in the cost's unit."""
     power = common_power(table["mean_cost" if name == "difference" else name].tolist())
     means = table[name] / 10.0**power
-    half_widths = 0 * means if is_brief else table[f"{name}_interval"] / 10.0**power
-    cells = to_one_place(means.tolist(), half_widths.tolist(), 2 if is_brief else 4)
+    half_widths = table[f"{name}_interval"] / 10.0**power
+    cells = to_one_place(means.tolist(), half_widths.tolist(), 4)
     for index, mark in enumerate(marks):
         cells.texts[index] += rf"\rlap{{{mark}}}" if mark else ""
+    if any(mark.count(",") > 1 for mark in marks):  # three letters would reach the next column
+        texts = [rf"{text}\hspace*{{{_ROOM_FOR_A_MARK}em}}" for text in cells.texts]
+        cells = Cells(texts, cells.width + _ROOM_FOR_A_MARK)
     return column(title, cells, unit=units.get(name, ""), power=power)
 
 
@@ -142,7 +148,7 @@ def _differences(table: pd.DataFrame, units: Mapping[str, str], footnotes: Footn
     marks = []
     for verdict, note in zip(table["verdict"], table["note"], strict=True):
         doubts = [str(Finding.UNCLEAR)] if verdict == Finding.UNCLEAR else []
-        doubts += [SEARCH_IN_DOUBT] if SEARCH_IN_DOUBT in note_parts(note) else []
+        doubts += [doubt for doubt in _SEARCH_DOUBTS if doubt in note_parts(note)]
         marks.append(footnotes.marks(*doubts))
     is_reference = table["verdict"] == Finding.REFERENCE
     others = table.assign(difference=table["difference"].mask(is_reference))
@@ -151,15 +157,20 @@ def _differences(table: pd.DataFrame, units: Mapping[str, str], footnotes: Footn
 
 def _limit_marks(table: pd.DataFrame, name: str, most: float, footnotes: Footnotes) -> list[str]:
     means = table[name].to_numpy(float)
-    is_clear = Limit(most).is_clearly_exceeded(means, table[f"{name}_interval"].to_numpy(float))
-    notes = np.where(is_clear, _OVER, PERHAPS_OVER).tolist()
-    return [footnotes.marks(n) if mean > most else "" for mean, n in zip(means, notes, strict=True)]
+    half_widths = table[f"{name}_interval"].to_numpy(float)
+    cases = {
+        _OVER: Limit(most).is_clearly_exceeded(means, half_widths),
+        PERHAPS_OVER: means > most,
+        _PERHAPS_WITHIN: means + half_widths > most,
+    }
+    notes = np.select(list(cases.values()), list(cases), "").tolist()
+    return [footnotes.marks(note) if note else "" for note in notes]
 
 
 def _basis(table: pd.DataFrame) -> list[str]:
     evidence = evidence_in(table)
-    seeds = counted(len(table.attrs.get("measuring_seeds", ())), "seed")
-    said = [rf"$\pm$: 95\% interval over {seeds}."] if evidence.gives_intervals else []
+    samples = samples_text(table)
+    said = [rf"$\pm$: 95\% interval over {samples}."] if evidence.gives_intervals else []
     said += [f"{EVIDENCE_NOTES[evidence].capitalize()}."] if evidence in EVIDENCE_NOTES else []
     return said + [latex_text(text) for text in overlap_text(table)]
 

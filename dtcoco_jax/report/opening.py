@@ -60,7 +60,8 @@ def _doubts(rows: pd.DataFrame) -> str:
     is_perhaps_over = has_result & ~rows["meets_limit"] & ~rows["clearly_over"]
     kinds = {PERHAPS_OVER.capitalize(): rows[is_perhaps_over], "No result": rows[~has_result]}
     if "search_in_doubt" in rows:
-        kinds["The search's starts disagree too much to judge"] = rows[rows["search_in_doubt"]]
+        doubt = "The search's starts differ too much to judge, in cost or in meeting the limits"
+        kinds[doubt] = rows[rows["search_in_doubt"]]
     return sentences(*(f"{kind}: {_names(own)}." for kind, own in kinds.items() if len(own)))
 
 

@@ -337,7 +337,10 @@ def _measures(results: xr.DataTree, basis: str) -> list[Section]:
         names += ["hard_violation", "squared_violation"]
     if "peak_age" in first and (first["peak_age"] > first["mean_age"]).any():
         names.append("mean_age")
-    axis, *_ = _swept_settings(results) or ["delay"]
+    swept = _swept_settings(results)
+    if swept:  # what is limited has been drawn against each of them
+        names = [name for name in names if name not in limit_of(results).bounds]
+    axis, *_ = swept or ["delay"]
     kinds = [
         Kind(
             _title(name),

@@ -126,6 +126,11 @@ def _basis(tuned: "Tuned") -> list[str]:
         measured = f"Measured on {count} further seeds, but on the input that tuning saw."
     else:
         measured = "Measured on the input that tuning saw, which flatters the tuned step sizes."
+    if tuned.limiting_file:
+        measured += (
+            f" {printable(tuned.limiting_file)} has room for no more. Fewer tuning seeds, or a "
+            "shorter horizon and stride, would leave more."
+        )
     return [measured, *caveats(evidence, tuned.spec)]
 
 

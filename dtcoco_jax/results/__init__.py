@@ -13,12 +13,15 @@ from .comparison import (
 )
 from .evidence import (
     OVERLAP_NOTE,
+    REFERENCE_START_MISSED,
+    START_MISSED,
     Evidence,
     Limit,
     delay_model_of,
     evidence_of,
     has_overlap,
     has_same_input,
+    has_windows,
     mean_interval,
     measured_row,
     over_seeds,

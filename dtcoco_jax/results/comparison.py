@@ -16,6 +16,7 @@ from .evidence import (
     evidence_of,
     has_overlap,
     has_same_input,
+    has_windows,
     mean_interval,
     measured_columns,
 )
@@ -123,6 +124,7 @@ def compare(
         overlap=has_overlap(results),
         same_input=same_input,
         delay_model=delay_model_of(results.attrs.get("spec", "")),
+        are_windows=has_windows(results.attrs.get("spec", "")),
     )
 
 
@@ -174,6 +176,7 @@ def paired(
     overlap: bool = False,
     same_input: bool = False,
     delay_model: str = "",
+    are_windows: bool = False,
 ) -> pd.DataFrame:
     """A comparison of `rows`, which are by algorithm and setting.
 
@@ -192,6 +195,7 @@ def paired(
         "delay_model": delay_model,
         "limits": {} if limit is None else limit.bounds,
         "overlapping_windows": overlap,
+        "seeds_are_windows": are_windows,
     }
     return table
 

@@ -12,6 +12,8 @@ from numpy.typing import ArrayLike
 _ROUNDING = 1e-6
 """Runs on one input whose measures are this close, relatively, are the same run."""
 OVERLAP_NOTE = "The seeds' windows of a recording overlap, so the intervals are too narrow."
+START_MISSED = "some of its search's independent starts missed a limit"
+REFERENCE_START_MISSED = "some independent starts of the reference's search missed a limit"
 
 
 class Limit(float):
@@ -146,6 +148,15 @@ def has_same_input(results: xr.DataTree) -> bool:
 def has_overlap(results: xr.DataTree) -> bool:
     """Whether two seeds share rows of a recording that is cut into windows."""
     return bool(results.attrs.get("overlapping_windows"))
+
+
+def has_windows(spec: str) -> bool:
+    """Whether each seed has a window of one of the scenario's traces."""
+    try:
+        settings = tomllib.loads(spec).get("scenario", {}).values()
+    except tomllib.TOMLDecodeError:
+        return False
+    return any(isinstance(s, dict) and "trace" in s and s.get("stride") != 0 for s in settings)
 
 
 def delay_model_of(spec: str) -> str:

@@ -3,10 +3,13 @@
 import itertools
 import math
 import warnings
+from bisect import bisect
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
+from ..display import counted
 from ..engine import Windows, read_recordings
 from ..errors import InputError, InputWarning
 from ..spec import Spec, limits, rewritten
@@ -33,12 +36,15 @@ class Samples(NamedTuple):
     """The slots of each, where all seeds share a trace."""
     are_windows: bool = False
     """Whether each seed has a window of the scenario's trace."""
+    limiting_file: str = ""
+    """The recording whose end leaves no more seeds to hold out, if one does."""
 
 
 def samples_of(spec: Spec) -> Samples:
     """They are the same for each of the spec's settings."""
     with warnings.catch_warnings(action="ignore", category=InputWarning):  # the study gives them
-        settled, recordings = read_recordings(spec)
+        # Fewer seeds fit here than in a sweep, so its advice on too many would mislead.
+        settled, recordings = read_recordings(replace(spec, seeds=(0,)))
     windows = recordings.windows
     is_split = spec.tune.split_trace
     if is_split and not spec.scenario.traces:
@@ -47,14 +53,18 @@ def samples_of(spec: Spec) -> Samples:
         is_split = bool(spec.tune.learn and spec.scenario.traces)
     are_windows = any(trace.stride for trace in spec.scenario.traces.values())
 
-    checking: tuple[int, ...] = ()
-    if are_windows and is_split and spec.tune.learn:
-        checking = _checking_seeds(spec, windows)
+    is_checked = bool(are_windows and is_split and spec.tune.learn)
+    _require_room(spec, windows, is_checked)
+    checking = tuple(_checking_seeds(windows, spec.seeds)) if is_checked else ()
     held_out = _held_out_seeds(spec, windows, (*spec.seeds, *checking))
     if is_split and not are_windows:
-        return _thirds(spec, windows, held_out, max(settled.delays["delay"].values))
-    check = Sample(checking, {}) if checking else None
-    return Samples(Sample(spec.seeds, {}), check, Sample(held_out, {}), are_windows=are_windows)
+        samples = _thirds(spec, windows, held_out, max(settled.delays["delay"].values))
+    else:
+        check = Sample(checking, {}) if checking else None
+        samples = Samples(Sample(spec.seeds, {}), check, Sample(held_out, {}), (), are_windows)
+    if spec.tune.held_out_seeds or _end(windows) == math.inf:
+        return samples
+    return samples._replace(limiting_file=_scarcest(windows).name)
 
 
 def seeds_apart(windows: Iterable[Windows], seeds: Sequence[int], horizon: int) -> list[int]:
@@ -88,15 +98,67 @@ def _later_seeds(windows: Sequence[Windows], used: Sequence[int]) -> range:
     return range(max(used) + _gap(windows), int(min(_end(windows), limits.SEEDS)))
 
 
-def _checking_seeds(spec: Spec, windows: Sequence[Windows]) -> tuple[int, ...]:
+def _scarcest(windows: Sequence[Windows]) -> Windows:
+    return min(windows, key=lambda each: each.seed_count or math.inf)
+
+
+def _checking_seeds(windows: Sequence[Windows], seeds: Sequence[int]) -> range:
     """The next windows: as many as tuning has, but at most half of those that are left."""
-    left = _later_seeds(windows, spec.seeds)
-    if len(left) < 2:
-        raise InputError(
-            "Learned factors are checked on some later windows and measured on others, but the "
-            f"seeds leave {len(left)}. Use fewer seeds, or set split_trace = false under [tune]."
-        )
-    return tuple(left[: min(len(spec.seeds), len(left) // 2)])
+    left = _later_seeds(windows, seeds)
+    return left[: min(len(seeds), len(left) // 2)]
+
+
+def _left(windows: Sequence[Windows], seeds: Sequence[int], is_checked: bool) -> int:
+    """How many windows these tuning seeds leave to hold out."""
+    used = _checking_seeds(windows, seeds) if is_checked else seeds
+    return len(_later_seeds(windows, used)) if used else 0
+
+
+def _require_room(spec: Spec, windows: Sequence[Windows], is_checked: bool) -> None:
+    """Refuses seeds that leave too few windows, with a number of them that does not."""
+    end = _end(windows)
+    if end == math.inf:
+        return
+    file = _scarcest(windows)
+    room = (
+        f"{file.name} has room for {counted(int(end), 'window')}, with horizon = {file.horizon} "
+        f"and stride = {file.stride}."
+    )
+    fixes = ["lower the horizon and the stride"]
+    fixes += ["set repeat = true, to go round at the file's end"] if file.holds_delays else []
+    wanted = spec.tune.held_out_seeds
+    if isinstance(wanted, tuple):
+        if max(*wanted, *spec.seeds) >= end:
+            fixes.insert(0, f"Keep seeds and held_out_seeds below {end}")
+            raise InputError(f"{room} {', or '.join(fixes)}.")
+        if is_checked and not _checking_seeds(windows, spec.seeds):
+            raise InputError(
+                f"{room} The seeds leave too few to check learned factors on. Use fewer seeds, "
+                "or set split_trace = false under [tune]."
+            )
+        return
+    left = _left(windows, spec.seeds, is_checked)
+    if left >= (wanted or 1):
+        return
+    if is_checked:
+        fixes.append("set split_trace = false under [tune]")
+
+    def is_too_many(least: int, count: int) -> bool:
+        return _left(windows, range(count), is_checked) < least
+
+    counts = range(1, int(min(end, max(spec.seeds) + 1)) + 1)
+    for least in [wanted] if wanted else [2, 1]:  # an interval takes two
+        most = bisect(counts, False, key=partial(is_too_many, least))
+        if most:
+            fixes.insert(0, f"set seeds = {most} or fewer")
+            break
+    if left:
+        fixes.insert(0, f"set held_out_seeds = {left}")
+    checked = " and those that check learned factors" if is_checked else ""
+    raise InputError(
+        f"{room} Tuning holds out those that come after its own{checked}, and {left} are left. "
+        f"{', or '.join(fixes).capitalize()}."
+    )
 
 
 def _held_out_seeds(spec: Spec, windows: Sequence[Windows], used: Sequence[int]) -> tuple[int, ...]:
@@ -121,11 +183,7 @@ def _held_out_seeds(spec: Spec, windows: Sequence[Windows], used: Sequence[int])
 
     left = _later_seeds(windows, used)
     if len(left) < (wanted or 1):
-        fix = f"Set held_out_seeds = {len(left)}, or use" if left else "Use"
-        raise InputError(
-            f"Tuning holds out the windows that come after its own, but of the {_end(windows)} "
-            f"that fit, {len(left)} are left. {fix} fewer seeds, or a shorter horizon."
-        )
+        raise InputError(f"Held-out seeds must be below {limits.SEEDS:,}. Use lower seeds.")
     return tuple(left[: wanted or (_USUAL_SEEDS if _end(windows) == math.inf else None)])
 
 

@@ -14,11 +14,14 @@ from ..results import (
     CHANGE_INTERVALS,
     LOWER_LIMIT,
     RAISE_BUDGET,
+    REFERENCE_START_MISSED,
     SEARCH_IN_DOUBT,
+    START_MISSED,
     Limit,
     above_note,
     delay_model_of,
     groups,
+    has_windows,
     measured_row,
     paired,
 )
@@ -150,6 +153,7 @@ class HeldOut:
             overlap=self._study.recordings.overlap,
             same_input=self._same_input,
             delay_model=delay_model_of(spec.text),
+            are_windows=has_windows(spec.text),
         )
         return _with_doubts(table)
 
@@ -220,17 +224,24 @@ class HeldOut:
 
 def _with_doubts(table: pd.DataFrame) -> pd.DataFrame:
     """A better search could reverse a difference, if its starts or the reference's are as far
-    apart as that.
+    apart as that, or if only some of them met the limits.
     """
     is_reference = table["algorithm"] == table["reference"]
     of_reference = table["delay"].map(table[is_reference].set_index("delay")["disagreement"])
-    widest = np.fmax(table["disagreement"], of_reference)
-    in_doubt = (widest > table["difference"].abs()) & ~is_reference
+    both = pd.concat([table["disagreement"], of_reference], axis=1)
+    doubts = pd.DataFrame(
+        {
+            SEARCH_IN_DOUBT: both.replace(np.inf, np.nan).max(axis=1) > table["difference"].abs(),
+            START_MISSED: table["disagreement"] == np.inf,
+            REFERENCE_START_MISSED: of_reference == np.inf,
+        }
+    )
+    doubts.loc[is_reference | table["difference"].isna()] = False
     notes = [
-        "; ".join(filter(None, [note, SEARCH_IN_DOUBT if is_doubted else ""]))
-        for note, is_doubted in zip(table.pop("note"), in_doubt, strict=True)
+        "; ".join(filter(None, [note, *doubts.columns[holds]]))
+        for note, holds in zip(table.pop("note"), doubts.to_numpy(), strict=True)
     ]
-    return table.assign(search_in_doubt=in_doubt, note=notes)
+    return table.assign(search_in_doubt=doubts.any(axis=1), note=notes)
 
 
 def _above_notes(measured: Measured, limit: Limit) -> list[str]:

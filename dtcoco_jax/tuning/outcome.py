@@ -165,6 +165,7 @@ class _Tuning:
             violation_unit=describe(spec.violation_measure).units_for(*units),
             checking_seeds=list(checking_windows.seeds) if checking_windows else [],
             seeds_are_windows=samples.are_windows,
+            limiting_file=samples.limiting_file,
         )
 
     def _search(

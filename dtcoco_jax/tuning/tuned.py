@@ -52,6 +52,8 @@ class Tuned:
     """The values of each list in the spec, other than the delays and the step sizes."""
     parts: dict[Values, "Tuned"] = field(default_factory=dict, repr=False)
     """The tuning at each combination of the `settings`."""
+    limiting_file: str = ""
+    """The recording whose end leaves no more seeds to hold out, if one does."""
 
     def at(self, /, **where: Hashable) -> "Tuned":
         """The tuning at one value of each of the `settings` that has several."""

@@ -78,6 +78,27 @@ def test_latex_marks_a_search_in_doubt_and_gives_no_advice(tmp_path):
     assert comparison_sections(results, table, 9)[0].tables[0].marked == [1]
 
 
+def test_latex_shows_how_surely_a_limit_is_met_and_on_what(tmp_path):
+    results = rich_results(delay=1)
+    results.attrs["overlapping_windows"] = 0
+    results.attrs["spec"] = '[scenario]\nload = { trace = "load.csv" }'
+    table = dtc.compare(results, violation_limit=1)
+    table = table.assign(worst_violation=[-19, -50], worst_violation_interval=40)
+    latex = export_comparison(results, table, tmp_path)[1].read_text()
+    assert r"$-19\,{\pm}\,40$\rlap" in latex and r"$-50\,{\pm}\,40$ &" in latex
+    assert "2 held-out windows" in latex and "seed" not in latex
+    table.attrs["overlapping_windows"] = True
+    assert "held-out" not in export_comparison(results, table, tmp_path)[1].read_text()
+
+
+def test_a_limited_measure_is_drawn_once():
+    results = rich_results(delay=[1, 4], alpha=1.0, eta=8.0)
+    results.attrs["limits"] = json.dumps({"mean_disagreement": 1})
+    sections = evaluation_sections(results, dtc.compare(results))
+    drawn = [panel.draw.keywords["measure"] for section in sections for panel in section.panels]
+    assert drawn.count("mean_disagreement") == 1
+
+
 @pytest.mark.parametrize(
     ("means", "half_widths", "expected"),
     [

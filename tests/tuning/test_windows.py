@@ -1,6 +1,7 @@
 """A recording's windows as the seeds, and limits, from a sweep to a tuned evaluation."""
 
 import json
+import re
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +13,7 @@ import dtcoco_jax as dtc
 from dtcoco_jax.engine import Windows, read_recordings
 from dtcoco_jax.engine.feedback import Feedback
 from dtcoco_jax.report import write_tuning_report
-from dtcoco_jax.results import OVERLAP_NOTE, SEARCH_IN_DOUBT
+from dtcoco_jax.results import OVERLAP_NOTE, REFERENCE_START_MISSED, SEARCH_IN_DOUBT, START_MISSED
 from dtcoco_jax.spec import narrowed, read_spec
 from dtcoco_jax.tuning import measuring, outcome
 from dtcoco_jax.tuning.held_out import samples_of, seeds_apart
@@ -156,6 +157,35 @@ def test_tuning_holds_out_later_windows_that_share_no_row(spec):
         samples(spec(), held_out_seeds=7)
     with pytest.raises(dtc.InputError, match="0 are left"):
         samples(spec() | {"seeds": 10})
+
+
+@pytest.mark.parametrize("tune", [{}, {"learn": "schedule"}, {"held_out_seeds": 3}])
+@pytest.mark.parametrize("seeds", [7, 8, 50])
+def test_the_advice_on_too_many_seeds_works_and_names_the_shortest_file(
+    spec, tmp_path, tune, seeds
+):
+    model = {"name": "recorded", "file": tmp_path / "delays.csv", "stride": 6}
+    document = spec() | {"delay_model": model, "tune": tune}
+    with pytest.raises(dtc.InputError, match=r"delays\.csv has room for 7 windows") as raised:
+        samples_of(read_spec(document | {"seeds": seeds}))
+    advised = int(re.search(r"seeds = (\d+) or fewer", str(raised.value))[1])
+    samples = samples_of(read_spec(document | {"seeds": advised}))
+    assert len(samples.reporting.seeds) == tune.get("held_out_seeds", 2)
+    assert samples.limiting_file == ("" if "held_out_seeds" in tune else "delays.csv")
+
+
+def test_a_start_that_missed_the_limit_is_not_called_a_difference_in_cost():
+    table = pd.DataFrame(
+        {
+            "algorithm": list("abab"),
+            "delay": [1, 1, 2, 2],
+            "disagreement": [np.inf, 1, 1, np.inf],
+            "difference": [0, 5, 0, 5],
+        }
+    )
+    table = measuring._with_doubts(table.assign(reference="a", note=""))
+    assert table["note"].tolist() == ["", REFERENCE_START_MISSED, "", START_MISSED]
+    assert table["search_in_doubt"].tolist() == [False, True, False, True]
 
 
 def test_a_difference_is_in_doubt_where_either_search_disagrees_by_more():
