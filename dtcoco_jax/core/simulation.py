@@ -97,6 +97,11 @@ def simulate_keeping(
     key: ArrayLike | None = None,
 ) -> tuple[Tree, jax.Array]:
     """What `keep` takes from every slot, and the status. Feedback waits for the longest delay."""
+    if algorithm is None:
+        raise InputError(
+            "algorithm is None. A saved worst case holds no code, so give your own algorithm "
+            "again: dtc.load_worst_case(path, algorithm=...)."
+        )
     timing, in_range = timing_of(delays, max_delay, problem.horizon, use)
     playing = facing(problem, algorithm)
     playing.check_problem(problem)

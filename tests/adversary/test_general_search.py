@@ -74,6 +74,12 @@ def test_another_algorithm_gets_its_own_figures_from_an_old_file(tmp_path):
         dtc.load_worst_case(path, dtc.CLASP)
 
 
+def test_a_replay_with_no_algorithm_names_the_fix():
+    problem = dtc.Problem(lambda x, price: price * x[0], None, [0.0], [1.0], np.ones(4))
+    with pytest.raises(dtc.InputError, match=r"load_worst_case\(path, algorithm="):
+        dtc.simulate(problem, None)
+
+
 def test_a_constant_is_proven_only_for_the_slots_that_keep_to_it():
     family = Family("static_regret", 4, 2.0, 1.0, 1, False, np.inf)
     within, beyond = ({"price": np.full((4, 1), size, np.float32)} for size in (-2, -2.01))
