@@ -1,6 +1,7 @@
 """One scenario setting and horizon: its problem for each seed."""
 
 import threading
+import traceback
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cached_property, lru_cache, partial
@@ -17,16 +18,19 @@ from ..core import Problem, host_device, seed_key, staged, unaudited
 from ..errors import InputError
 from ..spec import UserCode, scenario_error
 from ..tracing import (
+    Effects,
     Memory,
     Tree,
     Use,
     as_data,
+    effects_of,
     hashed,
     is_key,
     is_proven,
     is_traced,
     snapshots_for,
 )
+from .forecasting import WithForecast
 from .signatures import problem_digest
 from .templates import Draw, Template, compiled_template, mapped_template
 
@@ -38,6 +42,10 @@ _KEPT_BYTES = 200e6
 _KEPT_CHUNKS = 16
 _UPLOADED_BYTES = 4096
 """A seed's arrays up to this size are not worth a program on the GPU."""
+_KEY_ADVICE = (
+    " The key holds no plain numbers, but jax.random.key_data(key) does: for NumPy, write "
+    "np.random.default_rng(np.asarray(jax.random.key_data(key)))."
+)
 _USERS_CODE = threading.RLock()
 """A scenario may keep its draw on an object until its problem is made, so one runs at a time."""
 
@@ -92,7 +100,8 @@ class Case:
             except Exception as error:
                 if self.code is None:
                     raise
-                raise scenario_error(error, self.code, self._settings) from error
+                said = scenario_error(error, self.code, self._settings)
+                raise InputError(f"{said}{_KEY_ADVICE * _misused(key, error)}") from error
         if not isinstance(problem, Problem):
             raise InputError(f"The scenario must return a Problem, not {type(problem).__name__}.")
         if problem.horizon != self.horizon:
@@ -169,6 +178,16 @@ class Case:
         assert self._template
         return self._template.varies
 
+    @cached_property
+    def effects(self) -> Effects:
+        """Of a plain call after the first, which may have filled a cache."""
+        if not self.code or len(self.seeds) == 1:
+            return Effects(draws=False, stores=False)
+        with self._alone():
+            self._first  # noqa: B018
+            make = self._make.make if isinstance(self._make, WithForecast) else self._make
+            return effects_of(partial(self.build, self.seeds[1]), make, *self._settings.values())
+
     def _alone(self) -> AbstractContextManager[object]:
         return _USERS_CODE if self.code else nullcontext()
 
@@ -178,7 +197,7 @@ class Case:
             return None
         # A plain call comes first, so that whatever the scenario caches holds numbers.
         first = self._first.staged
-        if not is_proven(first):
+        if not is_proven(first) or any(self.effects):
             return None
         build = lambda seed: staged(self.build(seed))  # noqa: E731
         mapped = partial(mapped_template, width=self._width, tidy=self._tidy)
@@ -210,7 +229,7 @@ class Case:
         return draw if is_same else None
 
     def _tidy(self) -> None:
-        """A scenario that keeps its draw is left with numbers, and not with a trace's values."""
+        """If it keeps its draw where `effects` cannot see, it is still left with numbers."""
         if self.code:
             self.build(self.seeds[0])
 
@@ -324,6 +343,12 @@ def _key_of(seed: int | jax.Array) -> jax.Array:
     if jax.config.jax_default_prng_impl != "threefry2x32" or jax.config.jax_random_seed_offset:  # type: ignore[attr-defined]
         return jax.random.key(np.uint32(seed))
     return jax.random.wrap_key_data(jax.device_put(seed_key(seed)))
+
+
+def _misused(key: jax.Array, error: Exception) -> bool:
+    """Whether the key was taken for numbers: one of its methods failed, or its type is named."""
+    frames = traceback.walk_tb(error.__traceback__)
+    return str(key.dtype) in str(error) or any(f.f_locals.get("self") is key for f, _ in frames)
 
 
 def _joined(parts: Sequence[np.ndarray]) -> ArrayLike:

@@ -67,7 +67,8 @@ def replay(spec: Source | Spec, label: str, /, **where: object) -> Run:
 
 
 def _value(name: str, axis: Axis, where: Mapping[str, object]) -> Any:
-    shown = json.dumps(axis.values[:12], default=str) + " …" * (len(axis.values) > 12)
+    texts = [json.dumps(value, default=str) for value in axis.values]
+    shown = f"[{', '.join(texts if len(texts) <= 12 else [*texts[:10], '…', texts[-1]])}]"
     if name not in where:
         if len(axis.values) > 1:
             raise InputError(f"The spec has several values of {name}. Give {name}= one of {shown}.")

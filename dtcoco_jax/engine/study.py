@@ -121,6 +121,12 @@ def load_scenario(scenario: ScenarioSpec) -> Callable[..., Problem]:
     if not callable(make):
         raise InputError(f"{scenario.name} must be a function make(key, horizon, ...).")
     parameters = list(inspect.signature(make).parameters.values())
+    try:
+        inspect.signature(make).bind_partial(None, None)
+    except TypeError:
+        raise InputError(
+            f"{scenario.name} must take a key and a horizon first, as in make(key, horizon)."
+        ) from None
     if all(parameter.kind != parameter.VAR_KEYWORD for parameter in parameters):
         for key in scenario.arguments:
             require_choice("key in [scenario]:", key, [p.name for p in parameters[2:]])

@@ -135,6 +135,8 @@ def _check_each(case: Case, spec: Spec) -> tuple[bool, ...] | None:
             raise InputError(
                 f"Seed {seed} gives a problem of another size. Keep n, C and measures fixed."
             )
+        if case.effects.draws:  # a rare draw would pass a test of one seed
+            case.require_same(seed, staged(case.build(seed)))
         if varies is not None:
             varies = _varying_leaves(first, problem, varies)
         _SEEN.get(_identity(case, seed), partial(_examine, case, seed, spec))

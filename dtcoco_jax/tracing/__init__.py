@@ -1,5 +1,6 @@
 """Looking inside traced JAX functions: closures as data, proofs of sameness, and precision."""
 
+from .effects import Effects, effects_of
 from .fingerprints import hashed
 from .float_modes import in_float64, plain_numerics, precision
 from .jaxprs import CALLS, Tree, bind, bodies, depends_on, equations, is_traced, reached, shapes_of

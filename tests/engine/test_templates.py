@@ -1,6 +1,7 @@
 """Many seeds come from one trace of the scenario, and have the bits of its plain calls."""
 
 import functools
+import random
 
 import jax
 import jax.numpy as jnp
@@ -72,32 +73,83 @@ def test_every_seed_has_the_bits_of_a_plain_call(make, way, monkeypatch):
         np.testing.assert_array_equal(case.stacked(seeds, template.varies).slots, expected)
 
 
-def test_more_seeds_cost_no_more_calls():
-    calls = []
-
+def test_more_seeds_cost_no_more_calls(monkeypatch):
     def make(key, horizon):
-        calls.append(horizon)
         return problem_of(aims_of(key, horizon))
 
+    calls = []
+    build = cases.Case.build
+    monkeypatch.setattr(cases.Case, "build", lambda *given: calls.append(1) or build(*given))
     runs = dtc.sweep(spec := spec_of(make, seeds=3000))["dtc_oco"]
-    assert len(calls) <= 12
+    assert len(calls) <= 13
     plain = dtc.replay(spec, "dtc_oco", seed=2999).losses.mean().item()
     assert runs["mean_cost"].sel(seed=2999).item() == pytest.approx(plain, rel=1e-5)
 
 
-def test_a_scenario_that_keeps_things_is_left_with_numbers():
+def test_a_scenario_that_fills_a_cache_is_traced_and_left_with_numbers():
     kept = {}
     scale = functools.cache(lambda: jnp.linspace(1, 2, 2))
 
     def make(key, horizon):
-        kept["last"] = jax.random.uniform(key, (2,))
         first = kept.setdefault("first", aims_of(key, horizon))
-        return problem_of(first + aims_of(key, horizon), scale() * kept["last"])
+        return problem_of(first + aims_of(key, horizon), scale())
 
     case = case_of(make)
     assert case.is_drawn_together
     assert all(np.isfinite(np.asarray(each)).all() for each in (*kept.values(), scale()))
     assert_plain(case, make)
+
+
+LOG = []
+
+
+def logged(aims):
+    LOG.append(aims)
+    return aims
+
+
+class World:
+    total = 0.0
+
+    def summing(self, key, horizon):
+        aims = aims_of(key, horizon)
+        self.total = self.total + aims.sum()
+        return problem_of(aims)
+
+    def logging(self, key, horizon):
+        return problem_of(logged(aims_of(key, horizon)))
+
+
+@pytest.mark.parametrize("name", ["summing", "logging"])
+def test_a_scenario_that_keeps_its_draws_is_never_traced(name):
+    world = World()
+    case = case_of(getattr(world, name))
+    assert not case.is_drawn_together
+    assert all(np.isfinite(np.asarray(each)).all() for each in (world.total, *LOG))
+    assert_plain(case, getattr(world, name))
+
+
+@pytest.mark.parametrize("source", [random, random.Random(), np.random, np.random.RandomState()])
+def test_a_rare_draw_from_another_generator_is_refused(source):
+    def make(key, horizon):
+        return problem_of(aims_of(key, horizon) * (100 if source.random() < 0.05 else 1))
+
+    source.seed(0)
+    with pytest.raises(dtc.InputError, match="two different problems"):
+        build_study(read_spec(spec_of(make, seeds=200)))
+
+
+@pytest.mark.parametrize(
+    ("make", "advice"),
+    [
+        (lambda key, horizon: np.random.default_rng(key), "key_data"),
+        (lambda key, horizon: key[1], "key_data"),
+        (lambda horizon: None, r"make\(key, horizon\)"),
+    ],
+)
+def test_a_mistake_with_the_key_is_named_with_its_fix(make, advice):
+    with pytest.raises(dtc.InputError, match=advice):
+        case_of(make)
 
 
 def test_a_scenario_that_counts_its_calls_is_refused(forgetful):
