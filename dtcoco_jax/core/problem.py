@@ -114,6 +114,7 @@ class Problem:
         (100, 1)
     """
 
+    state: Tree
     presentation: "Presentation | None" = None
     """Where the algorithm is shown another problem than the one that is scored."""
 

@@ -46,7 +46,9 @@ def restore(earlier: xr.DataTree, results: xr.DataTree) -> None:
             if name in old and variable.dtype.kind in "fib":
                 dims = list(map(str, variable.dims))
                 values = old[name].variable.set_dims({d: old.sizes.get(d, 1) for d in dims}).values
-                variable.values[np.ix_(*(_positions(old, new, dim) for dim in dims))] = values
+                places = np.ix_(*(_positions(old, new, dim) for dim in dims))
+                # What was unknown then, such as regret with a state, may be known now.
+                variable.values[places] = np.where(pd.isna(values), variable.values[places], values)
 
 
 def _positions(old: xr.Dataset, new: xr.Dataset, dim: str) -> np.ndarray:
