@@ -10,10 +10,12 @@ from uuid import uuid4
 from ..core import Problem
 from ..errors import InputError, explained
 from ..results import library_versions
+from ..spec import Spec
 from ..tracing import Memory
 from .executors import Executor, Machine, Outcome, Pending, Scheduler, Task
 from .hardware import local_hardware
 from .packing import packed
+from .recordings import Recordings
 from .signatures import Signature, signature_of
 from .study import Study, open_study
 
@@ -24,6 +26,8 @@ _MUST_MATCH = {"python": 2, "dtcoco-jax": None, "jax": None, "jaxlib": None}
 # As text, since a worker of another release may lack the function.
 _VERSIONS = "__import__('dtcoco_jax.results', fromlist='_').library_versions()"
 _MACHINES: Memory[str, Machine] = Memory(2)
+_OWN: dict[str, tuple[Spec, Recordings, list[dict[int, Signature]]]] = {}
+"""By token, for workers in this process. Unpickling there would freeze a user's class's globals."""
 
 
 class _Sealed(Generic[T]):
@@ -69,8 +73,10 @@ def cluster_executor(study: Study, scheduler: Scheduler, threads: int | None) ->
         ours = library_versions()
         for address, versions in theirs.items():
             _require_same(f"The Dask worker at {address}", versions, ours)
-        pickled = packed(study.spec, study.recordings, _signatures(study))
-        shipment = _Shipment(uuid4().hex, ours, threads, pickled)
+        contents = (study.spec, study.recordings, _signatures(study))
+        shipment = _Shipment(uuid4().hex, ours, threads, packed(*contents))
+        _OWN[shipment.token] = contents
+        stack.callback(_OWN.pop, shipment.token)
         # A task, not scattered data: the scheduler can make it again if its worker dies.
         shipped = client.submit(_passed_on, _Sealed(shipment), key=f"dtcoco-study-{shipment.token}")
         hardware = client.submit(local_hardware, threads, pure=False).result()
@@ -124,7 +130,7 @@ def _work(shipped: _Sealed[_Shipment], tasks: _Sealed[list[Task]]) -> Outcome:
     def open_here() -> Machine:
         _require_same(f"The Dask worker at {worker}", library_versions(), versions)  # it may be new
         try:
-            spec, recordings, signatures = pickle.loads(pickled)
+            spec, recordings, signatures = _OWN.get(token) or pickle.loads(pickled)
         except Exception as error:
             raise InputError(
                 f"The Dask worker at {worker} cannot load your code: {explained(error)}. Install "

@@ -140,3 +140,13 @@ def test_a_bandit_with_a_state_and_every_arrival_travels(cluster):
     spec["scenario"] = {"name": f"{Path(__file__).parents[2] / 'sweeps/battery.py'}:make"}
     spec["algorithm"] = {"dtc_oco": {"eta": 50, "bandit": {"radius": [0.1, 0.2]}}}
     xr.testing.assert_equal(dtc.sweep(spec, scheduler=cluster[0]), dtc.sweep(spec))
+
+
+def test_workers_in_this_process_leave_a_users_class_as_it_was():
+    cell = {"__name__": "__main__"}
+    exec(CELL, cell)
+    alone = {"processes": False, "dashboard_address": None, "host": "127.0.0.1", "protocol": "tcp"}
+    with distributed.Client(n_workers=1, **alone) as client:
+        first = dtc.sweep(cell["spec"], scheduler=client)["mine"]["mean_cost"].values
+    cell["SLOWDOWN"] = 2.0
+    assert (dtc.sweep(cell["spec"])["mine"]["mean_cost"].values != first).all()
