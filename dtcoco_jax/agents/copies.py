@@ -48,8 +48,8 @@ class Copies(Domain):
     def check_holds(self, initial: Tree) -> None:
         self.one.check_holds(self._rows(initial)[0])  # all agents start alike
 
-    def diameter(self) -> tuple[float, bool]:
-        length, attained = self.one.diameter()
+    def diameter_bound(self) -> tuple[float, bool]:
+        length, attained = self.one.diameter_bound()
         return length * self.count**0.5, attained
 
     def _only_for_one(self, *_: object) -> NoReturn:

@@ -75,7 +75,7 @@ def extent_of(problem: Problem) -> tuple[float, float]:
     problem = as_shown(problem)
     given = problem.constants
     gradient = given.get("D") or _gradient_bound(_shared(problem), np.arange(problem.horizon)).value
-    return float(gradient), float(given.get("R") or problem.region.diameter()[0])
+    return float(gradient), float(given.get("R") or problem.region.diameter())
 
 
 def instance_constants(
@@ -90,7 +90,7 @@ def instance_constants(
     shared = _shared(problem)
     indices = np.arange(problem.horizon)
     moves = np.diff(np.asarray(optimal_decisions, np.float64), axis=0)
-    diameter, attained = problem.region.diameter()
+    diameter, attained = problem.region.diameter_bound()
     found = {
         "epsilon": Constant(float(margin), "bound"),
         "R": Constant(diameter, "exact" if attained else "bound"),

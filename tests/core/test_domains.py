@@ -168,3 +168,8 @@ def test_a_shrunk_ball_or_simplex_is_the_set_scaled_about_its_centre(shape):
     assert not domain.shrunk(room / 4).is_left(project(room / 4))
     assert domain.shrunk(room / 2).is_left(project(room / 4))
     assert np.isnan(project(room * 1.01)).all()
+
+
+def test_a_diameter_is_one_number():
+    assert dtc.Ball(np.zeros(2), 3.0).diameter() == 6
+    assert dtc.Simplex(3, 2.0).diameter() == pytest.approx(8**0.5)

@@ -73,7 +73,7 @@ class Ball(Domain):
         reach = self.radius * jnp.linalg.norm(slope, 2)
         return size + reach, (size == 0) | (reach == 0) | (len(middle) == 1)
 
-    def diameter(self) -> tuple[float, bool]:
+    def diameter_bound(self) -> tuple[float, bool]:
         return 2 * float(self.radius), True
 
     def inner_ball(self) -> tuple[Array, Array]:

@@ -80,7 +80,7 @@ class Box(Domain):
         # Rows that share no variable can all be at their extremes together.
         return bound, jnp.all(jnp.sum(slope != 0, axis=0) <= 1)
 
-    def diameter(self) -> tuple[float, bool]:
+    def diameter_bound(self) -> tuple[float, bool]:
         return float(np.linalg.norm(np.subtract(self.upper, self.lower, dtype=np.float64))), True
 
     def inner_ball(self) -> tuple[Array, Array]:

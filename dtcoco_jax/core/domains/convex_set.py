@@ -153,8 +153,8 @@ class ConvexSet(Domain):
             if np.max(np.abs(self._project(point) - point)) > 1e-5 * size:
                 raise self._outside()
 
-    def diameter(self) -> tuple[float, bool]:
-        return self.box.diameter()[0], False
+    def diameter_bound(self) -> tuple[float, bool]:
+        return self.box.diameter(), False
 
     def is_solid(self) -> bool:
         return False

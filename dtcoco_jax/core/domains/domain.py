@@ -35,7 +35,7 @@ class Domain(ABC):
     layout: Layout | None = None
 
     def __init_subclass__(cls) -> None:
-        jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
+        jax.tree_util.register_pytree_node(cls, cls.tree_flatten, cls.tree_unflatten)
 
     # The set itself.
 
@@ -110,8 +110,11 @@ class Domain(ABC):
         return box.largest_norm(middle + slope @ shift, slope)[0], jnp.all(slope == 0)
 
     @abstractmethod
-    def diameter(self) -> tuple[float, bool]:
+    def diameter_bound(self) -> tuple[float, bool]:
         """A bound on the distance between two points, and whether some pair attains it."""
+
+    def diameter(self) -> float:
+        return self.diameter_bound()[0]
 
     def is_solid(self) -> bool:
         """Whether it is known to reach in every direction that its enclosing box does."""
@@ -153,12 +156,12 @@ class Domain(ABC):
         vars(copy).update(vars(self), **changes)
         return copy
 
-    def _flatten(self) -> tuple[list[object], tuple[object, ...]]:
+    def tree_flatten(self) -> tuple[list[object], tuple[object, ...]]:
         leaves = [getattr(self, name) for name in self.leaves]
         return leaves, tuple(getattr(self, name) for name in self.static)
 
     @classmethod
-    def _unflatten(cls, static: tuple[object, ...], leaves: list[object]) -> Self:
+    def tree_unflatten(cls, static: tuple[object, ...], leaves: list[object]) -> Self:
         domain = object.__new__(cls)
         vars(domain).update(zip(cls.leaves + cls.static, (*leaves, *static), strict=True))
         return domain

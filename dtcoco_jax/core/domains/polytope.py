@@ -148,7 +148,7 @@ class Polytope(Domain):
         if not np.all(overshoot <= 1e-5 * np.concatenate([np.abs(rows) @ size, size, size])):
             raise self._outside()
 
-    def diameter(self) -> tuple[float, bool]:
+    def diameter_bound(self) -> tuple[float, bool]:
         """That of the smallest box around it."""
         faces, interior = jax.tree.map(np.float64, (self.faces, self.interior))
         key = (*(part.tobytes() for part in faces), self.equality_count)

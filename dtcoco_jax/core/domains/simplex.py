@@ -62,7 +62,7 @@ class Simplex(Domain):
         at_corners = middle[:, None] + self.total * (slope - slope.mean(axis=1, keepdims=True))
         return jnp.max(jnp.linalg.norm(at_corners, axis=0)), jnp.asarray(True)
 
-    def diameter(self) -> tuple[float, bool]:
+    def diameter_bound(self) -> tuple[float, bool]:
         return float(self.total) * 2**0.5 * (self.n > 1), True
 
     def inner_ball(self) -> tuple[Array, Array]:
