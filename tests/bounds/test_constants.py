@@ -117,7 +117,7 @@ def test_beta_of_a_long_horizon_is_sampled_and_marked():
 
 @pytest.mark.parametrize("name", scenarios.__all__)
 @pytest.mark.slow
-def test_built_in_scenarios_against_every_corner(name):
+def test_built_in_scenarios_against_every_corner(name, caplog):
     settings = {"J": 2, "K": 2} if name == "network" else {}
     problem = getattr(scenarios, name)(jax.random.key(1), 60, **settings)
     corners = np.array(list(itertools.product(*zip(problem.lower, problem.upper, strict=True))))
@@ -136,9 +136,9 @@ def test_built_in_scenarios_against_every_corner(name):
     estimated = {name for name, constant in found.items() if constant.source == "estimated"}
     assert estimated == ({"D"} if name == "regression" else set())
 
-    compiled = module._chunk._cache_size()
-    constants_of(getattr(scenarios, name)(jax.random.key(2), 90, **settings))
-    assert module._chunk._cache_size() == compiled
+    with jax.log_compiles():
+        constants_of(getattr(scenarios, name)(jax.random.key(2), 90, **settings))
+    assert module._chunk.__name__ not in caplog.text
 
 
 @pytest.mark.parametrize(
