@@ -32,6 +32,19 @@ def pytest_collection_finish():
     gc.freeze()
 
 
+@pytest.hookimpl(trylast=True)
+def pytest_runtest_teardown(item):
+    """Each loaded program maps memory. At Linux's limit of 65,530 maps, XLA would crash."""
+    maps = Path("/proc/self/maps")
+    if (
+        item.get_closest_marker("slow")
+        and maps.exists()
+        and maps.read_bytes().count(b"\n") > 20_000
+    ):
+        jax.clear_caches()
+        gc.collect()
+
+
 @pytest.fixture
 def float64():
     with jax.enable_x64(True):
