@@ -75,8 +75,8 @@ class Reference:
             arguments = (self.blank_state, algorithm, timing, span, self.no_nudge)
             # As in a plain call of `simulate`, the problem's arrays are arguments, not constants.
             self._hoisted = jax.device_put(hoist(self._play, *arguments), host_device())
-            is_short = problem.horizon * len(problem.lower) <= _UNOPTIMISED_VALUES
-            self._call = (quick_jit if is_short else jax.jit)(lambda play, *given: play(*given))
+            compiled = quick_jit if _may_be_unoptimised(problem) else jax.jit
+            self._call = compiled(lambda play, *given: play(*given))
             self._call(self._hoisted, *arguments)  # it compiles, and plays no slot
 
     def algorithm(self, place: Place) -> Algorithm:
@@ -177,3 +177,9 @@ def _nudged(problem: Problem, nudge: np.ndarray) -> Problem:
     return replaced(
         problem, loss=moved(problem.loss), constraint=moved(problem.constraint), measures=measures
     )
+
+
+def _may_be_unoptimised(problem: Problem) -> bool:
+    """Such code rounds otherwise. No nudge covers that in the input, or in a narrower float."""
+    is_short = problem.horizon * len(problem.lower) <= _UNOPTIMISED_VALUES
+    return is_short and problem.dtype == np.float32 and not callable(problem.slots)
