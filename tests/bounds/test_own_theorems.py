@@ -123,7 +123,12 @@ def test_a_cluster_gives_the_same_bounds():
 
     spec = spec_of(algorithm={"mine": {"name": Mine}})
     distributed = pytest.importorskip("distributed")
-    alone = {"processes": False, "n_workers": 1, "dashboard_address": None, "host": "127.0.0.1"}
+    alone = {
+        "processes": False,
+        "n_workers": 1,
+        "dashboard_address": "127.0.0.1:0",
+        "host": "127.0.0.1",
+    }
     with distributed.Client(protocol="tcp", **alone) as client:
         remote = dtc.sweep(spec, scheduler=client)["mine"]
     local = dtc.sweep(spec)["mine"]

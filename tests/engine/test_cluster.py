@@ -91,7 +91,8 @@ import jax
 from dtcoco_jax.backends import Program
 real, used = Program.play, set()
 Program.play = lambda *a, **k: used.add(jax.config.jax_default_device) or real(*a, **k)
-options = {"processes": False, "protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": None}
+options = {"processes": False, "protocol": "tcp://", "host": "127.0.0.1"}
+options["dashboard_address"] = "127.0.0.1:0"
 with distributed.Client(n_workers=1, threads_per_worker=1, **options) as client:
     spec = {"horizon": 50, "seeds": 12, "regret": False, "backend": "vmap"}
     dtc.sweep(spec | {"algorithm": {"dtc_oco": {"alpha": range(1, 65)}}}, scheduler=client)
@@ -145,7 +146,12 @@ def test_a_bandit_with_a_state_and_every_arrival_travels(cluster):
 def test_workers_in_this_process_leave_a_users_class_as_it_was():
     cell = {"__name__": "__main__"}
     exec(CELL, cell)
-    alone = {"processes": False, "dashboard_address": None, "host": "127.0.0.1", "protocol": "tcp"}
+    alone = {
+        "processes": False,
+        "dashboard_address": "127.0.0.1:0",
+        "host": "127.0.0.1",
+        "protocol": "tcp",
+    }
     with distributed.Client(n_workers=1, **alone) as client:
         first = dtc.sweep(cell["spec"], scheduler=client)["mine"]["mean_cost"].values
     cell["SLOWDOWN"] = 2.0

@@ -109,7 +109,7 @@ def test_a_folder_is_extended_but_not_with_another_forecast(results, tmp_path):
 
 def test_a_cluster_gives_the_local_results(results):
     distributed = pytest.importorskip("distributed")
-    options = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": None}
+    options = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
     with distributed.LocalCluster(host="127.0.0.1", **options) as cluster:
         remote = dtc.sweep(SPEC, scheduler=cluster.scheduler_address)
     xr.testing.assert_allclose(remote, results, rtol=1e-6)

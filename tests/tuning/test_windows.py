@@ -214,7 +214,7 @@ def test_the_network_rescales_the_whole_trace_and_plays_windows_of_it(spec):
 @pytest.mark.slow
 def test_the_windows_belong_to_a_folder_and_travel_to_workers(spec, tmp_path):
     distributed = pytest.importorskip("distributed")
-    options = {"processes": False, "protocol": "inproc://", "dashboard_address": None}
+    options = {"processes": False, "protocol": "inproc://", "dashboard_address": "127.0.0.1:0"}
     with distributed.Client(n_workers=1, **options) as client:
         results = dtc.sweep(spec(), tmp_path / "out", scheduler=client)
     expected = [plain_loop(window(seed), 0.2, 1)[0] for seed in range(4)]
