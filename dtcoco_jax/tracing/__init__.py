@@ -3,7 +3,18 @@
 from .effects import Effects, effects_of
 from .fingerprints import hashed
 from .float_modes import in_float64, plain_numerics, precision
-from .jaxprs import CALLS, Tree, bind, bodies, depends_on, equations, is_traced, reached, shapes_of
+from .jaxprs import (
+    CALLS,
+    Tree,
+    bind,
+    bodies,
+    carry_of,
+    depends_on,
+    equations,
+    is_traced,
+    reached,
+    shapes_of,
+)
 from .keys import as_data, generator_of, is_key, with_keys
 from .memory import Memory
 from .quick import quick_jit

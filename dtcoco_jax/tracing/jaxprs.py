@@ -55,6 +55,18 @@ def bind(equation: core.JaxprEqn, *arrays: Any, **changes: object) -> list[jax.A
     return list(result) if primitive.multiple_results else [result]
 
 
+def carry_of(scan: core.JaxprEqn) -> slice:
+    """Which operands a scan carries. Versions of JAX count them differently, but the ranks tell."""
+
+    def count_stacked(outer: Sequence[Tree], inner: Sequence[Tree]) -> int:
+        return sum(atom.aval.ndim > aval.ndim for atom, aval in zip(outer, inner, strict=True))
+
+    body = scan.params["jaxpr"]
+    stop = len(scan.invars) - count_stacked(scan.invars, body.in_avals)
+    carried = len(scan.outvars) - count_stacked(scan.outvars, body.out_avals)
+    return slice(stop - carried, stop)
+
+
 def reached(
     jaxpr: core.Jaxpr | core.ClosedJaxpr,
     marked: Sequence[bool],

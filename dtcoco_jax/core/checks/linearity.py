@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from ...tracing import CALLS, programs
+from ...tracing import CALLS, carry_of, programs
 
 if TYPE_CHECKING:
     from ..problem import Problem
@@ -125,10 +125,10 @@ def _results(equation: core.JaxprEqn, operands: list[_Degree]) -> list[_Degree]:
     if name == "cond" and operands[0] == _CONSTANT:
         branches = (_degrees(each, operands[1:]) for each in settings["branches"])
         return [max(each) for each in zip(*branches, strict=True)]
-    if name == "scan" and "num_carry" in settings:
-        first = settings["num_consts"]
-        end = first + settings["num_carry"]
-        return _settled(settings["jaxpr"], operands[:first], operands[first:end], operands[end:])
+    if name == "scan":
+        carry = carry_of(equation)
+        before = operands[: carry.start]
+        return _settled(settings["jaxpr"], before, operands[carry], operands[carry.stop :])
     highest = max(operands)
     if highest == _AFFINE and not is_linear(equation, [bool(each.level) for each in operands]):
         highest = _Degree(2, name)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import jaxpr_as_fun
 
-from ....tracing import equations
+from ....tracing import carry_of, equations
 
 
 def _cond(equation: Any, which: jax.Array, *operands: Any) -> list[jax.Array]:
@@ -49,12 +49,10 @@ def _batched_while(equation: Any, *operands: Any) -> Any:
 
 def _scan(equation: Any, *operands: Any) -> list[jax.Array]:
     body, length = equation.params["jaxpr"], equation.params["length"]
-    # Versions of JAX count the three kinds of operand differently, but the shapes tell.
-    ranks = [aval.ndim for aval in body.in_avals]
-    scanned = sum(jnp.ndim(each) > rank for each, rank in zip(operands, ranks, strict=True))
     outputs = list(zip(equation.outvars, body.out_avals, strict=True))
     stacks = [jnp.zeros(v.aval.shape, a.dtype) for v, a in outputs if v.aval.ndim > a.ndim]
-    carried, end = len(outputs) - len(stacks), len(operands) - scanned
+    carried = len(outputs) - len(stacks)
+    end = carry_of(equation).stop
 
     def step(state: Any) -> Any:
         count, carry, stacks = state
