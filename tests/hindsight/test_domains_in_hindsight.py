@@ -81,7 +81,7 @@ def test_every_benchmark_equals_cvxpys(loss, domain):
         )
         rows = [-PRICES[t] @ (x - MEMBER) - 0.05 for t, x in enumerate(xs)]
         limits = [sum(rows) <= 0] if long_term else [row <= 0 for row in rows]
-        limits += [each for x in set(xs) for each in inside(x)]
+        limits += [each for x in dict.fromkeys(xs) for each in inside(x)]
         least = cp.Problem(cp.Minimize(total), limits).solve(cp.CLARABEL)
         assert solve(ours, long_term).losses.sum() == pytest.approx(least, rel=1e-6), kind
 

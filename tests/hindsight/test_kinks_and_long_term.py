@@ -62,7 +62,7 @@ def optimum(loss, domain, kind, curved=0.0):
         PRICES[t] @ x - LIMITS[t] + curved * (cp.sum_squares(x) - 0.3) for t, x in enumerate(xs)
     ]
     limits = [sum(rows) <= 0] if kind.startswith("long") else [row <= 0 for row in rows]
-    inside = [each for x in set(xs) for each in DOMAINS[domain][1](x)]
+    inside = [each for x in dict.fromkeys(xs) for each in DOMAINS[domain][1](x)]
     return cp.Problem(cp.Minimize(total), limits + inside).solve(cp.CLARABEL)
 
 
