@@ -72,7 +72,7 @@ def measure():
     binding = {}
     solvers = [solver for solver in SOLVERS if solver in cp.installed_solvers()]
     contenders = {solver: cvxpy_runner(solver, middle, binding) for solver in solvers}
-    costs, seconds = race(contenders | {"product": lambda: swept(verify=False), "checked": swept})
+    costs, seconds = race(contenders | {"product": swept})
 
     found = costs["product"].sel(seed=0, alpha=middle, eta=middle)
     np.testing.assert_allclose([costs[solver] for solver in solvers], found, rtol=1e-4)
@@ -85,6 +85,5 @@ def measure():
     work = f"Polytope with {binding[fastest]:.0f} rows binding, against CVXPY with {fastest}"
     return [
         row(work, slots / seconds["product"], unit, peer, target="≥ 100"),
-        row("Polytope, the same with the self-check", slots / seconds["checked"], unit, peer),
         row("Polytope, largest relative error in cost", error, ""),
     ]
