@@ -53,7 +53,7 @@ def try_out(
 ) -> Trial:
     first = {name: float(values.flat[0]) for name, values in step_sizes.items()}
     # Whether a wrapper suits the problem may rest on its step sizes, so both their ends are tried.
-    for end in (np.min, np.max):
+    for end in (np.min, np.max) if recipe.wrapper_step_sizes else (np.max,):
         ends = {name: float(end(step_sizes[name])) for name in recipe.wrapper_step_sizes}
         algorithm = recipe.build(first | ends, options, problem)
         facing(problem, algorithm).check_problem(problem)
