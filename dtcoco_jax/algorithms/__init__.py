@@ -1,6 +1,5 @@
 """The built-in online algorithms, one to a file, and the paper's step-size rules."""
 
-from ..core import Wrapper
 from .ahead import Ahead
 from .bandit import Bandit
 from .clasp import CLASP

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..algorithms import Knots, Power, Scheduled, Wrapper
-from ..core import Algorithm, Problem, Setting, as_shown
+from ..algorithms import Knots, Power, Scheduled
+from ..core import Algorithm, Problem, Setting, Wrapper, as_shown
 from ..errors import InputError, require_choice
 from ..spec import ALGORITHMS, REAL, WRAPPERS, AlgorithmSpec, Axis, flag, run_user_code, user_error
 
