@@ -1,4 +1,5 @@
-PYTHON ?= python3
+# h5py has no build for Python 3.15 yet, so .python-version names 3.14.
+PYTHON ?= $(or $(shell command -v python$$(cat .python-version)),python3)
 BIN = .venv/bin
 
 .PHONY: demo test test-slow test-gpu lint notebooks docs bench
@@ -34,7 +35,7 @@ bench: .venv/installed-dev
 	$(BIN)/python benchmarks/run.py $(ONLY)
 
 $(BIN)/python:
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.11")'
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 13) and "Python 3.13 or newer is needed: make PYTHON=python3.14")'
 	$(PYTHON) -m venv .venv
 
 .venv/installed: pyproject.toml | $(BIN)/python

@@ -9,12 +9,11 @@ from concurrent.futures import CancelledError, Future
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any
 
 from ..errors import InputWarning
 from ..tracing import Memory
 
-T = TypeVar("T")
 _NAME, _SECONDS_AT_EXIT = "dtcoco", 1.0
 
 
@@ -60,7 +59,7 @@ def note(text: str) -> None:
         notes.append(text)
 
 
-def start(function: Callable[..., T], *arguments: Any) -> Future[T]:
+def start[T](function: Callable[..., T], *arguments: Any) -> Future[T]:
     """On a thread of its own, within the same job. JAX's settings do not follow it there."""
     future: Future[T] = Future()
     work = (fulfil, future, function, *arguments)
@@ -69,7 +68,7 @@ def start(function: Callable[..., T], *arguments: Any) -> Future[T]:
     return future
 
 
-def fulfil(future: Future[T], function: Callable[..., T], *arguments: Any) -> None:
+def fulfil[T](future: Future[T], function: Callable[..., T], *arguments: Any) -> None:
     try:
         future.set_result(function(*arguments))
     except BaseException as error:

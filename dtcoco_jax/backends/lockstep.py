@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import wait
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,6 @@ from .jobs import note, start
 
 SEEDS_AT_ONCE = 8
 
-T = TypeVar("T")
 _member = threading.local()
 
 
@@ -23,7 +22,7 @@ def on_accelerator() -> bool:
     return jax.default_backend() != "cpu"
 
 
-def in_lockstep(jobs: Sequence[Callable[[], T]]) -> list[T]:
+def in_lockstep[T](jobs: Sequence[Callable[[], T]]) -> list[T]:
     """The jobs' results. Each job sets its own precision and device, which belong to a thread."""
     if len(jobs) == 1:
         return [jobs[0]()]
@@ -40,7 +39,7 @@ def in_lockstep(jobs: Sequence[Callable[[], T]]) -> list[T]:
     return [each.result() for each in started]
 
 
-def launch(function: Callable[..., T], *arguments: Any) -> T:
+def launch[T](function: Callable[..., T], *arguments: Any) -> T:
     """`function(*arguments)`, for a function that `vmap` can take, with any like it in lockstep."""
     joint = getattr(_member, "launch", None)
     found = joint and joint(function, arguments)

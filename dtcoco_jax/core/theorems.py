@@ -2,14 +2,14 @@
 
 import inspect
 from collections.abc import Container, Mapping
-from typing import Any, TypeAlias
+from typing import Any
 
 from ..errors import unknown
 
-Quantity: TypeAlias = Any
+type Quantity = Any
 """A number, or a NumPy or JAX array with an entry for each run."""
-Terms: TypeAlias = dict[str, Quantity]
-Theorems: TypeAlias = dict[str, Terms]
+type Terms = dict[str, Quantity]
+type Theorems = dict[str, Terms]
 
 _LEAVE_RUNS_ALONE = {
     *("defaults", "conditions", "check_problem", "positive", "non_negative"),

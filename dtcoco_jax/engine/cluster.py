@@ -4,7 +4,7 @@ import pickle
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 from uuid import uuid4
 
 from ..core import Problem
@@ -19,7 +19,6 @@ from .recordings import Recordings
 from .signatures import Signature, signature_of
 from .study import Study, open_study
 
-T = TypeVar("T")
 _CONNECT_SECONDS = 10
 _MUST_MATCH = {"python": 2, "dtcoco-jax": None, "jax": None, "jaxlib": None}
 """And how many parts of the version. Code that travels is tied to Python's minor release."""
@@ -30,7 +29,7 @@ _OWN: dict[str, tuple[Spec, Recordings, list[dict[int, Signature]]]] = {}
 """By token, for workers in this process. Unpickling there would freeze a user's class's globals."""
 
 
-class _Sealed(Generic[T]):
+class _Sealed[T]:
     """Keeps Dask from searching a dataclass for tasks, and from reading its strings as keys."""
 
     def __init__(self, content: T) -> None:
@@ -99,7 +98,7 @@ def cluster_executor(study: Study, scheduler: Scheduler, threads: int | None) ->
         )
 
 
-def _passed_on(sealed: _Sealed[T]) -> _Sealed[T]:
+def _passed_on[T](sealed: _Sealed[T]) -> _Sealed[T]:
     return sealed
 
 

@@ -9,7 +9,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Protocol, TypeAlias, TypeVar
+from typing import Any, Protocol
 
 import jax
 
@@ -19,8 +19,7 @@ from ..tracing import Memory
 from .hardware import Hardware, local_hardware
 from .study import Study
 
-T = TypeVar("T")
-Scheduler: TypeAlias = Any
+type Scheduler = Any
 """An address, a `distributed.Client` or None. Dask may not be installed."""
 Task = Callable[[Study], object]
 Outcome = list[tuple[Any, list[str]]]
@@ -49,7 +48,7 @@ class Executor:
     shares: list[float] = field(default_factory=list)
     """Of seeds' dynamic benchmarks, as this machine solves them."""
 
-    def run(
+    def run[T](
         self, tasks: Iterable[Callable[[Study], T]], begun: Iterable[Pending] = (), at_once: int = 0
     ) -> Iterator[T]:
         """The results as they come, with those of the futures already `begun`."""
@@ -68,7 +67,7 @@ class Executor:
                     self._warn_once(notes)
                     yield result
 
-    def in_order(self, tasks: Iterable[Callable[[Study], T]]) -> list[T]:
+    def in_order[T](self, tasks: Iterable[Callable[[Study], T]]) -> list[T]:
         numbered: dict[int, T] = dict(self.run(partial(_numbered, *x) for x in enumerate(tasks)))
         return [numbered[number] for number in range(len(numbered))]
 
@@ -79,7 +78,7 @@ class Executor:
                 warnings.warn(note, InputWarning, stacklevel=3)
 
 
-def _numbered(number: int, task: Callable[[Study], T], study: Study) -> tuple[int, T]:
+def _numbered[T](number: int, task: Callable[[Study], T], study: Study) -> tuple[int, T]:
     return number, task(study)
 
 

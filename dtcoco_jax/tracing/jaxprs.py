@@ -1,13 +1,13 @@
 """Walking through traced operations."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-Tree: TypeAlias = Any
+type Tree = Any
 """Any pytree. JAX has no type for one."""
 
 CALLS = {

@@ -2,13 +2,9 @@
 
 import threading
 from collections.abc import Callable
-from typing import Generic, TypeVar
-
-K = TypeVar("K")
-V = TypeVar("V")
 
 
-class Memory(Generic[K, V]):
+class Memory[K, V]:
     """The last `size` values. While one thread makes a value, others that want it wait."""
 
     def __init__(self, size: int) -> None:

@@ -1,11 +1,10 @@
 """Compiling without optimising, for a program that runs too briefly to repay that."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 
-T = TypeVar("T")
 _UNOPTIMISED: dict[str, Any] = {
     "xla_backend_optimization_level": 0,
     "xla_cpu_use_fusion_emitters": False,
@@ -13,7 +12,7 @@ _UNOPTIMISED: dict[str, Any] = {
 }
 
 
-def quick_jit(function: Callable[..., T], static: tuple[int, ...] = ()) -> Callable[..., T]:
+def quick_jit[T](function: Callable[..., T], static: tuple[int, ...] = ()) -> Callable[..., T]:
     """Like `jax.jit`. Where XLA refuses, as it does an option that it lacks, it is `jax.jit`."""
     chosen = jax.jit(function, static_argnums=static, compiler_options=_UNOPTIMISED)
     plain = jax.jit(function, static_argnums=static)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,6 @@ _TOLERANCES = {"float32": 1e-3, "float64": 1e-7}
 Leaves = list[jax.Array | np.ndarray | None]
 """A problem's, with None in place of those that are passed elsewhere."""
 Arrays = dict[str, np.ndarray]
-Tree = TypeVar("Tree")
 
 
 class _Shared(NamedTuple):
@@ -94,7 +93,7 @@ class Differentiable:
         shared = _Shared(batch.shared_leaves, logs, np.int32(delay))
         return shared, _BySeed(batch.own_leaves, batch.slots, *of_batch)
 
-    def _play(
+    def _play[Tree](
         self, function: Callable[[_Shared, _BySeed], Tree], shared: _Shared, by_seed: _BySeed
     ) -> Tree:
         with working_on(self._job):
@@ -194,7 +193,7 @@ class _Batch:
         return jax.jit(draw_all)(self.own_leaves) if size <= _MOST_STORED_BYTES else None
 
 
-def _agree(found: Tree, plain: Tree, tolerance: float) -> bool:
+def _agree[Tree](found: Tree, plain: Tree, tolerance: float) -> bool:
     for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(plain), strict=True):
         largest = np.abs(theirs[np.isfinite(theirs)]).max(initial=0)
         if not np.allclose(ours, theirs, rtol=0, atol=tolerance * largest, equal_nan=True):
@@ -202,7 +201,7 @@ def _agree(found: Tree, plain: Tree, tolerance: float) -> bool:
     return True
 
 
-def _joined(parts: list[Tree]) -> Tree:
+def _joined[Tree](parts: list[Tree]) -> Tree:
     joined: Tree = jax.tree.map(lambda *each: np.concatenate(each, -1, dtype=float), *parts)
     return joined
 

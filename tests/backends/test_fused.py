@@ -1,5 +1,7 @@
 """The fused loop against plain JAX."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -90,7 +92,7 @@ FUNCTIONS = {
             jnp.linalg.slogdet(m[::-1]),
             *(
                 lax.linalg.triangular_solve(m, m.T + 1, left_side=left, lower=low, transpose_a=flip)
-                for left, low, flip in np.random.default_rng(0).integers(0, 2, (9, 3)) > 0
+                for left, low, flip in itertools.product([False, True], repeat=3)
             ),
         )
     ],
