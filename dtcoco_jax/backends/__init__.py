@@ -6,7 +6,7 @@ must give what `simulate` gives.
 """
 
 from .batched import Batched
-from .drawing import drawn_rows, table_length
+from .drawing import KEPT_SEEDS, drawn_rows, table_length
 from .each import for_each
 from .fused import Unsupported
 from .jobs import Job, current_job, fulfil, note, start, stop_if_cancelled, working_on

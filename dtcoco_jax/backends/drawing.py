@@ -27,6 +27,8 @@ _TABLE_BYTES = 2**20
 _LONGEST_TABLE = 2048
 _GROUP_BYTES = 2**23
 _LARGEST_GROUP = 256
+KEPT_SEEDS = 8
+"""The tables of a batch with no more seeds are kept for the next one."""
 SINGLE_THREADED = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 """The other cores are busy with batches of their own."""
 
@@ -173,7 +175,7 @@ class Tables:
                 self._kept[number] = [_draw_group(size, group, there) for group in groups]
             else:
                 each = map(self._of_seed, range(self._seeds))
-                drawn = (_drawn(slots, indices, keep=self._seeds == 1) for slots in each)
+                drawn = (_drawn(slots, indices, keep=self._seeds <= KEPT_SEEDS) for slots in each)
                 self._kept[number] = [[np.asarray(x)[None] for x in leaves] for leaves in drawn]
         return self._kept[number]
 

@@ -15,6 +15,12 @@ _SHARERS = ("d", "s", "ds")
 
 
 class Looped(Batched):
+    """If no argument differs by delay or seed alone, a batch's (delay, seed) pairs are blocks.
+
+    No vector then holds two blocks' runs. So an argument with no axes may be given for each block,
+    as `by_block` lays it out, and all lanes still read one value of it.
+    """
+
     def __init__(
         self,
         function: Callable[..., Any],
@@ -33,6 +39,7 @@ class Looped(Batched):
         ]
         self._routine = Native(self.traced, self.carried, self._layouts, Code(self._lanes, copies))
         self.used = self._routine.used
+        self._has_blocks = not any(own in _SHARERS for own in axes)
 
     def compile(self) -> None:
         self._routine.compile()
@@ -45,13 +52,14 @@ class Looped(Batched):
         return placed
 
     def bound(self, state: Leaves, placed: Leaves, shape: Shape) -> Callable[[Any], Leaves]:
-        state = state or self._routine.empty_state(-(-math.prod(shape) // self._lanes))
+        blocks, runs = self._split(shape)
+        state = state or self._routine.empty_state(blocks * -(-runs // self._lanes))
         rows = []
         for axes in (_SHARERS[group] for group in self._routine.groups):
             sizes = [shape[AXES.index(axis)] for axis in axes]
             rows.append(self._in_lanes(np.arange(math.prod(sizes)).reshape(sizes), axes, shape))
         last = np.zeros(self.traced.in_avals[-1].shape, self.traced.in_avals[-1].dtype)
-        run = self._routine.bound(state, [*placed, last], rows)
+        run = self._routine.bound(state, [*placed, last], rows, shape[:2] * self._has_blocks)
 
         def launch(value: Any) -> Leaves:
             last[...] = value
@@ -61,13 +69,16 @@ class Looped(Batched):
         return launch
 
     def fetched(self, state: Leaves, shape: Shape) -> list[np.ndarray]:
-        flat = (from_lanes(leaf, math.prod(shape)) for leaf in state)
-        return [leaf.reshape(*shape, *leaf.shape[1:]) for leaf in flat]
+        flat = (from_lanes(leaf, *self._split(shape)) for leaf in state)
+        return [leaf.reshape(*shape, *leaf.shape[2:]) for leaf in flat]
 
     def some_runs(
         self, state: Leaves, shape: Shape, places: np.ndarray, rows: Leaves
     ) -> list[np.ndarray]:
-        vectors, lanes = np.divmod(np.ravel_multi_index(tuple(places.T), shape), self._lanes)
+        _, runs = self._split(shape)
+        block, run = np.divmod(np.ravel_multi_index(tuple(places.T), shape), runs)
+        vectors = block * -(-runs // self._lanes) + run // self._lanes
+        lanes = run % self._lanes
         return [
             leaf[vectors, ..., lanes]
             if at is None
@@ -75,8 +86,24 @@ class Looped(Batched):
             for leaf, at in zip(state, rows, strict=True)
         ]
 
+    def _split(self, shape: Shape) -> tuple[int, int]:
+        """The number of blocks, and of runs in each."""
+        return (shape[0] * shape[1], shape[2]) if self._has_blocks else (1, math.prod(shape))
+
     def _in_lanes(self, leaf: Any, axes: str, shape: Shape) -> np.ndarray:
         spread = np.expand_dims(leaf, [at for at, axis in enumerate(AXES) if axis not in axes])
         spread = np.broadcast_to(spread, (*shape, *spread.shape[3:]))
-        runs = spread.reshape(math.prod(shape), *spread.shape[3:])
+        runs = spread.reshape(*self._split(shape), *spread.shape[3:])
         return np.ascontiguousarray(to_lanes(runs, self._lanes))
+
+
+def within_a_block(axes: str) -> str:
+    """What is left of an argument's axes."""
+    return "" if axes in _SHARERS else axes
+
+
+def by_block(leaf: Any, axes: str) -> Any:
+    """An argument that differs by delay or seed alone gets both of those axes."""
+    if leaf is None or axes not in _SHARERS:
+        return leaf
+    return np.expand_dims(leaf, [at for at, axis in enumerate("ds") if axis not in axes])

@@ -9,12 +9,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..core import Timing, Tree, feedback_ages, row_of, with_row
-from ..tracing import as_data
+from ..core import Problem, Timing, Tree, feedback_ages, row_of, with_row
+from ..tracing import as_data, is_key
 from .batched import AXES, Batched, Leaves, Shape
 from .drawing import Tables, table_axes, table_length
 from .jobs import stop_if_cancelled
 from .kernel import Form, Inputs, RunState, Span, blocks_of, finish_run, play_span, start_run
+from .looped import by_block, within_a_block
 from .mapped import Mapped, putting
 
 GPU_UNROLL = 4
@@ -28,6 +29,12 @@ class Batch(NamedTuple):
     axes: Inputs
     """For each leaf of `inputs`, those of `AXES` with which it begins."""
     shape: Shape
+    in_blocks: bool = False
+    """Whether the CPU's loop plays one delay and seed after another, with the program of one."""
+
+    @property
+    def compiled_axes(self) -> Inputs:
+        return jax.tree.map(within_a_block, self.axes) if self.in_blocks else self.axes  # type: ignore[no-any-return]
 
     def one_run(self) -> Inputs:
         """Its shapes."""
@@ -46,15 +53,19 @@ class Program:
     """It keeps no Python of the user's, so a later sweep that traces the same can use it."""
 
     def __init__(self, target: type[Batched], form: Form, batch: Batch) -> None:
-        inputs, axes = batch.one_run(), jax.tree.leaves(batch.axes)
+        inputs, axes = batch.one_run(), jax.tree.leaves(batch.compiled_axes)
         self.horizon, self._seconds = inputs.problem.horizon, 0.0
         self.blocks = blocks_of(self.horizon, form.curve_points)
-        slot = jax.eval_shape(lambda problem: problem._data(0), inputs.problem)
-        self.table_length = table_length(slot, self.horizon)
-        table = jax.tree.map(
-            lambda s: jax.ShapeDtypeStruct((self.table_length, *s.shape), s.dtype), slot
-        )
-        of_tables = [own for own in table_axes(batch.axes) for _ in jax.tree.leaves(table)]
+        self.table_length = self.horizon
+        table = None
+        if _needs_tables(target, inputs.problem):
+            slot = jax.eval_shape(lambda problem: problem._data(0), inputs.problem)
+            self.table_length = table_length(slot, self.horizon)
+            table = jax.tree.map(
+                lambda s: jax.ShapeDtypeStruct((self.table_length, *s.shape), s.dtype), slot
+            )
+        self._table_leaves = len(jax.tree.leaves(table))
+        of_tables = self._table_axes(batch.compiled_axes)
         span = jax.ShapeDtypeStruct((len(Span._fields),), np.int32)
 
         ends = Mapped if issubclass(target, Mapped) else target  # XLA does well with no loop
@@ -65,7 +76,7 @@ class Program:
         self.loop = target(
             partial(_play, target is Mapped, form),
             state,
-            (inputs, (table, table), span),
+            (inputs, None if table is None else (table, table), span),
             [*axes, *of_tables, ""],
         )
         self.finish = ends(
@@ -88,8 +99,14 @@ class Program:
         self, batch: Batch, watch: Watch | None = None, slots: int | None = None
     ) -> dict[str, np.ndarray]:
         """Every result, beginning with the batch's axes. With `slots`, it stops after so many."""
-        (inputs, axes, shape), timing = batch, batch.inputs.timing
-        leaves, end = [as_data(leaf) for leaf in jax.tree.leaves(inputs)], slots or self.horizon
+        inputs, axes, shape, in_blocks = batch
+        timing = inputs.timing
+        end = slots or self.horizon
+
+        def laid_out(leaves: Leaves, axes: list[str]) -> Leaves:
+            return list(map(by_block, leaves, axes)) if in_blocks else leaves
+
+        leaves = laid_out(list(map(as_data, jax.tree.leaves(inputs))), jax.tree.leaves(axes))
         warm_from = np.max(timing.delay if timing.heard is None else np.sum(timing.heard < 0, -1))
         tables = Tables(inputs, axes, shape, self.table_length, self.loop.used[len(leaves) : -1])
         state, placed = (
@@ -98,7 +115,8 @@ class Program:
         )
         played, seen_next = 0, watch(0, state) if watch else end
         for number in range(-(-end // self.table_length)):
-            drawn = self.loop.placed(tables[number], shape, len(leaves))
+            drawn = laid_out(tables[number], self._table_axes(axes))
+            drawn = self.loop.placed(drawn, shape, len(leaves))
             launch = self.loop.bound(state, placed + drawn, shape)
             while played < (last := min((number + 1) * self.table_length, end)):
                 stop_if_cancelled()
@@ -111,6 +129,9 @@ class Program:
         found = self.finish.fetched(self.finish([*leaves, self.span(0, 0)], shape, state), shape)
         return dict(zip(sorted(self.finish.results), found, strict=True)) | _ages(timing, shape)
 
+    def _table_axes(self, axes: Inputs) -> list[str]:
+        return [own for own in table_axes(axes) for _ in range(self._table_leaves)]
+
     def _paced(self, played: int, shape: Shape) -> int:
         slots = (
             _LAUNCH_SECONDS / (self._seconds * math.prod(shape)) if self._seconds else _FIRST_SLOTS
@@ -118,6 +139,13 @@ class Program:
         stop = min(played + math.ceil(slots), self.horizon)
         stops = self.blocks.stops
         return stop if self.loop.cuts_anywhere else int(stops[stops.searchsorted(stop)])
+
+
+def _needs_tables(target: type[Batched], problem: Problem) -> bool:
+    """The CPU's loop reads stored input where it lies, unless it would have to convert keys."""
+    if issubclass(target, Mapped) or callable(problem.slots):
+        return True
+    return any(is_key(leaf.dtype) for leaf in jax.tree.leaves(problem.slots))
 
 
 def _ages(timing: Timing, shape: Shape) -> dict[str, np.ndarray]:

@@ -16,7 +16,7 @@ from ..tracing import is_traced
 class Timing(NamedTuple):
     delay: Any
     ring: Any
-    """The part of the delay line in use: at least every delay, and the same across a batch."""
+    """The part of the delay line in use: at least every delay. Runs that play at once share it."""
     heard: Any = None
     """In place of `delay`, where delays vary: what `newest_heard` gives."""
     arrivals: Any = None

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..backends import SEEDS_AT_ONCE, table_length
+from ..backends import KEPT_SEEDS, SEEDS_AT_ONCE, table_length
 from ..results import CURVES
 from .hardware import Hardware
 from .runs import Runs, Selection
@@ -21,7 +21,8 @@ _FUSED_RUNS = (1024, 16_384)
 _LEAST_WORK = 4e6
 """Short runs come in larger batches, since each batch costs the host some milliseconds."""
 _FEWEST_SHARING = 16
-"""With fewer step-size settings, a fused batch holds several seeds."""
+"""With fewer step-size settings, a vector of the CPU's loop holds several seeds."""
+_BATCHES_PER_CORE = 4
 _FUSED_SEEDS = 16
 _FUSED_INPUT_BYTES = 32e6
 _DEVICE_RUNS = (4096, 32_768)
@@ -71,21 +72,30 @@ def batch_shape(
 ) -> tuple[int, ...]:
     """How many delays, seeds and step sizes play at once. A batch takes step sizes first.
 
-    On CPU the choice ignores the number of cores, so that every machine rounds alike.
+    On CPU every machine rounds alike. Its cores settle only how many blocks a batch has, which
+    changes no number.
     """
     delays, seeds, settings = counts
     is_cpu = hardware.platform == "cpu"
     wanted = _runs_wanted(counts, size, hardware, fused)
     wanted = min(wanted, int(hardware.batch_bytes // size.state_bytes))
-    if fused and is_cpu:
-        delays = 1
-        seeds = 1 if settings >= _FEWEST_SHARING else seeds
     lanes = (16 if is_cpu else 32) if fused else 1
     settings = _even_part(settings, wanted, lanes)
     fitting = hardware.batch_bytes // (settings * size.state_bytes + size.input_bytes)
     rows = min(wanted // settings, fitting)
+    if plays_in_blocks(counts, hardware, fused):
+        # Delays come first, since they share a seed's input.
+        rows = min(rows, delays * seeds // (_BATCHES_PER_CORE * hardware.threads))
+        delays = _even_part(delays, rows)
+        most = min(rows // delays, KEPT_SEEDS, _FUSED_INPUT_BYTES / max(size.input_bytes, 1))
+        return delays, _even_part(seeds, most if size.stackable else 1), settings
     seeds = _even_part(seeds, rows if size.stackable else 1)
-    return _even_part(delays, rows // seeds), seeds, settings
+    return 1 if fused and is_cpu else _even_part(delays, rows // seeds), seeds, settings
+
+
+def plays_in_blocks(counts: Sequence[int], hardware: Hardware, fused: bool) -> bool:
+    """Whether the runs of one delay and seed fill whole vectors of the CPU's loop."""
+    return fused and hardware.platform == "cpu" and counts[2] >= _FEWEST_SHARING
 
 
 def _runs_wanted(counts: Sequence[int], size: RunSize, hardware: Hardware, fused: bool) -> int:

@@ -155,6 +155,11 @@ def _end_of_stride(program: Program, played: int) -> int:
     return min(played - played % STRIDE + STRIDE, block_end)
 
 
+def _ring_of(batch: Batch) -> int:
+    """That of the runs that are followed, which have the longest delay."""
+    return int(np.max(batch.inputs.timing.ring))
+
+
 def _leaf_names(reference: Reference) -> list[str]:
     paths = jax.tree_util.tree_leaves_with_path(reference.shapes)
     return [re.sub(r"^\[\d\]\.(loop\.)?", "", jax.tree_util.keystr(path)) for path, _ in paths]
@@ -206,7 +211,7 @@ class _Watch:
         rows = [written.get(kind) for kind in self._kinds]
         only_written = [at for at, each in enumerate(rows) if each is not None]
         for at in self._line_leaves if stretch.is_compared else ():
-            rows[at] = slots % self._batch.inputs.timing.ring
+            rows[at] = slots % _ring_of(self._batch)
         if following := [pair for pair in enumerate(self._followers) if pair[1].is_following]:
             states = program.loop.some_runs(state, self._batch.shape, self._places, rows)
             for number, follower in following:
@@ -276,7 +281,7 @@ class _Follower:
         if self._line:
             self._line.refill(rings)
         elif rings:
-            self._line = LineCopy(rings, self._reference.delay, int(self._batch.inputs.timing.ring))
+            self._line = LineCopy(rings, self._reference.delay, _ring_of(self._batch))
 
     def finish(self, results: Measures) -> None:
         if not self.is_following:
@@ -350,7 +355,7 @@ class _Follower:
     def _played_from(self, state: Tree, span: np.ndarray, roundings: float = 0) -> Outcome:
         """With the state, the step sizes and x each moved by up to so many `roundings`."""
         reference = self._reference
-        ring = self._batch.inputs.timing.ring
+        ring = _ring_of(self._batch)
         if not roundings:
             return reference.play(state, self._algorithm, ring, span, reference.no_nudge)
         reach = roundings * np.finfo(reference.dtype).eps

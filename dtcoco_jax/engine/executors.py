@@ -13,7 +13,7 @@ from typing import Any, Protocol
 
 import jax
 
-from ..backends import Job, fulfil, start, stop_if_cancelled, working_on
+from ..backends import KEPT_SEEDS, Job, fulfil, start, stop_if_cancelled, working_on
 from ..errors import InputWarning
 from ..tracing import Memory
 from .hardware import Hardware, local_hardware
@@ -96,7 +96,7 @@ class Machine:
         self.job = Job(
             fusing=study.spec.backend != "vmap",
             count_done=self.shares.append,
-            drawn=Memory(8 * threads),
+            drawn=Memory(KEPT_SEEDS * threads),
         )
         self._waiting: _Queue = queue.SimpleQueue()
         self.close = weakref.finalize(self, self._waiting.put, None)

@@ -10,7 +10,7 @@ import numpy as np
 from ..backends import Unsupported, current_job, in_lockstep, note, working_on
 from ..errors import InputError
 from ..results import HINDSIGHT, Piece
-from .batching import boxes, halved, is_out_of_memory, padded
+from .batching import boxes, halved, is_out_of_memory
 from .programs import Route, program_for
 from .runs import Runs
 from .seed_benchmarks import solve_hindsight
@@ -24,7 +24,7 @@ def play_runs(runs: Runs, route: Route, study: Study) -> Piece:
         if study.spec.backend == "fused":
             raise InputError(f'A seed needs vmap: {lacking}. Set backend = "auto".') from None
         note(f"Some seeds of {runs.label} were played by vmap, without the self-check: {lacking}.")
-        return play_runs(runs, route._replace(vmap_reason=str(lacking)), study)
+        return play_runs(runs, route._replace(vmap_reason=str(lacking), in_blocks=False), study)
     except Exception as error:
         if not is_out_of_memory(error):
             raise
@@ -43,7 +43,7 @@ def play_runs(runs: Runs, route: Route, study: Study) -> Piece:
 def _play(runs: Runs, route: Route, study: Study) -> dict[str, np.ndarray]:
     results = {}
     for box in boxes(runs.shape, route.shape):
-        part = padded(runs.part(box), route.shape, route.is_fused)
+        part = route.fitted(runs.part(box))
         batch = part.batch(study)
         place = tuple(slice(at[0], at[-1] + 1) for at in box)
         unpadded = tuple(slice(len(at)) for at in box)

@@ -28,7 +28,7 @@ from ..backends import (
 )
 from ..errors import InputError, VerificationError, explained
 from ..tracing import Memory, in_float64
-from .batching import RunSize, batch_shape, halved, is_out_of_memory, padded
+from .batching import RunSize, batch_shape, halved, is_out_of_memory, padded, plays_in_blocks
 from .checking import Coverage, Disagreement, check, sample_of
 from .hardware import Hardware
 from .reference import Reference
@@ -50,6 +50,14 @@ class Route(NamedTuple):
     vmap_reason: str
     """Empty for the fused loop."""
     coverage: Coverage | None = None
+    in_blocks: bool = False
+    """As a `Batch` has it."""
+
+    def fitted(self, runs: Runs) -> Runs:
+        """Some of its runs, as a batch that its one program takes."""
+        if self.in_blocks:
+            return replace(runs, in_blocks=True)
+        return padded(runs, self.shape, self.is_fused)
 
     @property
     def is_fused(self) -> bool:
@@ -73,7 +81,8 @@ def find_route(
 
     def ready(vmap_reason: str) -> Route:
         shape = batch_shape(runs.shape, size, hardware, fused=not vmap_reason)
-        return _made_ready(Route(shape, vmap_reason), runs, goal, study)
+        in_blocks = plays_in_blocks(runs.shape, hardware, fused=not vmap_reason)
+        return _made_ready(Route(shape, vmap_reason, in_blocks=in_blocks), runs, goal, study)
 
     backend = study.spec.backend
     reason = 'backend = "vmap"' if backend == "vmap" else kept or ""
@@ -151,7 +160,7 @@ def _key(runs: Runs, batch: Batch, fused: bool) -> Hashable:
     inputs = batch.one_run()
     # A file that is run again gives a new class, and a cell's class may read a changed variable.
     structure = jax.tree.structure(inputs._replace(algorithm=None) if runs.code else inputs)  # type: ignore[arg-type]
-    shapes = tuple(jax.tree.leaves((inputs, batch.axes)))
+    shapes = tuple(jax.tree.leaves((inputs, batch.compiled_axes)))
     return fused, form_for(runs, fused), runs.code, structure, shapes, in_float64()
 
 
@@ -159,7 +168,7 @@ def _made_ready(route: Route, runs: Runs, goal: Readiness, study: Study) -> Rout
     """It raises `Unsupported` or `Disagreement` if the route cannot be taken."""
     fused = route.is_fused
     chosen = sample_of(runs, route.shape)
-    sample = replace(padded(chosen, route.shape, fused), form=form_for(runs, fused))
+    sample = replace(route.fitted(chosen), form=form_for(runs, fused))
     batch = sample.batch(study)
     seeds = chosen.seeds.tolist() if goal == "checked" else []
     tried_on = tuple(map(study.cases[runs.case].digest, seeds))

@@ -41,6 +41,8 @@ class Runs:
     """Each broadcasts to `shape`."""
     feasible: dict[int, np.ndarray] | None
     """By seed, where it is known, the slots that some decision can serve. None without regret."""
+    in_blocks: bool = False
+    """As a `Batch` has it."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -92,6 +94,7 @@ class Runs:
             Inputs(problem, algorithm, timing, feasible, seed_key(seeds)),
             Inputs(of_problem, of_algorithm, of_timing, of_feasible, of_seeds),
             self.shape,
+            self.in_blocks,
         )
 
     def _narrowed(self, arrays: Tree, axes: str) -> tuple[Tree, Tree]:
@@ -116,7 +119,11 @@ class Runs:
         delay, ring, *by_slot = study.feedback.timing(self.seeds, self.delays, self.losses, horizon)
         delay, of_delay = self._narrowed(delay, "d")
         by_slot, of_slots = self._narrowed(by_slot, "ds")
-        return Timing(delay, ring, *by_slot), Timing(of_delay, "", *of_slots)
+        timing = Timing(delay, ring, *by_slot)
+        axes = Timing(of_delay, "", *of_slots)
+        if self.in_blocks and timing.heard is None:  # a short delay's ring stays in the cache
+            return timing._replace(ring=delay), axes._replace(ring=of_delay)
+        return timing, axes
 
     def _feasible_slots(self, horizon: int) -> np.ndarray | None:
         if self.feasible is None:

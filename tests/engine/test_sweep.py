@@ -248,7 +248,7 @@ def test_a_gpu_plan_shares_input_and_has_work_for_every_device(name, gpus, tmp_p
     parts = [task.args[0] for task in run_tasks(study, runs, route, np.ones(runs.shape, bool))]
     assert len(parts) >= max(8, 4 * gpus)
     assert sorted(np.concatenate([part.index.ravel() for part in parts])) == list(range(2**17))
-    inputs, _, shape = parts[0].batch(study)
+    inputs, _, shape, _ = parts[0].batch(study)
     assert shape[1:] == route.shape[1:] == (32, 128) and inputs.timing.delay.size == shape[0]
     assert sum(np.size(leaf) for leaf in jax.tree.leaves(inputs.problem)) < 32 * 5200
 

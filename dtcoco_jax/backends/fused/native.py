@@ -3,7 +3,7 @@
 import ctypes
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from itertools import compress
 from typing import Any
@@ -51,17 +51,19 @@ def aligned(shape: Sequence[int], dtype: Any) -> np.ndarray:
     return memory[start : start + size].view(dtype).reshape(shape)
 
 
-def to_lanes(runs: Any, lanes: int) -> Any:
-    """From (runs, …) to (vectors, …, lanes). Spare lanes repeat the last run."""
-    if spare := -len(runs) % lanes:
-        runs = runs[np.minimum(np.arange(len(runs) + spare), len(runs) - 1)]
-    grouped = runs.reshape(len(runs) // lanes, lanes, *runs.shape[1:])
+def to_lanes(runs: np.ndarray, lanes: int) -> np.ndarray:
+    """From (blocks, runs, …) to (vectors, …, lanes). Spare lanes repeat a block's last run."""
+    blocks, count, *own = runs.shape
+    if spare := -count % lanes:
+        runs = runs[:, np.minimum(np.arange(count + spare), count - 1)]
+    grouped = runs.reshape(blocks * (count + spare) // lanes, lanes, *own)
     return grouped.transpose(0, *range(2, grouped.ndim), 1)
 
 
-def from_lanes(vectors: np.ndarray, runs: int) -> np.ndarray:
-    shape = (len(vectors) * vectors.shape[-1], *vectors.shape[1:-1])
-    return np.moveaxis(vectors, -1, 1).reshape(shape)[:runs]
+def from_lanes(vectors: np.ndarray, blocks: int, runs: int) -> np.ndarray:
+    count, *own, lanes = vectors.shape
+    by_run = vectors.transpose(0, -1, *range(1, vectors.ndim - 1))
+    return by_run.reshape(blocks, count * lanes // blocks, *own)[:, :runs]
 
 
 class Native(Routine):
@@ -73,22 +75,55 @@ class Native(Routine):
         return [aligned((vectors, *b.shape, self.code.lanes), b.dtype) for b in self.results]
 
     def bound(
-        self, state: list[np.ndarray], leaves: Sequence[Any], rows: Sequence[Any] = ()
-    ) -> Any:
-        """A call on these very arrays. Whatever has lanes comes as `to_lanes` gives it."""
+        self,
+        state: list[np.ndarray],
+        leaves: Sequence[Any],
+        rows: Sequence[Any] = (),
+        blocks: tuple[int, ...] = (),
+    ) -> Callable[[], None]:
+        """A call on these very arrays. Whatever has lanes comes as `to_lanes` gives it.
+
+        The vectors fall into equal `blocks`, which are played in turn. An array that the lanes
+        share may begin with axes that broadcast to those, and then differs between the blocks.
+        """
         given = [*state, *compress(leaves, self.used), *rows, *self.constants.values()]
-        vectors, arrays = len(state[0]), []
-        for buffer, leaf in zip(self.given(), given, strict=True):
-            with np.errstate(over="ignore"):  # as JAX narrows a float64
-                array = np.asarray(leaf, buffer.dtype, order="C")
-            shape = (vectors, *buffer.shape, self.code.lanes) if buffer.varies else buffer.shape
-            if array.shape[array.ndim - len(shape) if buffer.origin else 0 :] != shape:
-                raise TypeError(f"The fused loop expects shape {shape}, not {array.shape}.")
-            arrays.append(array)
+        with np.errstate(over="ignore"):  # as JAX narrows a float64
+            pairs = zip(self.given(), given, strict=True)
+            arrays = [np.asarray(leaf, buffer.dtype, order="C") for buffer, leaf in pairs]
+        pairs = zip(self.given(), arrays, strict=True)
+        strides = [self._strides(*pair, len(state[0]), blocks) for pair in pairs]
         arrays.append(aligned([sum(map(self._room, self.code.scratch))], np.uint8))
-        addresses = (ctypes.c_void_p * len(arrays))(*(array.ctypes.data for array in arrays))
+        strides.append((0,) * len(blocks))
+        places = np.array(list(np.ndindex(blocks)), np.intp)
+        addresses = places @ np.array(strides, np.intp).T + [each.ctypes.data for each in arrays]
         native = self.compile()
-        return lambda _kept=arrays: native(addresses, vectors)
+        vectors = len(state[0]) // len(places)
+
+        def call(_kept: object = arrays) -> None:
+            for block in addresses:
+                native(block.ctypes.data, vectors)
+
+        return call
+
+    def _strides(
+        self, buffer: Buffer, array: np.ndarray, vectors: int, blocks: tuple[int, ...]
+    ) -> tuple[int, ...]:
+        """The bytes from one block's part of the array to the next's, along each of their axes."""
+        shape = (vectors, *buffer.shape, self.code.lanes) if buffer.varies else buffer.shape
+        extra = max(array.ndim - len(shape), 0)
+        leading = () if buffer.origin else array.shape[:extra]
+        fits = not leading or (
+            not buffer.varies
+            and len(leading) == len(blocks)
+            and all(size in (1, whole) for size, whole in zip(leading, blocks, strict=True))
+        )
+        if array.shape[extra:] != shape or not fits:
+            raise TypeError(f"The fused loop expects shape {shape}, not {array.shape}.")
+        leading = blocks if buffer.varies else leading or (1,) * len(blocks)
+        return tuple(
+            array.nbytes // math.prod(leading[: axis + 1]) if size > 1 else 0
+            for axis, size in enumerate(leading)
+        )
 
     def compile(self) -> Any:
         with COMPILING:
