@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from ..core import Now, Observation, Observer, Problem, Tree, Wrapper, mean_of, replaced
 from ..errors import InputError, InputWarning
-from ..tracing import is_traced, stage
+from ..tracing import is_traced, quick_jit, stage
 
 _TRIALS = 16
 _FEWEST_ROUNDINGS = 4
@@ -183,6 +183,6 @@ def _trial_losses(problem: Problem, radius: jax.Array) -> jax.Array:
     return losses.astype(problem.dtype).reshape(-1, 2, _TRIALS).swapaxes(0, 1)  # type: ignore[no-any-return]
 
 
-@jax.jit(compiler_options={"xla_backend_optimization_level": 0})
+@quick_jit
 def _call(function: jax.tree_util.Partial, radius: float) -> jax.Array:
     return function(radius)  # type: ignore[no-any-return]

@@ -56,9 +56,9 @@ class Batched:
         raise NotImplementedError
 
     def some_runs(
-        self, state: Leaves, shape: Shape, places: np.ndarray, rows: Leaves
-    ) -> list[np.ndarray]:
-        """A copy of the states of the runs at `places`, along a first axis.
+        self, state: Leaves, shape: Shape, places: Sequence[Shape], rows: Leaves
+    ) -> list[list[np.ndarray]]:
+        """A copy of the state of each run at `places`.
 
         Where `rows` is not None, it has only those rows of that leaf.
         """

@@ -73,18 +73,17 @@ class Looped(Batched):
         return [leaf.reshape(*shape, *leaf.shape[2:]) for leaf in flat]
 
     def some_runs(
-        self, state: Leaves, shape: Shape, places: np.ndarray, rows: Leaves
-    ) -> list[np.ndarray]:
+        self, state: Leaves, shape: Shape, places: Sequence[Shape], rows: Leaves
+    ) -> list[list[np.ndarray]]:
         _, runs = self._split(shape)
-        block, run = np.divmod(np.ravel_multi_index(tuple(places.T), shape), runs)
-        vectors = block * -(-runs // self._lanes) + run // self._lanes
-        lanes = run % self._lanes
-        return [
-            leaf[vectors, ..., lanes]
-            if at is None
-            else leaf[vectors[:, None], at, ..., lanes[:, None]]
-            for leaf, at in zip(state, rows, strict=True)
-        ]
+        found = []
+        for delay, seed, setting in places:
+            block, run = divmod((delay * shape[1] + seed) * shape[2] + setting, runs)
+            vector, lane = divmod(run, self._lanes)
+            vector += block * -(-runs // self._lanes)
+            pairs = zip((leaf[vector, ..., lane] for leaf in state), rows, strict=True)
+            found.append([own.copy() if at is None else own[at] for own, at in pairs])
+        return found
 
     def _split(self, shape: Shape) -> tuple[int, int]:
         """The number of blocks, and of runs in each."""

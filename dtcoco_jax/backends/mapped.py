@@ -69,9 +69,9 @@ class Mapped(Batched):
         return [np.asarray(leaf) for leaf in state]
 
     def some_runs(
-        self, state: Leaves, shape: Shape, places: np.ndarray, rows: Leaves
-    ) -> list[np.ndarray]:
-        packed = np.asarray(_packed_runs(state, places.astype(np.int32), rows))
+        self, state: Leaves, shape: Shape, places: Sequence[Shape], rows: Leaves
+    ) -> list[list[np.ndarray]]:
+        packed = np.asarray(_packed_runs(state, np.array(places, np.int32), rows))
         found = list(state)
         for number in (number for numbers in _by_type(state) for number in numbers):
             leaf = state[number]
@@ -80,7 +80,7 @@ class Mapped(Batched):
             size = len(places) * math.prod(own) * leaf.dtype.itemsize
             found[number] = packed[:size].copy().view(leaf.dtype).reshape(len(places), *own)
             packed = packed[size:]
-        return found
+        return [[leaf[run, ...] for leaf in found] for run in range(len(places))]
 
 
 def _by_type(state: Leaves) -> list[list[int]]:

@@ -21,7 +21,7 @@ from ..display import assignments, counted
 from ..tracing import Tree
 from .formulas import Measures, measure_of_curve, misses
 from .long_lines import STRIDE, LineCopy, stride_of
-from .reference import Outcome, Place, Reference
+from .reference import Outcome, Place, Reference, stacked
 from .runs import Runs
 
 _SHORT_HORIZON = 5000
@@ -119,7 +119,7 @@ def check(program: Program, batch: Batch, settings: int, reference: Reference) -
     delay, seed, _ = (size - 1 for size in batch.shape)
     places = [(delay, seed, each) for each in chosen]
     followers = [_Follower(program, batch, place, reference) for place in places]
-    results = program.play(batch, _Watch(program, batch, np.array(places), reference, followers))
+    results = program.play(batch, _Watch(program, batch, places, reference, followers))
     for follower in followers:
         follower.settle()
     by_formula = sum(each.check_formulas() for each in followers)
@@ -173,14 +173,21 @@ class _Stretch(NamedTuple):
     is_compared: bool
 
 
-class _Begun(NamedTuple):
+class _Seen(NamedTuple):
     """A stretch that waits to be compared, with the sweep's states around it."""
 
     stretch: _Stretch
     span: np.ndarray
     before: list[np.ndarray]
     after: list[np.ndarray]
-    plain: Outcome
+
+
+class _Begun(NamedTuple):
+    """Stretches that the reference is playing."""
+
+    seen: list[_Seen]
+    before: list[np.ndarray]
+    plain: list[np.ndarray]
 
 
 class _Watch:
@@ -190,7 +197,7 @@ class _Watch:
         self,
         program: Program,
         batch: Batch,
-        places: np.ndarray,
+        places: list[Place],
         reference: Reference,
         followers: list["_Follower"],
     ) -> None:
@@ -198,24 +205,29 @@ class _Watch:
         self._batch = batch
         self._places = places
         self._followers = followers
+        self._ring = _ring_of(batch)
         self._line_leaves = reference.line_leaves
         self._kinds = [name.partition("[")[0] for name in _leaf_names(reference)]
+        self._only_written = [
+            at for at, kind in enumerate(self._kinds) if kind in ("trajectories", "curves")
+        ]
         self._next = _Stretch(0, 0, is_compared=False)
 
     def __call__(self, played: int, state: Tree) -> int:
         program = self._program
         stretch = self._next
         span = program.span(stretch.start, max(played, 1))
-        slots = stride_of(stretch.start).clip(max=program.horizon - 1)
-        written = {"trajectories": slots, "curves": program.blocks.rows[[Span(*span).first_block]]}
-        rows = [written.get(kind) for kind in self._kinds]
-        only_written = [at for at, each in enumerate(rows) if each is not None]
+        slots = np.minimum(stride_of(stretch.start), program.horizon - 1)
+        block = Span(*span.tolist()).first_block
+        written = {"trajectories": slots, "curves": program.blocks.rows[block : block + 1]}
+        rows = list(map(written.get, self._kinds))
         for at in self._line_leaves if stretch.is_compared else ():
-            rows[at] = slots % _ring_of(self._batch)
-        if following := [pair for pair in enumerate(self._followers) if pair[1].is_following]:
+            rows[at] = slots % self._ring
+        if any(each.is_following for each in self._followers):
             states = program.loop.some_runs(state, self._batch.shape, self._places, rows)
-            for number, follower in following:
-                follower.see(stretch, span, [leaf[number, ...] for leaf in states], only_written)
+            for follower, own in zip(self._followers, states, strict=True):
+                if follower.is_following:
+                    follower.see(stretch, span, own, self._only_written)
         self._next = _Stretch(played, *_next_stop(program, played))
         is_followed = any(each.is_following for each in self._followers)
         return self._next.stop if is_followed else program.horizon
@@ -226,8 +238,8 @@ class _Follower:
 
     def __init__(self, program: Program, batch: Batch, place: Place, reference: Reference) -> None:
         self._program = program
-        self._batch = batch
         self._place = place
+        self._ring = _ring_of(batch)
         self._reference = reference
         self._algorithm = reference.algorithm(place)
         self._tolerance = _TOLERANCES[reference.dtype.name]
@@ -235,6 +247,7 @@ class _Follower:
         self._names = _leaf_names(reference)
         self._largest: dict[str, float] = defaultdict(float)
         self._line: LineCopy | None = None
+        self._waiting: list[_Seen] = []
         self._begun: _Begun | None = None
         self._state: list[np.ndarray] = []
         self._restart: tuple[list[np.ndarray], np.ndarray]
@@ -258,36 +271,61 @@ class _Follower:
             before[at] = after[at]
         if self._line:
             before = self._line.windows(before, start)
-            after = self._line.keep(after, start, stop)
-        # The reference plays on another core, while the stretch before is compared.
-        begun = _Begun(stretch, span, before, after, self._played_from(before, span))
-        self.settle()
-        self._begun = begun
+            after = self._line.keep(after, before, start, stop)
+        self._waiting.append(_Seen(stretch, span, before, after))
+        if len(self._waiting) == self._reference.at_once:
+            self._hand_over()
 
     def settle(self) -> None:
-        """Compares the stretch that the reference was given last."""
-        begun = self._begun
+        """Compares all that has been seen."""
+        while self._waiting or self._begun:
+            self._hand_over()
+
+    def _hand_over(self) -> None:
+        """The reference plays on another core, while the stretches before are compared."""
+        earlier = self._begun
+        seen = self._waiting
         self._begun = None
-        if begun is None or not self.is_following:
-            return
-        start, stop, _ = begun.stretch
-        self._restart = begun.before, begun.span
-        when = f"in slots {start + 1} to {stop}"
-        self._compare(self._named(begun.after), self._named(begun.before), begun.plain, when)
-        self.compared += stop - start
+        self._waiting = []
+        if seen and self.is_following:
+            before = stacked([each.before for each in seen])
+            spans = np.array([each.span for each in seen])
+            reference = self._reference
+            given = (self._algorithm, self._ring, spans, reference.no_nudge)
+            self._begun = _Begun(seen, before, reference.play_each(before, *given).state)
+        if earlier:
+            self._compare_stretches(earlier)
+
+    def _compare_stretches(self, begun: _Begun) -> None:
+        found = self._named(stacked([each.after for each in begun.seen]))
+        plain = self._named([np.asarray(leaf)[: len(begun.seen)] for leaf in begun.plain])
+        before = self._named(begun.before)
+        names = _compared_names(found, plain)
+        is_close, sizes = self._screened(names, found, plain, before)
+        for row, ((start, stop, _), span, state, _) in enumerate(begun.seen):
+            if not self.is_following:
+                return
+            self._restart = state, span
+            self._largest |= zip(names, sizes[row], strict=True)
+            if not (is_close[row].all() and found["converged"][row]):
+                own = ({k: v[row, ...] for k, v in each.items()} for each in (found, plain, before))
+                suspects = list(compress(names, ~is_close[row]))
+                self._compare(suspects, *own, when=f"in slots {start + 1} to {stop}")
+            self.compared += stop - start
 
     def _copy_line(self, state: list[np.ndarray]) -> None:
         rings = {at: state[at] for at in self._reference.line_leaves}
         if self._line:
             self._line.refill(rings)
         elif rings:
-            self._line = LineCopy(rings, self._reference.delay, _ring_of(self._batch))
+            self._line = LineCopy(rings, self._reference.delay, self._ring)
 
     def finish(self, results: Measures) -> None:
         if not self.is_following:
             return
         own = {name: rows[self._place] for name, rows in results.items()}
-        self._compare(own, {}, self._played_from(*self._restart), "at the end")
+        plain = self._plain(self._played_from(*self._restart), at_the_end=True)
+        self._compare(_compared_names(own, plain), own, plain, {}, when="at the end")
         for name in (name for name in own if name.endswith("_curve") and not own["status"]):
             measure = measure_of_curve(name)
             if measure not in own:
@@ -327,16 +365,16 @@ class _Follower:
         while played < end:
             stop = _end_of_stride(self._program, played)
             span = self._program.span(played, stop)
-            state = line.windows(state, played)
-            outcome = self._played_from(state, span)
-            kept = self._played_from(state, span, roundings) if roundings else outcome
+            before = line.windows(state, played)
+            outcome = self._played_from(before, span)
+            kept = self._played_from(before, span, roundings) if roundings else outcome
             rows = np.arange(played, stop) % STRIDE
-            parts.append(jax.tree.map(lambda x, at=rows: np.asarray(x)[at], kept.slots))
-            state = list(map(np.asarray, outcome.state))
-            line.keep(state, played, stop)
+            parts.append(jax.tree.map(lambda x, at=rows: x[at], kept.slots))
+            state = outcome.state
+            line.keep(state, before, played, stop)
             played = stop
         slots = jax.tree.map(lambda *each: np.concatenate(each, dtype=float), *parts)
-        return slots, jax.tree.map(np.asarray, outcome.measures)
+        return slots, outcome.measures
 
     def _blank_line(self) -> LineCopy:
         """For the reference's own first slots. It holds nothing where there is no window."""
@@ -355,7 +393,7 @@ class _Follower:
     def _played_from(self, state: Tree, span: np.ndarray, roundings: float = 0) -> Outcome:
         """With the state, the step sizes and x each moved by up to so many `roundings`."""
         reference = self._reference
-        ring = _ring_of(self._batch)
+        ring = self._ring
         if not roundings:
             return reference.play(state, self._algorithm, ring, span, reference.no_nudge)
         reach = roundings * np.finfo(reference.dtype).eps
@@ -370,44 +408,46 @@ class _Follower:
         return reference.play(state, algorithm, ring, span, factors - 1)
 
     def _plain(self, outcome: Outcome, at_the_end: bool) -> Measures:
-        values = self._named(list(map(np.asarray, outcome.state)))
+        values = self._named(outcome.state)
         if at_the_end:
             measures = outcome.measures | self._reference.ages()
             values |= {name: np.asarray(value) for name, value in measures.items()}
         return values
 
-    def _suspects(self, found: Measures, plain: Measures, before: Measures) -> list[str]:
-        """The values that are not plainly within the tolerance. One pass looks at all of them."""
-        # Kahan's correction is nothing but rounding, and a solver may just miss its tolerance.
-        names = [k for k in found if k in plain and not k.startswith(("error", "converged"))]
-        floats = [k for k in names if plain[k].dtype.kind == "f" and plain[k].size]
-        if not (before and floats):
-            return names
-        ours, theirs, old = (
-            np.concatenate([each[k] for k in floats], axis=None, dtype=float)
-            for each in (found, plain, before)
-        )
-        starts = np.cumsum([0, *(plain[k].size for k in floats[:-1])])
-        gaps, moves, sizes = np.maximum.reduceat(
-            abs(np.array([ours - theirs, theirs - old, theirs])), starts, 1
-        )
-        sizes = np.maximum(sizes, [self._largest[k] for k in floats])
+    @np.errstate(all="ignore")
+    def _screened(
+        self, names: list[str], found: Measures, plain: Measures, before: Measures
+    ) -> tuple[np.ndarray, list[list[float]]]:
+        """Over stretches and names: whether a value is plainly within the tolerance, and its
+        largest size so far.
+        """
+        shape = (len(found["converged"]), len(names))
+        gaps, moves, sizes = np.zeros((3, *shape))
+        for at, name in enumerate(names):
+            ours, theirs, old = (
+                each[name].reshape(shape[0], -1) for each in (found, plain, before)
+            )
+            if theirs.dtype.kind != "f":
+                gaps[:, at] = np.where((ours == theirs).all(1), 0, np.inf)
+                continue
+            gaps[:, at] = abs(ours - theirs).max(1, initial=0)
+            moves[:, at] = abs(theirs - old).max(1, initial=0)
+            sizes[:, at] = abs(theirs).max(1, initial=0, where=np.isfinite(theirs))
+        sizes = np.maximum(np.maximum.accumulate(sizes), [self._largest[name] for name in names])
         allowed = self._tolerance.of_move * moves + self._tolerance.of_size * sizes
-        is_close = np.isfinite(allowed) & (gaps <= allowed)
-        close = dict(compress(zip(floats, sizes.tolist(), strict=True), is_close))
-        self._largest |= close
-        return [name for name in names if name not in close]
+        return np.isfinite(allowed) & (gaps <= allowed), sizes.tolist()
 
     @np.errstate(all="ignore")
-    def _compare(self, found: Measures, before: Measures, outcome: Outcome, when: str) -> None:
+    def _compare(
+        self, names: list[str], found: Measures, plain: Measures, before: Measures, *, when: str
+    ) -> None:
         if not found.get("converged", True):
             self.is_following = False
             return
-        plain = self._plain(outcome, not before)
         spreads: dict[str, float] = defaultdict(float)
         nudges = iter(_NUDGES)
         is_loose = False
-        for name in self._suspects(found, plain, before):
+        for name in names:
             ours = found[name]
             theirs = plain[name]
             if ours.tobytes() == theirs.tobytes():
@@ -441,6 +481,11 @@ class _Follower:
         return Disagreement(
             f"For {run}, {when}, {name} is {swept} in the sweep and {plain} by {source}."
         )
+
+
+def _compared_names(found: Measures, plain: Measures) -> list[str]:
+    """Kahan's correction is nothing but rounding, and a solver may just miss its tolerance."""
+    return [k for k in found if k in plain and not k.startswith(("error", "converged"))]
 
 
 def _largest(values: np.ndarray) -> float:

@@ -46,25 +46,32 @@ class LineCopy:
 
     def windows(self, state: list[np.ndarray], index: int) -> list[np.ndarray]:
         """The state, with the line as the reference needs it in the stride of this slot."""
+        state = list(state)
+        if not self._rings:
+            return state
         written = stride_of(index)
-        newest = written[-1] + 1 - self._delay
+        newest = int(written[-1]) + 1 - self._delay
         sources = newest - (newest - np.arange(READ_ROWS)) % READ_ROWS
         rows = np.concatenate([sources, written]) % self._length
-        state = list(state)
         for at, ring in self._rings.items():
-            state[at] = ring[rows]
-            state[at][:READ_ROWS][sources < 0] = self._empty[at]
+            state[at] = ring.take(rows, 0)
+            if newest < READ_ROWS:
+                state[at][:READ_ROWS][sources < 0] = self._empty[at]
         return state
 
-    def keep(self, state: list[np.ndarray], start: int, stop: int) -> list[np.ndarray]:
+    def keep(
+        self, state: list[np.ndarray], before: list[np.ndarray], start: int, stop: int
+    ) -> list[np.ndarray]:
         """Takes in what these slots sent, which the last `STRIDE` rows of the state's line hold.
 
-        It gives the state with the windows that the reference must have after them.
+        It gives the state with the windows that the reference must have after them, if it began
+        with those `before`.
         """
-        after = self.windows(state, start)
-        played = np.arange(start, stop)
+        after = list(state)
+        rows = slice(start % STRIDE, start % STRIDE + stop - start)
         for at, ring in self._rings.items():
-            sent = state[at][played % STRIDE - STRIDE]
-            ring[played % self._length] = sent
-            after[at][READ_ROWS + played % STRIDE] = sent
+            sent = state[at][-STRIDE:][rows]
+            ring[np.arange(start, stop) % self._length] = sent
+            after[at] = before[at].copy()
+            after[at][READ_ROWS:][rows] = sent
         return after

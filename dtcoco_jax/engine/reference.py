@@ -1,12 +1,14 @@
 """The self-check's reference: one run's slots as `simulate` plays them, from any given state."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from ..backends import Inputs, Span, finish_run, play_span, start_run
 from ..core import (
@@ -20,6 +22,7 @@ from ..core import (
     feedback_ages,
     host_device,
     replaced,
+    row_of,
     seed_key,
     streams_of,
     timing_of,
@@ -32,13 +35,18 @@ from .study import Study
 
 _UNOPTIMISED_VALUES = 4e6
 """Up to so many slots times variables, XLA's optimising would take longer than the check."""
+_MOST_AT_ONCE = 32
+_STACKED_BYTES = 2**20
+_SLOTS_FOR_EACH = 512
+"""A call costs far more than a restart. But a lone restart pays for every place, so a short
+horizon gets few."""
 Place = tuple[int, ...]
 """A run's position in a batch."""
 
 
 class Outcome(NamedTuple):
-    state: list[jax.Array]
-    measures: dict[str, jax.Array]
+    state: list[np.ndarray]
+    measures: dict[str, np.ndarray]
     """Of the blocks of slots that are complete."""
     slots: Played
     """`STRIDE` rows. A slot has the row of its index's remainder."""
@@ -76,8 +84,11 @@ class Reference:
             # As in a plain call of `simulate`, the problem's arrays are arguments, not constants.
             self._hoisted = jax.device_put(hoist(self._play, *arguments), host_device())
             compiled = quick_jit if _may_be_unoptimised(problem) else jax.jit
-            self._call = compiled(lambda play, *given: play(*given))
-            self._call(self._hoisted, *arguments)  # it compiles, and plays no slot
+            self._call = compiled(lambda *given: _in_turn(*given))
+            fitting = _STACKED_BYTES // sum(leaf.nbytes for leaf in self.blank_state)
+            self.at_once = max(min(problem.horizon // _SLOTS_FOR_EACH, _MOST_AT_ONCE, fitting), 1)
+            """How many restarts one call can play."""
+            self.play(self.blank_state, algorithm, 1, span, self.no_nudge)  # it compiles
 
     def algorithm(self, place: Place) -> Algorithm:
         return self._runs.algorithm(self._study, place)
@@ -96,9 +107,19 @@ class Reference:
         self, state: Tree, algorithm: Algorithm, ring: int, span: np.ndarray, nudge: np.ndarray
     ) -> Outcome:
         """`ring` lays out the delay line. The first slot starts from the run's own beginning."""
+        outcomes = self.play_each(stacked([state]), algorithm, ring, span[None], nudge)
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[0, ...], outcomes)  # type: ignore[no-any-return]
+
+    def play_each(
+        self, states: Tree, algorithm: Algorithm, ring: int, spans: np.ndarray, nudge: np.ndarray
+    ) -> Outcome:
+        """Restarts along a first axis. It returns at once, with `at_once` rows of every result."""
         timing = self._timing._replace(ring=np.int32(READ_ROWS if self.has_window else ring))
+        count = np.int32(len(spans))
+        rows = np.arange(self.at_once) % count if count < self.at_once else slice(None)
+        states = [leaf[rows] for leaf in states]
         with jax.default_device(host_device()):
-            return self._call(self._hoisted, state, algorithm, timing, span, nudge)  # type: ignore[no-any-return]
+            return self._call(self._hoisted, count, states, algorithm, timing, spans[rows], nudge)  # type: ignore[no-any-return]
 
     def _line_leaves(self, algorithm: Algorithm) -> list[int]:
         """They are those whose shape follows the line's capacity."""
@@ -165,6 +186,32 @@ class Reference:
         measures = finish_run(self._bare_form, inputs, (carry._replace(trajectories=None), totals))
         state = carry._replace(trajectories=slots[: len(stored)] or None), totals
         return Outcome(list(map(as_data, jax.tree.leaves(state))), measures, slots)
+
+
+def stacked(states: Sequence[list[np.ndarray]]) -> list[np.ndarray]:
+    return [np.array(leaves) for leaves in zip(*states, strict=True)]
+
+
+def _in_turn(
+    play: Partial,
+    count: jax.Array,
+    states: Tree,
+    algorithm: Algorithm,
+    timing: Timing,
+    spans: jax.Array,
+    nudge: jax.Array,
+) -> Outcome:
+    """Not by `vmap`, which is among the things that are checked."""
+
+    def one(row: jax.Array) -> Outcome:
+        return play(row_of(states, row), algorithm, timing, row_of(spans, row), nudge)  # type: ignore[no-any-return]
+
+    def keep(row: jax.Array, outcomes: Outcome) -> Outcome:
+        return jax.tree.map(partial(with_row, index=row), outcomes, one(row))  # type: ignore[no-any-return]
+
+    shapes = jax.eval_shape(one, count)
+    blank = jax.tree.map(lambda leaf: jnp.zeros((len(spans), *leaf.shape), leaf.dtype), shapes)
+    return jax.lax.fori_loop(np.int32(0), count, keep, blank)  # type: ignore[no-any-return]
 
 
 def _nudged(problem: Problem, nudge: np.ndarray) -> Problem:

@@ -96,12 +96,14 @@ class Native(Routine):
         strides.append((0,) * len(blocks))
         places = np.array(list(np.ndindex(blocks)), np.intp)
         addresses = places @ np.array(strides, np.intp).T + [each.ctypes.data for each in arrays]
+        addresses = np.ascontiguousarray(addresses, np.intp)
         native = self.compile()
         vectors = len(state[0]) // len(places)
+        starts = [block.ctypes.data for block in addresses]
 
-        def call(_kept: object = arrays) -> None:
-            for block in addresses:
-                native(block.ctypes.data, vectors)
+        def call(_kept: object = (arrays, addresses)) -> None:
+            for start in starts:
+                native(start, vectors)
 
         return call
 
