@@ -27,7 +27,7 @@ _TABLE_BYTES = 2**20
 _LONGEST_TABLE = 2048
 _GROUP_BYTES = 2**23
 _LARGEST_GROUP = 256
-KEPT_SEEDS = 8
+KEPT_SEEDS = 16
 """The tables of a batch with no more seeds are kept for the next one."""
 SINGLE_THREADED = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 """The other cores are busy with batches of their own."""

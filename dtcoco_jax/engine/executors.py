@@ -13,7 +13,7 @@ from typing import Any, Protocol
 
 import jax
 
-from ..backends import KEPT_SEEDS, Job, fulfil, start, stop_if_cancelled, working_on
+from ..backends import Job, fulfil, start, stop_if_cancelled, working_on
 from ..errors import InputWarning
 from ..tracing import Memory
 from .hardware import Hardware, local_hardware
@@ -24,6 +24,8 @@ type Scheduler = Any
 Task = Callable[[Study], object]
 Outcome = list[tuple[Any, list[str]]]
 """Each task's result and notes."""
+_KEPT_TABLES = 64
+"""Of input, each up to 1 MB. The algorithms of a comparison then draw their seeds only once."""
 
 
 class Pending(Protocol):
@@ -96,7 +98,7 @@ class Machine:
         self.job = Job(
             fusing=study.spec.backend != "vmap",
             count_done=self.shares.append,
-            drawn=Memory(KEPT_SEEDS * threads),
+            drawn=Memory(max(_KEPT_TABLES, 8 * threads)),
         )
         self._waiting: _Queue = queue.SimpleQueue()
         self.close = weakref.finalize(self, self._waiting.put, None)

@@ -14,6 +14,7 @@ from .coupled import by_slot, coupled_batch
 from .evaluator import Evaluator
 from .first_pass import first_passes, suits_first_pass
 from .outcome import Outcome
+from .prices import by_prices
 from .starts import FAST, slot_batch
 from .working_set import WorkingSet
 
@@ -54,6 +55,8 @@ def solve_one_decision(evaluator: Evaluator, long_term: bool) -> Outcome:
 
 def solve_coupled(evaluator: Evaluator) -> Outcome:
     answers = Answers(partial(coupled_batch, evaluator))
+    if found := by_prices(evaluator):
+        answers.certify(found)
     answers.attempt(FAST)
     if not answers.certified[0]:
         evaluator.detect_coupling(np.arange(evaluator.horizon))

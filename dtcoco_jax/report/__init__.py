@@ -7,7 +7,7 @@ from ..lazy import exports
 if TYPE_CHECKING:
     from .comparison import comparison_of, export_comparison
     from .content import Panel, Section, Table
-    from .document import provenance, write_document
+    from .document import Pictures, provenance, write_document
     from .export import export_csv
     from .findings import step_size_text
     from .page import write_report

@@ -1,9 +1,8 @@
 """Running the experiment, as sweeps that resume from their own folders."""
 
 from collections.abc import Mapping
-from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,15 +11,16 @@ import xarray as xr
 from ..backends import start
 from ..engine import following_benchmarks, sweep
 from ..errors import InputError
+from ..report import Pictures
 from ..results import SUMMARISED, groups, sound_mean
 from ..scenarios import PER_MILLIWATT
 from . import design
 from .design import BASELINE, DTC_OCO, ONLY_DELAYED, ONLY_PREVIOUS, AlgorithmTable, Sweeper
 from .outcome import Reproduction
-from .pace import PAGE, SWEEP, benchmark_work, paced, search_work
-from .page import write_page
+from .pace import OWN_FIGURES, PAGE, SWEEP, benchmark_work, paced, search_work
+from .page import own_sections, write_page
 from .published import DELAYS, HORIZON, MOST_SEEDS, READINGS, against_published
-from .search import FAMILIES, Cell, Goal, Searcher, best_for, search, searches_for
+from .search import FAMILIES, Cell, Goal, Searcher, best_for, by_family, search, searches_for
 from .verdicts import judge
 
 _KEPT = ("status", *SUMMARISED, "cost_curve", "violation_curve")
@@ -76,12 +76,16 @@ def reproduce(
             spec = {"horizon": horizon, "seeds": search_seeds, "scenario": settings}
             return search(spec, goals, pace)
 
-        # Each part has stretches that use one core, so they run side by side.
+        choices = _choose(run, searched, search_seeds)
+        # What is left of the experiment and its figures use one core, so this takes the others.
         published = start(against_published, run, searched, seeds)
-        reproduction = _experiment(run, searched, search_seeds)
+        reproduction = _judged(run, choices, search_seeds)
+        pictures = Pictures(out, figure_files=True)
+        with pace.step(OWN_FIGURES):
+            pictures.draw_early(own_sections(reproduction))
         reproduction = reproduction._replace(published=published.result())
         with pace.step(PAGE):
-            write_page(reproduction, out)
+            write_page(reproduction, out, pictures)
     return reproduction
 
 
@@ -97,24 +101,38 @@ def _total_work(seeds: int, horizon: int) -> float:
     units = list(PER_MILLIWATT)
     goals = _goals(xr.DataArray(np.arange(len(units)), {"cost_unit": units}))
     own = (4 + patterns * len(units)) * SWEEP
-    own += patterns * len(design.DELAYS) * len(searches_for(goals)) * search_work(horizon)
+    own += patterns * len(design.DELAYS) * _cell_work(goals, horizon)
     own += sum(benchmark_work(kind, seeds, horizon) for kind in ("dynamic", "long_term_dynamic"))
-    baseline = searches_for({"mW": goals["mW"]})
     reading = SWEEP + benchmark_work("dynamic", min(seeds, MOST_SEEDS), HORIZON)
-    reading += patterns * len(DELAYS) * (SWEEP + len(baseline) * search_work(HORIZON))
-    return own + len(READINGS) * reading + PAGE
+    reading += patterns * len(DELAYS) * (SWEEP + _cell_work({"mW": goals["mW"]}, HORIZON))
+    return own + len(READINGS) * reading + OWN_FIGURES + PAGE
 
 
-def _experiment(run: Sweeper, searched: Searcher, search_seeds: list[int]) -> Reproduction:
+def _cell_work(goals: Mapping[str, Goal], horizon: int) -> float:
+    return sum(search_work(horizon, len(aims)) for aims in by_family(searches_for(goals)).values())
+
+
+class _Choices(NamedTuple):
+    """The searches' outcome, and the sweeps that ran beside them."""
+
+    chosen: dict[tuple[str, str, int], AlgorithmTable]
+    tried: dict[Cell, pd.DataFrame]
+    paper: dict[str, xr.Dataset]
+    benchmark: dict[str, xr.DataArray]
+
+
+def _choose(run: Sweeper, searched: Searcher, search_seeds: list[int]) -> _Choices:
     rule = {"dtc_oco": {"name": "dtc_oco"}}
-    least_cost = start(partial(run, "least-cost", rule, regret=["long_term_dynamic"]))
-    by_rule = run("benchmark", rule, regret=True)["dtc_oco"]
-    paper = _with_the_papers_step_sizes(run, by_rule)
+
+    def beside_the_searches() -> tuple[dict[str, xr.Dataset], dict[str, xr.DataArray]]:
+        by_rule = run("benchmark", rule, regret=["dynamic"])["dtc_oco"]
+        least = run("least-cost", rule, regret=["long_term_dynamic"])["dtc_oco"]
+        benchmark = _benchmark(by_rule, "dynamic") | _benchmark(least, "long_term_dynamic")
+        return _with_the_papers_step_sizes(run, by_rule), benchmark
+
+    others = start(beside_the_searches)
     # Violation differs much from seed to seed, so the level to match is that on the search's own.
-    table = design.as_in_the_paper(float(by_rule["alpha"]), float(by_rule["eta"]))[DTC_OCO]
-    (level,) = run(
-        None, {"level": table}, cost_unit=list(PER_MILLIWATT), seeds=search_seeds
-    ).values()
+    (level,) = run(None, rule, cost_unit=list(PER_MILLIWATT), seeds=search_seeds).values()
     targets = sound_mean(level, "mean_violation")
     goals = {
         (pattern, delay): _goals(targets.sel(pattern=pattern, delay=delay))
@@ -130,13 +148,15 @@ def _experiment(run: Sweeper, searched: Searcher, search_seeds: list[int]) -> Re
     for unit in PER_MILLIWATT:
         for cell in goals:
             chosen[unit, *cell] = design.baseline_in_unit(chosen[unit, *cell], unit)
+    return _Choices(chosen, tried, *others.result())
 
+
+def _judged(run: Sweeper, choices: _Choices, search_seeds: list[int]) -> Reproduction:
+    chosen, tried, paper, benchmark = choices
     in_milliwatts = _evaluate(run, chosen, ["mW", *_METHODS], "mW")
     matched = [in_milliwatts["mW"], _evaluate(run, chosen, ["W"], "W")["W"]]
     baseline = _stack(matched, "cost_unit", ["mW", "W"])
     compared = {DTC_OCO: paper[DTC_OCO], BASELINE: baseline} | paper
-    least = least_cost.result()
-    benchmark = _benchmark(by_rule, "dynamic") | _benchmark(least["dtc_oco"], "long_term_dynamic")
     compared_tree = _tree(
         {name: group.assign(benchmark) for name, group in compared.items()}, np.inf
     )

@@ -11,15 +11,18 @@ from . import design
 
 # Rough seconds of one core. Only their ratios matter.
 SWEEP = 1.5
-PAGE = 30.0
+OWN_FIGURES = 10.0
+PAGE = 8.0
 """Counted twice, since it uses one core."""
-_RUN_SLOT = 6e-8
-_BENCHMARK_SLOT = {"dynamic": 1.7e-4, "long_term_dynamic": 4.5e-4}
+_RUN_SLOT = 9e-8
+_BENCHMARK_SLOT = {"dynamic": 1.6e-4, "long_term_dynamic": 0.9e-4}
 _SWITCH_SECONDS = 5e-4
 
 
-def search_work(horizon: int) -> float:
-    return design.BUDGET * design.SEARCH_SEEDS * horizon * _RUN_SLOT
+def search_work(horizon: int, searches: int) -> float:
+    """For one family's, which share the first quarter of their settings."""
+    settings = design.BUDGET * (1 + 3 * searches) / 4
+    return settings * design.SEARCH_SEEDS * horizon * _RUN_SLOT
 
 
 def benchmark_work(kind: str, seeds: int, horizon: int) -> float:

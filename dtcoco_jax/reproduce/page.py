@@ -13,6 +13,7 @@ from .. import figures
 from ..display import with_interval
 from ..report import (
     Panel,
+    Pictures,
     Section,
     Table,
     print_section,
@@ -76,7 +77,7 @@ def _unmatched(reproduction: Reproduction) -> list[str]:
     return [f"Baseline at {', '.join(at)}: {note}." for note, at in places.items() if note]
 
 
-def write_page(reproduction: Reproduction, folder: Path) -> Path:
+def write_page(reproduction: Reproduction, folder: Path, pictures: Pictures | None = None) -> Path:
     ours = reproduction.compared[DTC_OCO]
     rows = [
         [one.claim, one.condition, one.tally, f"{one.evidence}. {_exceptions(one)}"]
@@ -92,11 +93,17 @@ def write_page(reproduction: Reproduction, folder: Path) -> Path:
         ),
         *(published_sections(reproduction.published) if reproduction.published else ()),
         Section("Tests", tables=[Table(["claim", "holds in a case where"], list(RULES.items()))]),
-        *(_figure_2(reproduction, unit) for unit in PER_MILLIWATT),
-        _own_best(reproduction),
+        *own_sections(reproduction),
         *provenance("", library_versions()),
     ]
-    return write_document("The paper's experiment", sections, folder, figure_files=True)
+    return write_document(
+        "The paper's experiment", sections, folder, figure_files=True, pictures=pictures
+    )
+
+
+def own_sections(reproduction: Reproduction) -> list[Section]:
+    """Those with figures that do not need the runs beside the published curves."""
+    return [*(_figure_2(reproduction, unit) for unit in PER_MILLIWATT), _own_best(reproduction)]
 
 
 def _panel(

@@ -70,7 +70,7 @@ def _runs(
     paper = reading.step_sizes()
     tables = {"dtc_oco": paper, "only_alpha": paper | {"eta": 0}, "only_eta": paper | {"alpha": 0}}
     tables |= {f"steps_{m}": paper | {"descent_steps": m} for m in DESCENT_STEPS}
-    runs = run(folder, tables, seeds=seeds, regret=True)
+    runs = run(folder, tables, seeds=seeds, regret=["dynamic"])
     level = sound_mean(runs["dtc_oco"], "mean_violation")
     goals = {
         (pattern, delay): {

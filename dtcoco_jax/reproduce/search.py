@@ -1,15 +1,14 @@
 """Each method's step sizes, in mW, by the search that tuning uses."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from ..backends import start
-from ..results import SUMMARISED, preference
+from ..results import SUMMARISED, Limit, preference
 from ..spec import read_spec
-from ..tuning import explore
+from ..tuning import explore_each
 from . import design
 from .design import (
     BASELINE,
@@ -23,6 +22,8 @@ from .pace import Pace, search_work
 
 Cell = tuple[str, int]
 """A pattern and a delay."""
+Aim = tuple[str, float]
+"""A measure and its limit."""
 Searcher = Callable[..., dict[Cell, pd.DataFrame]]
 """`searched(goals, horizon=, **scenario settings)` gives what `search` does."""
 
@@ -85,11 +86,13 @@ def search(
 
     def of_cell(pattern: str, delay: int) -> pd.DataFrame:
         cell = spec | {"delay": delay, "scenario": spec["scenario"] | {"pattern": pattern}}
-        tables = []
-        for each in searches_for(goals[pattern, delay]):
-            with pace.step(search_work(spec["horizon"])):
-                tables.append(_tried(cell, *each))
-        return pd.concat(tables, ignore_index=True)
+        searches = searches_for(goals[pattern, delay])
+        tables = {}
+        for name, aims in by_family(searches).items():
+            with pace.step(search_work(spec["horizon"], len(aims))) as reach:
+                found = _tried(cell, name, aims, reach)
+            tables |= {(name, *aim): table for aim, table in zip(aims, found, strict=True)}
+        return pd.concat([tables[each] for each in searches], ignore_index=True)
 
     def of_pattern(pattern: str) -> dict[Cell, pd.DataFrame]:
         return {cell: of_cell(*cell) for cell in goals if cell[0] == pattern}
@@ -111,13 +114,25 @@ def searches_for(goals: Mapping[str, Goal]) -> list[tuple[str, str, float]]:
     )
 
 
-def _tried(document: dict[str, Any], name: str, measure: str, limit: float) -> pd.DataFrame:
+def by_family(searches: Iterable[tuple[str, str, float]]) -> dict[str, list[Aim]]:
+    aims: dict[str, list[Aim]] = {}
+    for name, measure, limit in searches:
+        aims.setdefault(name, []).append((measure, limit))
+    return aims
+
+
+def _tried(
+    document: dict[str, Any], name: str, aims: list[Aim], reach: Callable[[float], None]
+) -> list[pd.DataFrame]:
     family = FAMILIES[name]
-    options = {"violation_limit": limit, "budget": design.BUDGET, "iterations": 0}
+    options = {"budget": design.BUDGET, "iterations": 0}
     tables = {"algorithm": {name: family.fixed | family.intervals}, "tune": options}
     spec = read_spec(document | tables | {"regret": False})
-    table = explore(replace(spec, violation_measure=measure))
-    fields = [family.fixed | steps for steps in table[list(family.intervals)].to_dict("records")]
-    return table[list(SUMMARISED)].assign(
-        family=name, method=family.method, fields=pd.Series(fields)
-    )
+
+    def labelled(table: pd.DataFrame) -> pd.DataFrame:
+        settings = table[list(family.intervals)].to_dict("records")
+        fields = pd.Series([family.fixed | steps for steps in settings])
+        return table[list(SUMMARISED)].assign(family=name, method=family.method, fields=fields)
+
+    limits = [Limit(limit, measure) for measure, limit in aims]
+    return list(map(labelled, explore_each(spec, limits, reach)))

@@ -4,15 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 import optax
-import pandas as pd
 
-from ..engine import Executor, Study, build_study, local_executor, play_all
+from ..engine import Executor, Study, play_all
 from ..errors import InputError
-from ..results import SUMMARISED
-from ..spec import Spec, TuneSpec
+from ..spec import TuneSpec
 from .descent import Descent
 from .population import ROUND, Population
-from .scores import Goal, Objective, Scores, mean_cost, score, tuning_limit
+from .scores import Goal, Objective, Scores, score, tuning_limit
 from .space import Space
 
 Arrays = dict[str, np.ndarray]
@@ -37,7 +35,6 @@ class Search:
         space: Space,
         tuning_seeds: int,
         objective: Objective,
-        with_scouts: bool = True,
     ) -> None:
         self._study = study
         self.space = space
@@ -50,7 +47,7 @@ class Search:
         self._groups = np.arange(len(delays)).reshape((-1, 1) if options.per_delay else (1, -1))
         """For each population, the positions of its delays."""
         self.populations = [
-            Population(space, delays[group], self.limit, with_scouts) for group in self._groups
+            Population(space, delays[group], self.limit, with_scouts=True) for group in self._groups
         ]
         self.descents: list[Descent] = []
 
@@ -138,22 +135,3 @@ class Search:
                     f"[algorithm.{self.space.label}], also where the runs were sound. Look in it "
                     "for a division by 0, or a logarithm or a root of a negative number."
                 )
-
-
-def explore(spec: Spec) -> pd.DataFrame:
-    """Every setting that a search tries for the spec's one algorithm and delay, with its means.
-
-    No seed is held out, so the search aims at the limit itself.
-    """
-    study = build_study(spec)
-    space = Space(study, next(iter(spec.algorithms)), keep_theorems=False, widen=spec.tune.widen)
-    rounds = []
-
-    def keep(step_sizes: Arrays, results: Arrays) -> None:
-        tried = {name: step_sizes[name][:, 0, 0] for name in space.names}
-        means = {name: results[name].mean((1, 2)) for name in SUMMARISED}
-        rounds.append(pd.DataFrame(tried | means))
-
-    with local_executor(study) as executor:
-        Search(study, space, len(spec.seeds), mean_cost, with_scouts=False).run(executor, keep)
-    return pd.concat(rounds, ignore_index=True)

@@ -159,7 +159,7 @@ def closed_form_play(study, executor, label, sizes, at, differentiate):
 def test_the_experiment_finds_the_baselines_best_and_reports_it(tmp_path, monkeypatch):
     monkeypatch.setattr(experiment, "against_published", lambda *_: None)
     monkeypatch.setattr(experiment, "sweep", closed_form_sweep)
-    monkeypatch.setattr("dtcoco_jax.tuning.search.play_all", closed_form_play)
+    monkeypatch.setattr("dtcoco_jax.tuning.exploring.play_all", closed_form_play)
     monkeypatch.setattr(design, "DELAYS", (1, 20))
     monkeypatch.setattr(design, "PATTERNS", ("iid",))
     monkeypatch.setattr(design, "BUDGET", 768)
