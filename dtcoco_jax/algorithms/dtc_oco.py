@@ -73,8 +73,8 @@ class DTCOCO(Algorithm):
         return self.alpha * state.decision - gradient / 2
 
     def step(self, problem: Problem, state: Any, slot: Any, memo: Any) -> tuple[Any, Any]:
-        def penalty(x: jax.Array) -> jax.Array:
-            return jnp.sum(self.gamma * state.price * problem.constraint(x, slot))
+        def penalty(x: jax.Array, gamma: Any = self.gamma) -> jax.Array:
+            return jnp.sum(gamma * state.price * problem.constraint(x, slot))
 
         if self.descent_steps:
             memo = self._after_descent(problem, slot, memo)
@@ -83,8 +83,8 @@ class DTCOCO(Algorithm):
         pull = memo + self.eta * state.decision
         converged: Any = True
         if self._has_exact_step(problem) and self.solver != "projected_gradient":
-            slope = jax.grad(penalty)(state.decision)
-            decision = problem.project((pull - slope / 2) * (1 / weight))
+            half_slope = jax.grad(penalty)(state.decision, self.gamma / 2)
+            decision = problem.project((pull - half_slope) * (1 / weight))
         else:
             decision, converged = solve_p2(weight, pull, penalty, problem.region, state.decision)
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 
 _BEAT_SECONDS, _BEATS_BETWEEN_LINES = 0.5, 30
+_NOT_KNOWN = "time left not known yet"
 Show = Callable[[float, str], None]
 
 
@@ -25,19 +26,26 @@ def progress_bar(
     done: int = 0,
     under_way: Callable[[], float] = lambda: 0.0,
     watch: Callable[[float, float], None] = lambda *_: None,
+    warm_up: float = 0.0,
 ) -> Iterator[Callable[[int], None]]:
     """Gives a function that counts more units as done.
 
     `under_way` gives the units done since the start, where parts of them are known sooner. `watch`
-    is told now and then the seconds that have passed and that are left, which may be NaN.
+    is told now and then the seconds that have passed and that are left, which may be NaN. The first
+    `warm_up` units say nothing of the pace, so it is measured over as many again before any guess.
     """
     counted, began, ended = [0], time.monotonic(), threading.Event()
 
     def beat() -> None:
+        early = early_seconds = 0.0
         while not ended.wait(_BEAT_SECONDS):
             new, passed = max(sum(counted), under_way()), time.monotonic() - began
-            left = passed * (total - done - new) / new if new else math.nan
-            show(done + new, f"about {duration(left)} left" if new else "time left not known yet")
+            if early < warm_up:
+                early, early_seconds = new, passed
+            is_known = new > early + warm_up
+            pace = (passed - early_seconds) / (new - early) if is_known else math.nan
+            left = pace * (total - done - new)
+            show(done + new, f"about {duration(left)} left" if is_known else _NOT_KNOWN)
             watch(passed, left)
 
     hidden = nullcontext[Show](lambda *_: None)

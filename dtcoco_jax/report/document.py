@@ -1,5 +1,6 @@
 """Sections as one HTML file that needs nothing else."""
 
+import threading
 from collections.abc import Mapping, Sequence
 from importlib.resources import files
 from pathlib import Path
@@ -10,6 +11,9 @@ from ..display import printable
 from ..files import atomic_write
 from .canvas import file_stem, render
 from .content import Panel, Section, Table
+
+_DRAWING = threading.Lock()
+"""Matplotlib's style belongs to the whole process."""
 
 
 class Pictures:
@@ -25,7 +29,8 @@ class Pictures:
     def draw_early(self, sections: Sequence[Section]) -> None:
         """While the rest of the page is computed. The page's panels of these names get them."""
         panels = (panel for section in sections for panel in section.panels)
-        self._early |= {panel.name: self(panel) for panel in panels}
+        with _DRAWING:
+            self._early |= {panel.name: self(panel) for panel in panels}
 
     def __call__(self, panel: Panel) -> dict[str, str]:
         if panel.name in self._early:

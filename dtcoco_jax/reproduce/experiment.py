@@ -1,6 +1,7 @@
-"""Running the experiment, as sweeps that resume from their own folders."""
+"""Running the experiment, as sweeps. Those that need no search resume from their own folders."""
 
 from collections.abc import Mapping
+from concurrent.futures import Future
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,19 +12,22 @@ import xarray as xr
 from ..backends import start
 from ..engine import following_benchmarks, sweep
 from ..errors import InputError
-from ..report import Pictures
-from ..results import SUMMARISED, groups, sound_mean
+from ..files import write_tree
+from ..report import Pictures, Section
+from ..results import SUMMARISED, Store, groups, sound_mean
 from ..scenarios import PER_MILLIWATT
 from . import design
 from .design import BASELINE, DTC_OCO, ONLY_DELAYED, ONLY_PREVIOUS, AlgorithmTable, Sweeper
-from .outcome import Reproduction
-from .pace import OWN_FIGURES, PAGE, SWEEP, benchmark_work, paced, search_work
+from .outcome import Published, Reproduction
+from .pace import ALGORITHM, FIGURES, PAGE, benchmark_work, paced, search_work
 from .page import own_sections, write_page
-from .published import DELAYS, HORIZON, MOST_SEEDS, READINGS, against_published
+from .published import DELAYS, HORIZON, MOST_SEEDS, READINGS, against_published, tables_of
+from .published_page import published_sections
 from .search import FAMILIES, Cell, Goal, Searcher, best_for, by_family, search, searches_for
 from .verdicts import judge
 
 _KEPT = ("status", *SUMMARISED, "cost_curve", "violation_curve")
+_BY_RULE: dict[str, AlgorithmTable] = {"dtc_oco": {"name": "dtc_oco"}}
 _METHODS = tuple(dict.fromkeys(family.method for family in FAMILIES.values()))
 
 
@@ -65,6 +69,8 @@ def reproduce(
             place = out / "sweeps" / folder if folder else None
             is_stored = place is not None and (place / "results.nc").exists()
             with pace.step(_sweep_work(spec), is_stored) as reach, following_benchmarks(reach):
+                if place and Store(place).identity().get("regret") == "true":
+                    spec["regret"] = True  # as release 0.4 stored it, with the static one too
                 results = sweep(spec, place)
             return groups(results)
 
@@ -76,92 +82,126 @@ def reproduce(
             spec = {"horizon": horizon, "seeds": search_seeds, "scenario": settings}
             return search(spec, goals, pace)
 
-        choices = _choose(run, searched, search_seeds)
-        # What is left of the experiment and its figures use one core, so this takes the others.
-        published = start(against_published, run, searched, seeds)
-        reproduction = _judged(run, choices, search_seeds)
         pictures = Pictures(out, figure_files=True)
-        with pace.step(OWN_FIGURES):
-            pictures.draw_early(own_sections(reproduction))
+
+        def draw(sections: list[Section]) -> None:
+            with pace.step(FIGURES):
+                pictures.draw_early(sections)
+
+        def beside_the_published() -> Published:
+            found = against_published(run, searched, seeds)
+            draw(published_sections(found))
+            return found
+
+        def drawn(best: Future[_Best]) -> _Best:
+            draw(own_sections(_judged([best.result()], *fixed.result(), search_seeds)))
+            return best.result()
+
+        # Compiling, files and figures use one core, so all else runs beside the searches.
+        published = start(beside_the_published)
+        fixed = start(_without_searching, run)
+        begun = (_begin_pattern(run, searched, search_seeds, each) for each in patterns)
+        parts = [start(drawn, best) for best in begun]
+        reproduction = _judged([each.result() for each in parts], *fixed.result(), search_seeds)
         reproduction = reproduction._replace(published=published.result())
         with pace.step(PAGE):
+            write_tree(reproduction.compared, out / "compared.nc")
+            write_tree(reproduction.own_best, out / "own_best.nc")
             write_page(reproduction, out, pictures)
     return reproduction
 
 
 def _sweep_work(spec: Mapping[str, Any]) -> float:
-    if not spec["regret"]:
-        return SWEEP
-    kind = "dynamic" if spec["regret"] is True else spec["regret"][0]
-    return SWEEP + benchmark_work(kind, spec["seeds"], spec["horizon"])
+    kinds = spec["regret"] or ()
+    benchmarks = sum(benchmark_work(kind, spec["seeds"], spec["horizon"]) for kind in kinds)
+    return len(spec["algorithm"]) * ALGORITHM + benchmarks
 
 
 def _total_work(seeds: int, horizon: int) -> float:
     patterns = len(design.PATTERNS)
     units = list(PER_MILLIWATT)
     goals = _goals(xr.DataArray(np.arange(len(units)), {"cost_unit": units}))
-    own = (4 + patterns * len(units)) * SWEEP
+    by_rule = 2 + patterns
+    choices = patterns * len(design.DELAYS) * len(goals)
+    own = (by_rule + len(design.as_in_the_paper(1, 1)) + choices) * ALGORITHM
     own += patterns * len(design.DELAYS) * _cell_work(goals, horizon)
     own += sum(benchmark_work(kind, seeds, horizon) for kind in ("dynamic", "long_term_dynamic"))
-    reading = SWEEP + benchmark_work("dynamic", min(seeds, MOST_SEEDS), HORIZON)
-    reading += patterns * len(DELAYS) * (SWEEP + _cell_work({"mW": goals["mW"]}, HORIZON))
-    return own + len(READINGS) * reading + OWN_FIGURES + PAGE
+    reading = len(tables_of(READINGS["fit"])) * ALGORITHM
+    reading += benchmark_work("dynamic", min(seeds, MOST_SEEDS), HORIZON)
+    reading += patterns * len(DELAYS) * (ALGORITHM + _cell_work({"mW": goals["mW"]}, HORIZON))
+    return own + len(READINGS) * reading + (patterns + 1) * FIGURES + PAGE
 
 
 def _cell_work(goals: Mapping[str, Goal], horizon: int) -> float:
     return sum(search_work(horizon, len(aims)) for aims in by_family(searches_for(goals)).values())
 
 
-class _Choices(NamedTuple):
-    """The searches' outcome, and the sweeps that ran beside them."""
+class _Best(NamedTuple):
+    """What the searches gave for one pattern."""
 
-    chosen: dict[tuple[str, str, int], AlgorithmTable]
+    pattern: str
     tried: dict[Cell, pd.DataFrame]
-    paper: dict[str, xr.Dataset]
-    benchmark: dict[str, xr.DataArray]
+    chosen: dict[tuple[str, str, int], AlgorithmTable]
+    runs: dict[str, xr.Dataset]
+    """By goal, its choices on the experiment's seeds."""
 
 
-def _choose(run: Sweeper, searched: Searcher, search_seeds: list[int]) -> _Choices:
-    rule = {"dtc_oco": {"name": "dtc_oco"}}
+def _without_searching(run: Sweeper) -> tuple[dict[str, xr.Dataset], dict[str, xr.DataArray]]:
+    """The runs with the paper's step sizes, and the benchmarks."""
+    by_rule = run("benchmark", _BY_RULE, regret=["dynamic"])["dtc_oco"]
+    least = run("least-cost", _BY_RULE, regret=["long_term_dynamic"])["dtc_oco"]
+    benchmark = _benchmark(by_rule, "dynamic") | _benchmark(least, "long_term_dynamic")
+    return _with_the_papers_step_sizes(run, by_rule), benchmark
 
-    def beside_the_searches() -> tuple[dict[str, xr.Dataset], dict[str, xr.DataArray]]:
-        by_rule = run("benchmark", rule, regret=["dynamic"])["dtc_oco"]
-        least = run("least-cost", rule, regret=["long_term_dynamic"])["dtc_oco"]
-        benchmark = _benchmark(by_rule, "dynamic") | _benchmark(least, "long_term_dynamic")
-        return _with_the_papers_step_sizes(run, by_rule), benchmark
 
-    others = start(beside_the_searches)
+def _begin_pattern(
+    run: Sweeper, searched: Searcher, search_seeds: list[int], pattern: str
+) -> Future[_Best]:
+    """It returns once the searches are done. Their choices are played beside the next ones."""
     # Violation differs much from seed to seed, so the level to match is that on the search's own.
-    (level,) = run(None, rule, cost_unit=list(PER_MILLIWATT), seeds=search_seeds).values()
+    units = list(PER_MILLIWATT)
+    level = run(None, _BY_RULE, pattern=pattern, cost_unit=units, seeds=search_seeds)["dtc_oco"]
     targets = sound_mean(level, "mean_violation")
-    goals = {
-        (pattern, delay): _goals(targets.sel(pattern=pattern, delay=delay))
-        for pattern in design.PATTERNS
-        for delay in design.DELAYS
-    }
+    goals = {(pattern, delay): _goals(targets.sel(delay=delay)) for delay in design.DELAYS}
     tried = searched(goals)
     chosen = {
         (name, *cell): best_for(tried[cell], goal)["fields"]
         for cell, wanted in goals.items()
         for name, goal in wanted.items()
     }
-    for unit in PER_MILLIWATT:
+    for unit in units:
         for cell in goals:
             chosen[unit, *cell] = design.baseline_in_unit(chosen[unit, *cell], unit)
-    return _Choices(chosen, tried, *others.result())
+
+    def evaluated() -> _Best:
+        runs = _evaluate(run, chosen, pattern, ["mW", *_METHODS], "mW")
+        return _Best(pattern, tried, chosen, runs | _evaluate(run, chosen, pattern, ["W"], "W"))
+
+    return start(evaluated)
 
 
-def _judged(run: Sweeper, choices: _Choices, search_seeds: list[int]) -> Reproduction:
-    chosen, tried, paper, benchmark = choices
-    in_milliwatts = _evaluate(run, chosen, ["mW", *_METHODS], "mW")
-    matched = [in_milliwatts["mW"], _evaluate(run, chosen, ["W"], "W")["W"]]
-    baseline = _stack(matched, "cost_unit", ["mW", "W"])
+def _judged(
+    parts: list[_Best],
+    paper: dict[str, xr.Dataset],
+    benchmark: dict[str, xr.DataArray],
+    search_seeds: list[int],
+) -> Reproduction:
+    tried = {cell: table for part in parts for cell, table in part.tried.items()}
+    chosen = {key: fields for part in parts for key, fields in part.chosen.items()}
+    patterns = [part.pattern for part in parts]
+    paper = {name: group.sel(pattern=patterns) for name, group in paper.items()}
+    benchmark = {name: values.sel(pattern=patterns) for name, values in benchmark.items()}
+    best = {
+        name: _stack([part.runs[name] for part in parts], "pattern", patterns)
+        for name in parts[0].runs
+    }
+    baseline = _stack([best["mW"], best["W"]], "cost_unit", ["mW", "W"])
     compared = {DTC_OCO: paper[DTC_OCO], BASELINE: baseline} | paper
     compared_tree = _tree(
         {name: group.assign(benchmark) for name, group in compared.items()}, np.inf
     )
     best_tree = _tree(
-        {name: in_milliwatts[name] for name in (DTC_OCO, BASELINE, *_METHODS)},
+        {name: best[name] for name in (DTC_OCO, BASELINE, *_METHODS)},
         design.TOLERANCE["worst_violation"],
     )
     verdicts = judge(compared_tree, best_tree)
@@ -202,24 +242,21 @@ def _goals(targets: xr.DataArray) -> dict[str, Goal]:
 
 
 def _evaluate(
-    run: Sweeper, chosen: Mapping[tuple[str, str, int], AlgorithmTable], names: list[str], unit: str
+    run: Sweeper,
+    chosen: Mapping[tuple[str, str, int], AlgorithmTable],
+    pattern: str,
+    names: list[str],
+    unit: str,
 ) -> dict[str, xr.Dataset]:
     """Each goal's choices on the experiment's seeds, every one at the delay it was chosen for."""
-    by_pattern: dict[str, list[xr.Dataset]] = {name: [] for name in names}
-    for pattern in design.PATTERNS:
-        labels = {
-            (name, delay): f"choice_{index}_delay_{delay}"
-            for index, name in enumerate(names)
-            for delay in design.DELAYS
-        }
-        tables = {label: chosen[name, pattern, delay] for (name, delay), label in labels.items()}
-        results = run(f"best-{pattern}-{unit}", tables, pattern=pattern, cost_unit=unit)
-        for name in names:
-            parts = [_measures(results[labels[name, d]].sel(delay=d)) for d in design.DELAYS]
-            by_pattern[name].append(_stack(parts, "delay", list(design.DELAYS)))
-    return {
-        name: _stack(parts, "pattern", list(design.PATTERNS)) for name, parts in by_pattern.items()
-    }
+    delays = list(design.DELAYS)
+    parts: dict[str, list[xr.Dataset]] = {name: [] for name in names}
+    for delay in delays:
+        tables = {f"choice_{at}": chosen[name, pattern, delay] for at, name in enumerate(names)}
+        results = run(None, tables, pattern=pattern, cost_unit=unit, delay=[delay])
+        for name, label in zip(names, tables, strict=True):
+            parts[name].append(_measures(results[label].sel(delay=delay)))
+    return {name: _stack(own, "delay", delays) for name, own in parts.items()}
 
 
 def _measures(group: xr.Dataset) -> xr.Dataset:

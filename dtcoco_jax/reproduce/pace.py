@@ -10,12 +10,16 @@ from ..display import progress_bar
 from . import design
 
 # Rough seconds of one core. Only their ratios matter.
-SWEEP = 1.5
-OWN_FIGURES = 10.0
-PAGE = 8.0
+ALGORITHM = 0.5
+"""One in a sweep, with its share of the compilation and of the results' file."""
+FIGURES = 9.0
+"""Of one pattern, or of the published curves."""
+PAGE = 6.0
 """Counted twice, since it uses one core."""
-_RUN_SLOT = 9e-8
+_RUN_SLOT = 1e-7
 _BENCHMARK_SLOT = {"dynamic": 1.6e-4, "long_term_dynamic": 0.9e-4}
+_WARM_UP = 5
+"""In percent. Most of the compiling falls within it."""
 _SWITCH_SECONDS = 5e-4
 
 
@@ -67,7 +71,8 @@ def paced(total: float, shown: bool) -> Iterator[Pace]:
     # A batch lasts milliseconds, and would wait as long again behind another part's Python.
     sys.setswitchinterval(_SWITCH_SECONDS)
     try:
-        with progress_bar("Work", 100, shown, under_way=lambda: 100 * pace.share) as count_done:
+        bar = progress_bar("Work", 100, shown, under_way=lambda: 100 * pace.share, warm_up=_WARM_UP)
+        with bar as count_done:
             yield pace
             count_done(100)
     finally:

@@ -64,13 +64,16 @@ def against_published(run: Sweeper, searched: Searcher, seeds: int) -> Published
     return Published(pd.concat(parts, ignore_index=True), verdicts, min(seeds, MOST_SEEDS))
 
 
+def tables_of(reading: Reading) -> dict[str, AlgorithmTable]:
+    paper = reading.step_sizes()
+    tables = {"dtc_oco": paper, "only_alpha": paper | {"eta": 0}, "only_eta": paper | {"alpha": 0}}
+    return tables | {f"steps_{m}": paper | {"descent_steps": m} for m in DESCENT_STEPS}
+
+
 def _runs(
     run: Sweeper, folder: str, search: Searcher, reading: Reading, seeds: int
 ) -> dict[str, xr.Dataset]:
-    paper = reading.step_sizes()
-    tables = {"dtc_oco": paper, "only_alpha": paper | {"eta": 0}, "only_eta": paper | {"alpha": 0}}
-    tables |= {f"steps_{m}": paper | {"descent_steps": m} for m in DESCENT_STEPS}
-    runs = run(folder, tables, seeds=seeds, regret=["dynamic"])
+    runs = run(folder, tables_of(reading), seeds=seeds, regret=["dynamic"])
     level = sound_mean(runs["dtc_oco"], "mean_violation")
     goals = {
         (pattern, delay): {

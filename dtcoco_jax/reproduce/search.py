@@ -94,12 +94,13 @@ def search(
             tables |= {(name, *aim): table for aim, table in zip(aims, found, strict=True)}
         return pd.concat([tables[each] for each in searches], ignore_index=True)
 
-    def of_pattern(pattern: str) -> dict[Cell, pd.DataFrame]:
-        return {cell: of_cell(*cell) for cell in goals if cell[0] == pattern}
+    def in_turn(cells: list[Cell]) -> dict[Cell, pd.DataFrame]:
+        return {cell: of_cell(*cell) for cell in cells}
 
     # While one search chooses its next round, the other's has the cores.
-    begun = {pattern: start(of_pattern, pattern) for pattern in design.PATTERNS}
-    return {cell: begun[cell[0]].result()[cell] for cell in goals}
+    halves = [start(in_turn, list(goals)[first::2]) for first in (0, 1)]
+    found = halves[0].result() | halves[1].result()
+    return {cell: found[cell] for cell in goals}
 
 
 def searches_for(goals: Mapping[str, Goal]) -> list[tuple[str, str, float]]:

@@ -53,6 +53,10 @@ class Store:
         self._salt = b""
         self._wider: Claim | None = None
 
+    def identity(self) -> dict[str, str]:
+        """That of the sweep that has taken the folder, if one has."""
+        return dict((self._read_manifest() or {}).get("identity", {}))
+
     def other_sweep(self, claim: Claim) -> tuple[dict[str, str], str] | None:
         """The identity and the spec's text of another sweep that has stored work here."""
         manifest = self._read_manifest()

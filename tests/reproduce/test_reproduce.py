@@ -158,6 +158,8 @@ def closed_form_play(study, executor, label, sizes, at, differentiate):
 @pytest.mark.slow
 def test_the_experiment_finds_the_baselines_best_and_reports_it(tmp_path, monkeypatch):
     monkeypatch.setattr(experiment, "against_published", lambda *_: None)
+    monkeypatch.setattr(experiment, "published_sections", lambda _: [])
+    monkeypatch.setattr(experiment.Pictures, "draw_early", lambda *_: None)
     monkeypatch.setattr(experiment, "sweep", closed_form_sweep)
     monkeypatch.setattr("dtcoco_jax.tuning.exploring.play_all", closed_form_play)
     monkeypatch.setattr(design, "DELAYS", (1, 20))

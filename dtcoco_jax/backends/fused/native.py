@@ -5,7 +5,7 @@ import logging
 import math
 from collections.abc import Callable, Sequence
 from functools import cache
-from itertools import compress
+from itertools import accumulate, compress
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -44,11 +44,10 @@ def lane_count(dtype: Any) -> int:
     return (64 if "+avx512f" in _features() else 32) // np.dtype(dtype).itemsize
 
 
-def aligned(shape: Sequence[int], dtype: Any) -> np.ndarray:
-    size = math.prod(shape) * np.dtype(dtype).itemsize
+def aligned(size: int) -> np.ndarray:
     memory = np.empty(size + _ALIGNMENT, np.uint8)
     start = -memory.ctypes.data % _ALIGNMENT
-    return memory[start : start + size].view(dtype).reshape(shape)
+    return memory[start : start + size]
 
 
 def to_lanes(runs: np.ndarray, lanes: int) -> np.ndarray:
@@ -72,7 +71,12 @@ class Native(Routine):
     _native: Any = None
 
     def empty_state(self, vectors: int) -> list[np.ndarray]:
-        return [aligned((vectors, *b.shape, self.code.lanes), b.dtype) for b in self.results]
+        rooms = [vectors * self._room(buffer) for buffer in self.results]
+        memory = aligned(sum(rooms))
+        return [
+            np.ndarray((vectors, *buffer.shape, self.code.lanes), buffer.dtype, memory, start)
+            for buffer, start in zip(self.results, accumulate(rooms, initial=0), strict=False)
+        ]
 
     def bound(
         self,
@@ -92,7 +96,7 @@ class Native(Routine):
             arrays = [np.asarray(leaf, buffer.dtype, order="C") for buffer, leaf in pairs]
         pairs = zip(self.given(), arrays, strict=True)
         strides = [self._strides(*pair, len(state[0]), blocks) for pair in pairs]
-        arrays.append(aligned([sum(map(self._room, self.code.scratch))], np.uint8))
+        arrays.append(aligned(sum(map(self._room, self.code.scratch))))
         strides.append((0,) * len(blocks))
         places = np.array(list(np.ndindex(blocks)), np.intp)
         addresses = places @ np.array(strides, np.intp).T + [each.ctypes.data for each in arrays]
