@@ -34,17 +34,21 @@ def against_c():
 
 
 def whole_command():
-    with tempfile.TemporaryDirectory() as folder:
-        seconds, _ = sweep_command(network_spec(32, DELAYS, 32, 32), folder)
-        results = dtc.load(f"{folder}/out")
-    # Numba plays every run too, so that both are averages over a machine's changing speed.
-    runs, stored = runs_of(results), peers.stored_input(32, HORIZON)
-    peer_seconds, costs = min(
-        (timed(in_blocks(numba_block, stored, runs, size)) for size in (128, 256, 512)),
-        key=lambda each: each[0],
-    )
-    check_equal(costs, costs_of(results))
-    speeds = [len(costs) * HORIZON / 1e6 / time for time in (seconds, peer_seconds)]
+    """The best of three turns for each. Numba takes another size of block in each turn."""
+    spec = network_spec(32, DELAYS, 32, 32)
+    stored = peers.stored_input(32, HORIZON)
+    turns = []
+    for size in (128, 256, 512):
+        with tempfile.TemporaryDirectory() as folder:
+            seconds, _ = sweep_command(spec, folder)
+            results = dtc.load(f"{folder}/out")
+        # Numba plays every run too, so that both are averages over a machine's changing speed.
+        runs = runs_of(results)
+        in_blocks(numba_block, stored, [each[:size] for each in runs], size)()  # it compiles
+        peer_seconds, costs = timed(in_blocks(numba_block, stored, runs, size))
+        check_equal(costs, costs_of(results))
+        turns.append((seconds, peer_seconds))
+    speeds = [len(costs) * HORIZON / 1e6 / min(times) for times in zip(*turns, strict=True)]
     work = "Whole command, 131,072 runs, against warm vectorised Numba"
     return [row(work, speeds[0], UNIT, speeds[1], target="≥ 1")]
 

@@ -1,6 +1,8 @@
 """Each command and its flags."""
 
 import os
+import threading
+from contextlib import suppress
 from importlib.resources import files
 from pathlib import Path
 from typing import Annotated, Any
@@ -82,6 +84,7 @@ def sweep(
     from ..engine import sweep as run_sweep
     from ..files import writing_to
 
+    threading.Thread(target=_load_the_report, daemon=True).start()
     with writing_to(out):
         results = run_sweep(
             spec, out, scheduler=scheduler, progress=True, extend=extend, threads=threads
@@ -202,6 +205,12 @@ def reproduce(out: Out, seeds: int | None = None, horizon: int | None = None) ->
 def _given(**flags: Any) -> dict[str, Any]:
     """A flag that is left out takes the default of the function behind the command."""
     return {name: value for name, value in flags.items() if value is not None}
+
+
+def _load_the_report() -> None:
+    """Matplotlib takes half a second, which passes while the kernel compiles."""
+    with suppress(Exception):  # it is met again where the report is written
+        from ..report import print_summary, write_report  # noqa: F401
 
 
 def _report(results: Any, folder: Path, figure_files: bool) -> None:

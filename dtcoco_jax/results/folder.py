@@ -50,6 +50,7 @@ class Store:
         self._manifest = folder / "sweep.json"
         self._pieces = folder / "unfinished"
         self._skeleton = self._pieces / "skeleton.nc"
+        self._unwritten: xr.DataTree | None = None
         self._salt = b""
         self._wider: Claim | None = None
 
@@ -159,8 +160,9 @@ class Store:
         return assembly.results()
 
     def begin(self, skeleton: xr.DataTree) -> None:
+        """The skeleton is written with the first piece, so that no run waits for it."""
         self._pieces.mkdir(exist_ok=True)
-        write_tree(skeleton, self._skeleton)
+        self._unwritten = skeleton
 
     def vmap_reasons(self) -> dict[str, list[str]] | None:
         """By label, why the saved runs were played by vmap, if they were."""
@@ -170,6 +172,9 @@ class Store:
         return None
 
     def save(self, piece: Piece) -> None:
+        if self._unwritten is not None:
+            write_tree(self._unwritten, self._skeleton)
+            self._unwritten = None
         buffer = io.BytesIO()
         arrays: dict[str, Any] = {"_label": piece.label, "_index": piece.index, **piece.values}
         np.savez(buffer, allow_pickle=False, **arrays)
