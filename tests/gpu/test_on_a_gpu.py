@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import tomli_w
 import xarray as xr
-from gpu_cases import IS_STAND_IN, ON_A_GPU, SPEC, STEP_SIZES, assert_equals_simulate_on_the_cpu
+from gpu_cases import ON_A_GPU, SPEC, STEP_SIZES, assert_equals_simulate_on_the_cpu
 
 import dtcoco_jax as dtc
 from dtcoco_jax.backends import Threaded
@@ -50,7 +50,6 @@ def test_input_that_the_gpu_draws_is_the_input_of_the_cpu(monkeypatch):
     assert_equals_simulate_on_the_cpu(results, spec, seed=11, delay=4, alpha=5)
 
 
-@pytest.mark.skipif(IS_STAND_IN, reason="the stand-in mixes up arrays that are fetched together")
 def test_regrets_equal_those_of_a_process_with_no_gpu(tmp_path):
     spec = SPEC | {"regret": ["static", "dynamic"]}
     (tmp_path / "spec.toml").write_text(tomli_w.dumps(spec))
@@ -65,8 +64,7 @@ def test_regrets_equal_those_of_a_process_with_no_gpu(tmp_path):
 
 
 def test_tuning_beats_the_rule_and_the_cpu_repeats_its_figure():
-    # The descent fetches its gradients together, which the stand-in gets wrong.
-    options = {"budget": 256, "iterations": 0 if IS_STAND_IN else 3}
+    options = {"budget": 256, "iterations": 3}
     search = {"algorithm": {"dtc_oco": {"alpha": [0.1, 100], "eta": 5}}, "tune": options}
     tuned = dtc.tune(SPEC | search | {"delay": 4, "violation_limit": 10})
     rule, best = tuned.table["mean_cost"]
