@@ -130,7 +130,8 @@ def _solve(objective: np.ndarray, limits: list[Any]) -> tuple[float, np.ndarray]
     if status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
         # Whatever the solver says, its answer must be feasible and meet its dual's value.
         found, prices = np.asarray(gram.value), programme.constraints[0].dual_value
-        value, slack = float(programme.value), (rows.T @ prices).reshape(found.shape) - objective
+        value = float(np.asarray(programme.value))
+        slack = (rows.T @ prices).reshape(found.shape) - objective
         faults = (
             np.max(rows @ found.ravel() - most),
             -np.linalg.eigvalsh(found)[0],

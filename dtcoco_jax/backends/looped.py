@@ -90,7 +90,7 @@ class Looped(Batched):
         return (shape[0] * shape[1], shape[2]) if self._has_blocks else (1, math.prod(shape))
 
     def _in_lanes(self, leaf: Any, axes: str, shape: Shape) -> np.ndarray:
-        spread = np.expand_dims(leaf, [at for at, axis in enumerate(AXES) if axis not in axes])
+        spread = _with_axes(leaf, axes, AXES)
         spread = np.broadcast_to(spread, (*shape, *spread.shape[3:]))
         runs = spread.reshape(*self._split(shape), *spread.shape[3:])
         return np.ascontiguousarray(to_lanes(runs, self._lanes))
@@ -105,4 +105,8 @@ def by_block(leaf: Any, axes: str) -> Any:
     """An argument that differs by delay or seed alone gets both of those axes."""
     if leaf is None or axes not in _SHARERS:
         return leaf
-    return np.expand_dims(leaf, [at for at, axis in enumerate("ds") if axis not in axes])
+    return _with_axes(leaf, axes, "ds")
+
+
+def _with_axes(leaf: Any, own: str, wanted: str) -> np.ndarray:
+    return np.expand_dims(leaf, tuple(at for at, axis in enumerate(wanted) if axis not in own))

@@ -59,7 +59,8 @@ class Threaded(Mapped):
             code = re.search(r"CUDA_ERROR_\w+", str(error))
             if code is None or "allocat" in str(error):  # a smaller batch may fit in XLA's pool
                 raise
-            self._launch.clear_cache()  # XLA's program would repeat the error, whatever changes
+            # XLA's program would repeat the error, even once its cause is gone.
+            self._launch.clear_cache()  # type: ignore[attr-defined]
             if code[0] != "CUDA_ERROR_OUT_OF_MEMORY":
                 raise turned_down(f"the GPU's driver refused the kernel with {code[0]}") from None
             raise turned_down(

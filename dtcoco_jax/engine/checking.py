@@ -117,7 +117,7 @@ def check(program: Program, batch: Batch, settings: int, reference: Reference) -
     """Raises the first `Disagreement`."""
     chosen = range(settings) if program.horizon <= _SHORT_HORIZON else [settings // 2]
     delay, seed, _ = (size - 1 for size in batch.shape)
-    places = [(delay, seed, each) for each in chosen]
+    places: list[Place] = [(delay, seed, each) for each in chosen]
     followers = [_Follower(program, batch, place, reference) for place in places]
     results = program.play(batch, _Watch(program, batch, places, reference, followers))
     for follower in followers:

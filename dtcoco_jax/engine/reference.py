@@ -45,8 +45,8 @@ Place = tuple[int, ...]
 
 
 class Outcome(NamedTuple):
-    state: list[np.ndarray]
-    measures: dict[str, np.ndarray]
+    state: Tree
+    measures: Tree
     """Of the blocks of slots that are complete."""
     slots: Played
     """`STRIDE` rows. A slot has the row of its index's remainder."""

@@ -94,7 +94,7 @@ def reproduce(
             return found
 
         def drawn(best: Future[_Best]) -> _Best:
-            draw(own_sections(_judged([best.result()], *fixed.result(), search_seeds)))
+            draw(own_sections(_judged([best.result()], fixed.result(), search_seeds)))
             return best.result()
 
         # Compiling, files and figures use one core, so all else runs beside the searches.
@@ -102,7 +102,7 @@ def reproduce(
         fixed = start(_without_searching, run)
         begun = (_begin_pattern(run, searched, search_seeds, each) for each in patterns)
         parts = [start(drawn, best) for best in begun]
-        reproduction = _judged([each.result() for each in parts], *fixed.result(), search_seeds)
+        reproduction = _judged([each.result() for each in parts], fixed.result(), search_seeds)
         reproduction = reproduction._replace(published=published.result())
         with pace.step(PAGE):
             write_tree(reproduction.compared, out / "compared.nc")
@@ -146,12 +146,19 @@ class _Best(NamedTuple):
     """By goal, its choices on the experiment's seeds."""
 
 
-def _without_searching(run: Sweeper) -> tuple[dict[str, xr.Dataset], dict[str, xr.DataArray]]:
-    """The runs with the paper's step sizes, and the benchmarks."""
+class _Fixed(NamedTuple):
+    """What rests on no search."""
+
+    paper: dict[str, xr.Dataset]
+    """By method, the runs with the paper's step sizes."""
+    benchmark: dict[str, xr.DataArray]
+
+
+def _without_searching(run: Sweeper) -> _Fixed:
     by_rule = run("benchmark", _BY_RULE, regret=["dynamic"])["dtc_oco"]
     least = run("least-cost", _BY_RULE, regret=["long_term_dynamic"])["dtc_oco"]
     benchmark = _benchmark(by_rule, "dynamic") | _benchmark(least, "long_term_dynamic")
-    return _with_the_papers_step_sizes(run, by_rule), benchmark
+    return _Fixed(_with_the_papers_step_sizes(run, by_rule), benchmark)
 
 
 def _begin_pattern(
@@ -182,15 +189,14 @@ def _begin_pattern(
 
 def _judged(
     parts: list[_Best],
-    paper: dict[str, xr.Dataset],
-    benchmark: dict[str, xr.DataArray],
+    fixed: _Fixed,
     search_seeds: list[int],
 ) -> Reproduction:
     tried = {cell: table for part in parts for cell, table in part.tried.items()}
     chosen = {key: fields for part in parts for key, fields in part.chosen.items()}
     patterns = [part.pattern for part in parts]
-    paper = {name: group.sel(pattern=patterns) for name, group in paper.items()}
-    benchmark = {name: values.sel(pattern=patterns) for name, values in benchmark.items()}
+    paper = {name: group.sel(pattern=patterns) for name, group in fixed.paper.items()}
+    benchmark = {name: values.sel(pattern=patterns) for name, values in fixed.benchmark.items()}
     best = {
         name: _stack([part.runs[name] for part in parts], "pattern", patterns)
         for name in parts[0].runs

@@ -40,6 +40,7 @@ class Pace:
         self._total = total
         self._done: dict[object, float] = {}
         self._stored: list[float] = []
+        self._fault: Exception | None = None
         self.stopped = threading.Event()
 
     @property
@@ -50,6 +51,8 @@ class Pace:
     @contextmanager
     def step(self, work: float, is_stored: bool = False) -> Iterator[Callable[[float], None]]:
         """It gives a function that takes the share done. A stored step says nothing of the pace."""
+        if self._fault:  # so that no part waits for the others to learn of it
+            raise self._fault
         if self.stopped.is_set():
             raise CancelledError
         if is_stored:
@@ -59,7 +62,11 @@ class Pace:
         def reach(share: float) -> None:
             self._done[name] = 0 if is_stored else share * work
 
-        yield reach
+        try:
+            yield reach
+        except Exception as error:
+            self._fault = self._fault or error
+            raise
         reach(1)
 
 

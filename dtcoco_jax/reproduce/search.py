@@ -87,7 +87,7 @@ def search(
     def of_cell(pattern: str, delay: int) -> pd.DataFrame:
         cell = spec | {"delay": delay, "scenario": spec["scenario"] | {"pattern": pattern}}
         searches = searches_for(goals[pattern, delay])
-        tables = {}
+        tables: dict[tuple[str, str, float], pd.DataFrame] = {}
         for name, aims in by_family(searches).items():
             with pace.step(search_work(spec["horizon"], len(aims))) as reach:
                 found = _tried(cell, name, aims, reach)

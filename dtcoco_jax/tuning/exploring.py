@@ -41,23 +41,25 @@ def explore_each(
     sizes = round_sizes(spec.tune)
     with local_executor(study) as executor:
         for done, count in enumerate(sizes):
-            points = np.array(
-                [each.propose(count, done / len(sizes), seeds) for each in populations]
-            )
+            points = [each.propose(count, done / len(sizes), seeds) for each in populations]
             distinct, places = np.unique(np.concatenate(points), axis=0, return_inverse=True)
-            step_sizes = space.step_sizes(distinct, delays, seeds)
+            shape = (len(distinct), *map(len, at))
+            step_sizes = {
+                name: np.broadcast_to(values, shape)
+                for name, values in space.step_sizes(distinct, delays, seeds).items()
+            }
             results = play_all(study, executor, space.label, step_sizes, at, ())
-            searches = zip(
-                limits, populations, points, places.reshape(-1, count), tables, strict=True
-            )
-            for limit, population, tried, rows, table in searches:
+            for number, population in enumerate(populations):
+                limit = limits[number]
+                tried = points[number]
+                rows = places.reshape(-1, count)[number]
                 own = {name: values[rows] for name, values in results.items()}
                 goal = _cheapest(limit.measure, study.cases[0].horizon)
                 scores = score(own, space.slopes(tried, delays, seeds), goal, limit, held_out=0)
                 population.record(tried, scores, population.owners(count))
                 settings = {name: step_sizes[name][rows, 0, 0] for name in space.names}
                 means = {name: own[name].mean((1, 2)) for name in SUMMARISED}
-                table.append(pd.DataFrame(settings | means))
+                tables[number].append(pd.DataFrame(settings | means))
             tell((done + 1) / len(sizes))
     return [pd.concat(table, ignore_index=True) for table in tables]
 

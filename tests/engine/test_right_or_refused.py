@@ -10,6 +10,7 @@ import pytest
 
 import dtcoco_jax as dtc
 from dtcoco_jax.backends import kernel, program
+from dtcoco_jax.core import replaced
 from dtcoco_jax.engine import checking, reference
 
 ONES = np.ones(2)
@@ -244,9 +245,15 @@ def faulty(monkeypatch, forgetful):
 
     def spoil(slot, paths=(False, True)):
         def play(mapped, form, state, inputs, tables, span):
-            at = jnp.arange(len(tables[1]))[:, None] + span[4]
-            spoilt = (tables[0], jnp.where(at == slot, 0, tables[1]))
-            return real(mapped, form, state, inputs, spoilt if mapped in paths else tables, span)
+            def spoilt(rows, first):
+                return jnp.where(jnp.arange(len(rows))[:, None] + first == slot, 0, rows)
+
+            if mapped in paths and tables is None:
+                problem = replaced(inputs.problem, slots=spoilt(inputs.problem.slots, 0))
+                inputs = inputs._replace(problem=problem)
+            elif mapped in paths:
+                tables = (tables[0], spoilt(tables[1], span[4]))
+            return real(mapped, form, state, inputs, tables, span)
 
         monkeypatch.setattr(program, "_play", play)
 
@@ -265,7 +272,13 @@ def test_the_self_check_sees_one_wrong_slot_anywhere(faulty, slot, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "keys", [{}, {"backend": "vmap", "gradients": True}, {"horizon": 101_003, "delay": 997}]
+    "keys",
+    [
+        {},
+        {"horizon": 1100},
+        {"backend": "vmap", "gradients": True},
+        {"horizon": 101_003, "delay": 997},
+    ],
 )
 def test_a_long_delay_passes_the_self_check(keys):
     spec = spec_of(drifting, horizon=301, delay=[3, 75], curve_points=7, backend="fused") | keys
@@ -325,6 +338,19 @@ def test_a_fault_that_the_reference_shares_is_caught(name, named, monkeypatch, f
 
     with pytest.raises(dtc.VerificationError, match=f"{named} is .* in the sweep and"):
         dtc.sweep(spec_of(make, seeds=1, backend="vmap"))
+
+
+@pytest.mark.slow
+def test_the_self_check_makes_one_call_for_many_restarts(monkeypatch, forgetful):
+    real = reference.Reference.play_each
+    counts = []
+    monkeypatch.setattr(
+        reference.Reference,
+        "play_each",
+        lambda *given: counts.append(len(given[4])) or real(*given),
+    )
+    said = dtc.sweep(spec_of(drifting, horizon=20_001, delay=5000)).attrs["verified"]
+    assert "every slot" in said and sum(counts) > 2500 and len(counts) < 250
 
 
 def test_a_mismatch_shows_enough_digits():

@@ -194,6 +194,14 @@ def test_the_experiment_finds_the_baselines_best_and_reports_it(tmp_path, monkey
             assert BASELINE in [text.get_text() for text in ax.get_legend().get_texts()]
 
 
+def test_one_parts_fault_ends_the_others_at_their_next_step():
+    shared = pace.Pace(10)
+    with pytest.raises(dtc.InputError), shared.step(1):
+        raise dtc.InputError("another sweep")
+    with pytest.raises(dtc.InputError, match="another sweep"), shared.step(1):
+        pytest.fail("it went on")
+
+
 @pytest.mark.parametrize(("violation", "note"), [(5, ""), (6, "higher"), (-6, "lower")])
 def test_a_baseline_that_does_not_match_is_named(violation, note):
     ours, baseline = (runs([1, 1], each).assign(status=0) for each in (0, violation))
@@ -224,7 +232,15 @@ def test_the_whole_command_sets_both_readings_beside_the_published_points(tmp_pa
     monkeypatch.setattr(design, "BUDGET", 128)
     real = pace.Pace(experiment._total_work(2, 40))
     monkeypatch.setattr(pace, "Pace", lambda total: real)
-    published = reproduce(tmp_path, seeds=2, horizon=40).published
+    # An earlier release left this, with the static benchmark too.
+    old = {"horizon": 40, "seeds": 2, "delay": [1, 5, 10, 20], "curve_points": 40}
+    old["scenario"] = {"name": "network", "pattern": ["iid", "periodic"], "cost_unit": "mW"}
+    dtc.sweep(old | {"regret": True}, tmp_path / "sweeps" / "benchmark")
+    found = reproduce(tmp_path, seeds=2, horizon=40)
+    with xr.open_datatree(tmp_path / "own_best.nc", engine="h5netcdf") as kept:
+        xr.testing.assert_equal(kept[BASELINE]["mean_cost"], found.own_best[BASELINE]["mean_cost"])
+    assert len(list((tmp_path / "figures").glob("*.pdf"))) == 50
+    published = found.published
     assert real.share == pytest.approx(1)
     ends = published.points.query("slot == 1000 and series == 'dynamic_benchmark'")
     costs = ends.set_index(["reading", "pattern"])["our_cost"]

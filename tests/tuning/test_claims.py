@@ -10,10 +10,12 @@ from rich.console import Console
 
 import dtcoco_jax as dtc
 from dtcoco_jax.backends import current_job, program
+from dtcoco_jax.core import replaced
 from dtcoco_jax.engine import build_study
 from dtcoco_jax.report import print_tuning
+from dtcoco_jax.results import Limit
 from dtcoco_jax.spec import read_spec
-from dtcoco_jax.tuning import explore, measuring, reverse_mode
+from dtcoco_jax.tuning import explore, explore_each, exploring, measuring, reverse_mode
 from dtcoco_jax.tuning.scores import Goal, sensitivities
 from dtcoco_jax.tuning.space import Space
 
@@ -91,14 +93,30 @@ def test_an_objective_that_is_never_finite_is_refused():
         dtc.tune(spec(ALONE), objective=lambda measures: jnp.log(-measures["mean_cost"]).mean())
 
 
+@pytest.mark.slow
+def test_searches_that_share_their_batches_try_what_each_would_alone(monkeypatch):
+    algorithms = {"dtc_oco": {"alpha": [0.1, 100], "eta": [0.1, 100]}}
+    own = read_spec(spec(algorithms, "tracking", budget=512))
+    limits = [Limit(0.0), Limit(1e-2, "mean_violation")]
+    alone = [explore_each(own, [limit])[0] for limit in limits]
+    real = exploring.play_all
+    played = []
+    monkeypatch.setattr(
+        exploring, "play_all", lambda *given: played.append(len(given[3]["eta"])) or real(*given)
+    )
+    together = explore_each(own, limits)
+    assert not alone[0].equals(alone[1]) and played[0] == 128 < played[-1]
+    assert all(one.equals(other) for one, other in zip(alone, together, strict=True))
+
+
 @pytest.fixture
 def faulty_fused_loop(monkeypatch, forgetful):
     """It reads every aim 20% too large. vmap and `simulate` do not."""
     real = program._play
 
     def play(mapped, form, state, inputs, tables, span):
-        spoilt = tables if mapped else (tables[0], 1.2 * tables[1])
-        return real(mapped, form, state, inputs, spoilt, span)
+        spoilt = inputs._replace(problem=replaced(inputs.problem, slots=1.2 * inputs.problem.slots))
+        return real(mapped, form, state, inputs if mapped else spoilt, tables, span)
 
     monkeypatch.setattr(program, "_play", play)
 

@@ -176,7 +176,7 @@ class Polytope(Domain):
         return jnp.matmul(null, direction, precision="highest")
 
     def freedom(self) -> Array:
-        return (self.interior.equalities.faces < 0).sum()
+        return (self.interior.equalities.faces < 0).sum()  # type: ignore[return-value]
 
 
 def _system(matrix: object, side: object, name: str, side_name: str) -> tuple[Array, Array]:

@@ -43,7 +43,7 @@ class Simplex(Domain):
         return (self._lowered(point).sum() / self.total - 1) * np.array([1.0, -1.0])
 
     def is_left(self, point: jax.Array) -> jax.Array:
-        shares = self._lowered(point) / self.total
+        shares = jnp.asarray(self._lowered(point) / self.total)
         drift, _ = roundings(point)
         return (abs(shares.sum() - 1) > drift) | (jnp.minimum(shares, 0).sum() < -drift)
 
