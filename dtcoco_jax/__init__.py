@@ -49,7 +49,7 @@ if TYPE_CHECKING:
 else:
     __getattr__, __all__ = exports(__name__, __file__)
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 
 def __dir__() -> list[str]:

@@ -3,7 +3,8 @@
 A certificate rests on values from XLA, never from the fused loop. It assumes convexity, and three
 checks look for the lack of it:
 
-- A smooth solve that meets a falling slope raises `InputError`.
+- A smooth solve that meets a falling slope raises `InputError`, as does a slot whose tangent lies
+  above its function near the far corner of the box.
 - A concave kink, as by `jnp.where`, can cancel a maximum. So the slope of all but the maxima is
   tried at seven distances from the answer, and any fall is added to the gap.
 - With a state, the Hessians in x and the state are tested along a random path.

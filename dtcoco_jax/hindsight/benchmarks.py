@@ -10,6 +10,7 @@ from ..backends import current_job
 from ..core import Problem
 from ..tracing import precision
 from . import smooth_solver, sparse_solver
+from .convexity import require_tangents_below
 from .epigraph import has_summed_kinks
 from .evaluator import Evaluator, TooLarge, require_memory, solvable_form
 from .margin import least_margin
@@ -147,7 +148,11 @@ def _solution(evaluator: Evaluator, kind: Kind) -> Solution:
     if outcome.open.any() and not kind.linked:  # the smooth solver knows no states
         with suppress(TooLarge):
             second(evaluator, kind, outcome)
-    return _benchmark(outcome, kind), (outcome.floors.sum(), outcome.ceilings.sum())
+    benchmark = _benchmark(outcome, kind)
+    # A corner may lie outside another domain, and a sum of slots may be convex where one is not.
+    if not (is_sparse or kind.one_decision) and evaluator.soft.all():
+        require_tangents_below(evaluator, benchmark.decisions)
+    return benchmark, (outcome.floors.sum(), outcome.ceilings.sum())
 
 
 def _sparse(evaluator: Evaluator, kind: Kind, outcome: Outcome) -> None:

@@ -1,8 +1,4 @@
-"""A test that the loss and the constraints are convex in x and the state together.
-
-A product such as x · s is convex in x for every state, so runs are sound, but a certificate of
-its benchmark would be false.
-"""
+"""Searches for what would make a certificate false: a loss or a constraint that is not convex."""
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +8,8 @@ from jax.tree_util import Partial
 from .chain import Chain
 from .epigraph import Slot, epigraph_of
 from .evaluator import Evaluator, NoBenchmark, require_memory
+from .interior_point import refuse_falling_slopes
+from .linear_algebra import times
 
 _BATCH_FLOATS = 2**22
 _MOST_LANES = 1024
@@ -20,10 +18,40 @@ _MOST_BATCHES = 16
 _FLAT = 1e-8
 """Curvature below this share of a function's size is not told from rounding."""
 _LEAST_EIGENVALUE = -1e-5
+_NEARLY = 0.99
+"""Of the way to a corner, where a function may be undefined."""
+_CLEARLY = 1e-3
+
+
+def require_tangents_below(evaluator: Evaluator, decisions: np.ndarray) -> None:
+    """A solver visits few points. This tries each slot's tangents near the box's far corner."""
+    lower, upper = evaluator.lower, evaluator.upper
+    lanes = evaluator.lanes_for(dense=False)
+    plain = np.zeros((evaluator.constraint_count, lanes)), np.ones(lanes)
+    for batch, slots in evaluator.batches(np.flatnonzero(np.isfinite(decisions).all(1)), lanes):
+        points = decisions[np.resize(batch, lanes)].T
+        move = _NEARLY * (np.where(upper - points > points - lower, upper, lower) - points)
+        here, there = (
+            evaluator.evaluate(slots, np.vstack([each, each[:1]]), *plain, diagonal=True)
+            for each in (points, points + move)
+        )
+        parts = (
+            (here.loss, there.loss, here.gradient[None]),
+            (here.constraints, there.constraints, here.jacobian),
+        )
+        below = []
+        for near, far, slopes in parts:
+            slopes = slopes if slopes.ndim == 3 else slopes[..., None]
+            size = abs(near) + abs(far) + times(abs(slopes), abs(points) + abs(move))
+            below.append(far < near + times(slopes, move) - _CLEARLY * size)
+        refuse_falling_slopes(*below)
 
 
 def require_joint_convexity(evaluator: Evaluator, chain: Chain) -> None:
-    """From the Hessians along a random path. That settles it for a quadratic."""
+    """From the Hessians along a random path. That settles it for a quadratic.
+
+    A product such as x · s is convex in x for every state, so runs are sound, but not in both.
+    """
     if not epigraph_of(evaluator).curved:
         return
     horizon = evaluator.horizon

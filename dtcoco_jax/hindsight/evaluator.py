@@ -153,7 +153,7 @@ class Evaluator:
             self._source = stage(problem.slots, shapes_of(np.int32(0)))
             narrow = jax.eval_shape(lambda slots: slots(np.int32(0)), self._source)
         else:
-            self._source = jax.tree.map(on_host, problem.slots)
+            self._source = jax.tree.map(stored_input, problem.slots)
             narrow = jax.tree.map(_one_slot, self._source)
         self._slot, self.slot_floats = narrow, sum(leaf.size for leaf in jax.tree.leaves(narrow))
         self._kept: dict[int, Any] = {}
@@ -340,8 +340,12 @@ def _one_slot(leaf: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(leaf.shape[1:], dtype)
 
 
-def on_host(leaf: Any) -> Any:
-    return leaf if is_key(leaf.dtype) else np.asarray(leaf)
+def stored_input(leaf: Any) -> Any:
+    """On the host. Floats keep their digits, and all else gets the type that a run gives it."""
+    if is_key(leaf.dtype):
+        return leaf
+    is_float = jnp.issubdtype(leaf.dtype, jnp.floating)
+    return np.asarray(leaf, None if is_float else jax.dtypes.canonicalize_dtype(leaf.dtype))
 
 
 def _wide_on_host(leaf: Any) -> np.ndarray:

@@ -20,7 +20,7 @@ from ..errors import InputError
 from ..tracing import in_float64, precision, shapes_of, stage, with_keys
 from .chain import Chain, Dynamics
 from .convexity import require_joint_convexity
-from .evaluator import Evaluator, draws_of, on_host, require_memory, wide_type
+from .evaluator import Evaluator, draws_of, require_memory, stored_input, wide_type
 
 _BATCH_FLOATS = 2**22
 _MOST_LANES = 1024
@@ -140,7 +140,7 @@ def _rows(indices: np.ndarray, leaf: Tree) -> Tree:
 def _all_data(problem: Problem) -> Tree:
     """Of a staged problem, with a row for each slot."""
     if not callable(problem.slots):
-        return jax.tree.map(lambda leaf: on_host(leaf)[: problem.horizon], problem.slots)
+        return jax.tree.map(lambda leaf: stored_input(leaf)[: problem.horizon], problem.slots)
     shapes, structure = jax.tree.flatten(jax.eval_shape(lambda: problem._data(0)))
     floats = problem.horizon * sum(leaf.size for leaf in shapes)
     require_memory(floats, f"the data of {problem.horizon} slots")

@@ -135,13 +135,14 @@ def closed_form_sweep(spec, out):
             violation = zero + data.damping * scale**2 - 1
         data["status"], data["mean_cost"] = zero.astype(int), cost * scale
         data["mean_violation"] = data["worst_violation"] = violation
-        data["dynamic_benchmark_cost"] = 90 + 0 * data.seed
-        data["long_term_dynamic_benchmark_cost"] = 70 + 0 * data.seed
+        by_seed = 0 * data.seed + xr.zeros_like(data.pattern, dtype=float)
+        data["dynamic_benchmark_cost"] = 90 + by_seed
+        data["long_term_dynamic_benchmark_cost"] = 70 + by_seed
         data.coords["slot"] = ("point", [1, spec["horizon"]])
         for name in ("cost", "violation"):
             data[f"{name}_curve"] = data[f"mean_{name}"] + 0 * data.slot
             for kind in ("dynamic", "long_term_dynamic"):
-                data[f"{kind}_benchmark_{name}_curve"] = 0 * data.seed + 0 * data.slot
+                data[f"{kind}_benchmark_{name}_curve"] = by_seed + 0 * data.slot
         groups[label] = data
     return xr.DataTree.from_dict(groups)
 
@@ -171,7 +172,7 @@ def test_the_experiment_finds_the_baselines_best_and_reports_it(tmp_path, monkey
 
     assert result.search_seeds == [3, 4, 5, 6]
     least = result.compared["DTC-OCO"]["long_term_dynamic_benchmark_cost"]
-    np.testing.assert_allclose(least.mean("seed"), [70, 0.07])
+    np.testing.assert_allclose(least.mean(["seed", "pattern"]), [70, 0.07])
     for delay in (1, 20):
         assert result.chosen["mW", "iid", delay]["primal_step"] == pytest.approx(0.01 / delay, 0.1)
         assert result.chosen["W", "iid", delay]["primal_step"] == pytest.approx(10 / delay, 0.1)
