@@ -201,7 +201,8 @@ class Case:
             return None
         build = lambda seed: staged(self.build(seed))  # noqa: E731
         mapped = partial(mapped_template, width=self._width, tidy=self._tidy)
-        for make in (compiled_template, mapped):
+        compiled = partial(compiled_template, total_bytes=len(self.seeds) * self._bytes)
+        for make in (compiled, mapped):
             # It may use NumPy on the key, say. A real fault shows again in the plain calls.
             with suppress(Exception), self._alone():
                 try:

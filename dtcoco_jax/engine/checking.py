@@ -9,7 +9,8 @@ checked apart, against plain formulas.
 import math
 import re
 from collections import defaultdict
-from itertools import compress
+from itertools import batched, compress, pairwise
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -30,6 +31,7 @@ _MOST_SLOTS = 100_000
 _PARTS = 100
 """A longer horizon is checked in so many parts, spread evenly."""
 _FORMULA_SLOTS = 1024
+_MOST_WAITING_CALLS = 32
 _NUDGES = np.geomspace(4, 256, 24)
 """In roundings."""
 _SAFETY = 10
@@ -273,7 +275,9 @@ class _Follower:
             before = self._line.windows(before, start)
             after = self._line.keep(after, before, start, stop)
         self._waiting.append(_Seen(stretch, span, before, after))
-        if len(self._waiting) == self._reference.at_once:
+        # The sweep plays on while the reference compiles.
+        calls = 1 if self._reference.compiling.done() else _MOST_WAITING_CALLS
+        while len(self._waiting) >= calls * self._reference.at_once:
             self._hand_over()
 
     def settle(self) -> None:
@@ -284,9 +288,9 @@ class _Follower:
     def _hand_over(self) -> None:
         """The reference plays on another core, while the stretches before are compared."""
         earlier = self._begun
-        seen = self._waiting
+        seen = self._waiting[: self._reference.at_once]
+        del self._waiting[: len(seen)]
         self._begun = None
-        self._waiting = []
         if seen and self.is_following:
             before = stacked([each.before for each in seen])
             spans = np.array([each.span for each in seen])
@@ -356,25 +360,32 @@ class _Follower:
 
     def _first_slots(self, roundings: float = 0) -> tuple[Played, Measures]:
         """Up to the end of a block. Nudged slots restart from the plain run's state."""
-        block_ends = self._program.blocks.stops
-        end = block_ends[block_ends <= _FORMULA_SLOTS][-1]
-        state = self._reference.blank_state
+        program = self._program
+        reference = self._reference
+        end = program.blocks.stops[program.blocks.stops <= _FORMULA_SLOTS][-1]
+        cuts = [0]
+        while cuts[-1] < end:
+            cuts.append(_end_of_stride(program, cuts[-1]))
+        # A window is laid out anew for each stretch, and a nudge is given to each.
+        at_once = 1 if reference.has_window or roundings else reference.at_once
+        state = reference.blank_state
         line = self._blank_line()
-        played = 0
         parts = []
-        while played < end:
-            stop = _end_of_stride(self._program, played)
-            span = self._program.span(played, stop)
-            before = line.windows(state, played)
-            outcome = self._played_from(before, span)
-            kept = self._played_from(before, span, roundings) if roundings else outcome
-            rows = np.arange(played, stop) % STRIDE
-            parts.append(jax.tree.map(lambda x, at=rows: x[at], kept.slots))
-            state = outcome.state
-            line.keep(state, before, played, stop)
-            played = stop
-        slots = jax.tree.map(lambda *each: np.concatenate(each, dtype=float), *parts)
-        return slots, outcome.measures
+        for stretches in batched(pairwise(cuts), at_once, strict=False):
+            spans = np.array([program.span(*each) for each in stretches])
+            before = line.windows(state, stretches[0][0])
+            given = (self._algorithm, self._ring, spans, reference.no_nudge)
+            found = reference.play_each(stacked([before]), *given, chained=True)
+            outcomes = jax.tree.map(np.asarray, found)
+            slots = outcomes.slots
+            if roundings:
+                nudged = self._played_from(before, spans[0], roundings)
+                slots = jax.tree.map(lambda rows: rows[None], nudged.slots)
+            at = np.array([(n, t % STRIDE) for n, own in enumerate(stretches) for t in range(*own)])
+            parts.append(jax.tree.map(itemgetter(tuple(at.T)), slots))
+            state, measures, _ = jax.tree.map(itemgetter((len(spans) - 1, ...)), outcomes)
+            line.keep(state, before, *stretches[0])
+        return jax.tree.map(lambda *each: np.concatenate(each, dtype=float), *parts), measures
 
     def _blank_line(self) -> LineCopy:
         """For the reference's own first slots. It holds nothing where there is no window."""

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from ..backends import Inputs, Span, finish_run, play_span, start_run
+from ..backends import Inputs, Span, finish_run, play_span, start, start_run
 from ..core import (
     Algorithm,
     Played,
@@ -37,9 +37,6 @@ _UNOPTIMISED_VALUES = 4e6
 """Up to so many slots times variables, XLA's optimising would take longer than the check."""
 _MOST_AT_ONCE = 32
 _STACKED_BYTES = 2**20
-_SLOTS_FOR_EACH = 512
-"""A call costs far more than a restart. But a lone restart pays for every place, so a short
-horizon gets few."""
 Place = tuple[int, ...]
 """A run's position in a batch."""
 
@@ -86,9 +83,14 @@ class Reference:
             compiled = quick_jit if _may_be_unoptimised(problem) else jax.jit
             self._call = compiled(lambda *given: _in_turn(*given))
             fitting = _STACKED_BYTES // sum(leaf.nbytes for leaf in self.blank_state)
-            self.at_once = max(min(problem.horizon // _SLOTS_FOR_EACH, _MOST_AT_ONCE, fitting), 1)
+            self.at_once = max(min(fitting, _MOST_AT_ONCE), 1)
             """How many restarts one call can play."""
-            self.play(self.blank_state, algorithm, 1, span, self.no_nudge)  # it compiles
+
+        def compile_by_playing_nothing() -> None:
+            with study.precision():
+                self._launch(stacked([self.blank_state]), algorithm, 1, span[None], self.no_nudge)
+
+        self.compiling = start(compile_by_playing_nothing)
 
     def algorithm(self, place: Place) -> Algorithm:
         return self._runs.algorithm(self._study, place)
@@ -111,15 +113,41 @@ class Reference:
         return jax.tree.map(lambda leaf: np.asarray(leaf)[0, ...], outcomes)  # type: ignore[no-any-return]
 
     def play_each(
-        self, states: Tree, algorithm: Algorithm, ring: int, spans: np.ndarray, nudge: np.ndarray
+        self,
+        states: Tree,
+        algorithm: Algorithm,
+        ring: int,
+        spans: np.ndarray,
+        nudge: np.ndarray,
+        chained: bool = False,
     ) -> Outcome:
-        """Restarts along a first axis. It returns at once, with `at_once` rows of every result."""
+        """Restarts along a first axis. It returns at once, with `at_once` rows of every result.
+
+        If they are `chained`, only the first state counts, and each goes on from the one before.
+        """
+        self.compiling.result()
+        return self._launch(states, algorithm, ring, spans, nudge, chained)
+
+    def _launch(
+        self,
+        states: Tree,
+        algorithm: Algorithm,
+        ring: int,
+        spans: np.ndarray,
+        nudge: np.ndarray,
+        chained: bool = False,
+    ) -> Outcome:
         timing = self._timing._replace(ring=np.int32(READ_ROWS if self.has_window else ring))
         count = np.int32(len(spans))
-        rows = np.arange(self.at_once) % count if count < self.at_once else slice(None)
-        states = [leaf[rows] for leaf in states]
+        states, spans = jax.tree.map(self._filled, (states, spans))
+        given = (count, np.bool_(chained), states, algorithm, timing, spans, nudge)
         with jax.default_device(host_device()):
-            return self._call(self._hoisted, count, states, algorithm, timing, spans[rows], nudge)  # type: ignore[no-any-return]
+            return self._call(self._hoisted, *given)  # type: ignore[no-any-return]
+
+    def _filled(self, rows: np.ndarray) -> np.ndarray:
+        filled = np.zeros((self.at_once, *rows.shape[1:]), rows.dtype)
+        filled[: len(rows)] = rows
+        return filled
 
     def _line_leaves(self, algorithm: Algorithm) -> list[int]:
         """They are those whose shape follows the line's capacity."""
@@ -195,6 +223,7 @@ def stacked(states: Sequence[list[np.ndarray]]) -> list[np.ndarray]:
 def _in_turn(
     play: Partial,
     count: jax.Array,
+    chained: jax.Array,
     states: Tree,
     algorithm: Algorithm,
     timing: Timing,
@@ -203,13 +232,15 @@ def _in_turn(
 ) -> Outcome:
     """Not by `vmap`, which is among the things that are checked."""
 
-    def one(row: jax.Array) -> Outcome:
-        return play(row_of(states, row), algorithm, timing, row_of(spans, row), nudge)  # type: ignore[no-any-return]
+    def one(row: jax.Array, state: Tree) -> Outcome:
+        return play(state, algorithm, timing, row_of(spans, row), nudge)  # type: ignore[no-any-return]
 
     def keep(row: jax.Array, outcomes: Outcome) -> Outcome:
-        return jax.tree.map(partial(with_row, index=row), outcomes, one(row))  # type: ignore[no-any-return]
+        last = row_of(outcomes.state, jnp.maximum(row - 1, 0))
+        state = jax.tree.map(partial(jnp.where, chained & (row > 0)), last, row_of(states, row))
+        return jax.tree.map(partial(with_row, index=row), outcomes, one(row, state))  # type: ignore[no-any-return]
 
-    shapes = jax.eval_shape(one, count)
+    shapes = jax.eval_shape(lambda: one(count, row_of(states, count)))
     blank = jax.tree.map(lambda leaf: jnp.zeros((len(spans), *leaf.shape), leaf.dtype), shapes)
     return jax.lax.fori_loop(np.int32(0), count, keep, blank)  # type: ignore[no-any-return]
 

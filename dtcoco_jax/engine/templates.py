@@ -38,6 +38,9 @@ _SKIPPED_PASSES = (
     "cpu-parallel-task-assigner",  # the other cores have batches of their own
 )
 _ON_THE_HOST = {"xla_disable_hlo_passes": ",".join(_SKIPPED_PASSES)}
+_LIGHTLY = {"xla_backend_optimization_level": 1}
+"""It compiles in a quarter of the time, and draws at two thirds of the speed."""
+_BRIEF_BYTES = 5e8
 _ROUNDED_ALIKE = {
     *CALLS,
     *("random_seed", "random_wrap", "random_unwrap", "random_bits", "random_split"),
@@ -64,20 +67,21 @@ class Template(NamedTuple):
     """None where a GPU might round otherwise."""
 
 
-def compiled_template(build: Build, first: Problem) -> Template:
-    """From one trace. `first` is a staged problem from a plain call."""
+def compiled_template(build: Build, first: Problem, total_bytes: int) -> Template:
+    """From one trace. `first` is a staged problem from a plain call, and all have `total_bytes`."""
     with snapshots_for(Use.RUNS):
         program = snapshot(lambda seed: _leaves(build(seed), first), _SEED).staged
     (traced,) = programs(program)
     if traced.jaxpr.effects or not is_proven(program):
         raise Untraceable
     varies = tuple(reached(traced.jaxpr, [True]))
+    is_portable = all(each.primitive.name in _ROUNDED_ALIKE for each in equations(traced.jaxpr))
+    in_turn = _briefly_in_turn if is_portable and total_bytes < _BRIEF_BYTES else _long_in_turn
 
     def on_host(seeds: np.ndarray) -> list[jax.Array]:
         with jax.default_device(host_device()):
-            return _in_turn(varies, program, seeds)  # type: ignore[no-any-return]
+            return in_turn(varies, program, seeds)  # type: ignore[no-any-return]
 
-    is_portable = all(each.primitive.name in _ROUNDED_ALIKE for each in equations(traced.jaxpr))
     on_device = partial(_at_once, varies, program) if is_portable else None
     return Template(varies, on_host, is_compiled=True, on_device=on_device)
 
@@ -114,10 +118,13 @@ def _leaves(problem: Problem, first: Problem) -> list[jax.Array]:
     return leaves
 
 
-@partial(jax.jit, static_argnums=0, compiler_options=_ON_THE_HOST)
 def _in_turn(varies: tuple[bool, ...], program: Partial, seeds: jax.Array) -> list[jax.Array]:
     """Every operation has a plain call's shapes, and so adds in its order."""
     return lax.map(partial(_one_seed, varies, program), seeds)  # type: ignore[no-any-return]
+
+
+_long_in_turn = jax.jit(_in_turn, static_argnums=0, compiler_options=_ON_THE_HOST)
+_briefly_in_turn = jax.jit(_in_turn, static_argnums=0, compiler_options=_ON_THE_HOST | _LIGHTLY)
 
 
 @partial(jax.jit, static_argnums=0)
