@@ -22,7 +22,6 @@ _LEAST_WORK = 4e6
 """Short runs come in larger batches, since each batch costs the host some milliseconds."""
 _FEWEST_SHARING = 16
 """With fewer step-size settings, a vector of the CPU's loop holds several seeds."""
-_BATCHES_PER_CORE = 4
 _FUSED_SEEDS = 16
 _FUSED_INPUT_BYTES = 32e6
 _DEVICE_RUNS = (4096, 32_768)
@@ -84,13 +83,27 @@ def batch_shape(
     fitting = hardware.batch_bytes // (settings * size.state_bytes + size.input_bytes)
     rows = min(wanted // settings, fitting)
     if plays_in_blocks(counts, hardware, fused):
-        # Delays come first, since they share a seed's input.
-        rows = min(rows, delays * seeds // (_BATCHES_PER_CORE * hardware.threads))
-        delays = _even_part(delays, rows)
-        most = min(rows // delays, KEPT_SEEDS, _FUSED_INPUT_BYTES / max(size.input_bytes, 1))
-        return delays, _even_part(seeds, most if size.stackable else 1), settings
+        return *_blocks(delays, seeds, settings, int(rows), size, hardware.threads), settings
     seeds = _even_part(seeds, rows if size.stackable else 1)
     return 1 if fused and is_cpu else _even_part(delays, rows // seeds), seeds, settings
+
+
+def _blocks(
+    delays: int, seeds: int, settings: int, most: int, size: RunSize, threads: int
+) -> tuple[int, int]:
+    """The delays and seeds of a batch with which the last core is done soonest."""
+    fitting = _FUSED_INPUT_BYTES // max(size.input_bytes, 1) if size.stackable else 1
+    most_seeds = int(min(seeds, most // delays, fitting, KEPT_SEEDS))
+    # Delays come first, since they share a seed's input.
+    choices = [(count, 1) for count in range(1, max(min(delays, most), 1) + 1)]
+    choices += [(delays, count) for count in range(2, most_seeds + 1)]
+
+    def work_of_a_core(choice: tuple[int, int]) -> float:
+        batches = math.ceil(delays / choice[0]) * math.ceil(seeds / choice[1])
+        work = math.prod(choice) * settings * size.horizon * size.values
+        return math.ceil(batches / threads) * (work + _LEAST_WORK)
+
+    return min(choices, key=work_of_a_core)
 
 
 def plays_in_blocks(counts: Sequence[int], hardware: Hardware, fused: bool) -> bool:

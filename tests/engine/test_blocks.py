@@ -9,6 +9,7 @@ import xarray as xr
 import dtcoco_jax as dtc
 from dtcoco_jax.backends import program
 from dtcoco_jax.engine import batching
+from dtcoco_jax.engine.hardware import local_hardware
 
 HORIZON = 90
 ALPHAS = np.geomspace(2, 200, 19)  # they end inside a vector
@@ -95,10 +96,17 @@ def test_the_number_of_blocks_changes_no_bit_and_no_program(
     together = dtc.sweep(spec_of(stored, **keys), threads=1)
     compiled = kernel_compilations()
     tasks.clear()
-    monkeypatch.setattr(batching, "_BATCHES_PER_CORE", 100)
+    monkeypatch.setattr(batching, "_blocks", lambda *_: (1, 1))
     apart = dtc.sweep(spec_of(stored, **keys), threads=1)
     assert blocks_in_a_batch(tasks) == {(1, 1)} and kernel_compilations() == compiled
     xr.testing.assert_equal(together["dtc_oco"].dataset, apart["dtc_oco"].dataset)
+
+
+@pytest.mark.parametrize(("threads", "blocks"), [(2, (4, 2)), (8, (4, 1)), (64, (1, 1))])
+def test_no_core_is_left_without_a_batch(threads, blocks):
+    size = batching.RunSize(130, 2000, state_bytes=10**4, input_bytes=10**6, stackable=True)
+    hardware = local_hardware()._replace(platform="cpu", threads=threads)
+    assert batching.batch_shape((4, 8, 128), size, hardware, fused=True) == (*blocks, 128)
 
 
 @slow
