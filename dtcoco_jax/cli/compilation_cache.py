@@ -18,7 +18,7 @@ def use_compilation_cache() -> None:
         return
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    # On loading, XLA 0.10 logs its own tuning flags as instructions that this CPU lacks.
+    # On loading, XLA may log its own tuning flags as instructions that this CPU lacks.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     # An entry cut short by a kill or a full disk is simply compiled again.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")

@@ -89,6 +89,7 @@ def reproduce(
                 pictures.draw_early(sections)
 
         def beside_the_published() -> Published:
+            fixed.result()  # both run much Python, and side by side would slow each other
             found = against_published(run, searched, seeds)
             draw(published_sections(found))
             return found
@@ -98,8 +99,8 @@ def reproduce(
             return best.result()
 
         # Compiling, files and figures use one core, so all else runs beside the searches.
-        published = start(beside_the_published)
         fixed = start(_without_searching, run)
+        published = start(beside_the_published)
         begun = (_begin_pattern(run, searched, search_seeds, each) for each in patterns)
         parts = [start(drawn, best) for best in begun]
         reproduction = _judged([each.result() for each in parts], fixed.result(), search_seeds)

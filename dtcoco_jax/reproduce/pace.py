@@ -20,7 +20,7 @@ _RUN_SLOT = 1e-7
 _BENCHMARK_SLOT = {"dynamic": 1.6e-4, "long_term_dynamic": 0.9e-4}
 _WARM_UP = 5
 """In percent. Most of the compiling falls within it."""
-_SWITCH_SECONDS = 5e-4
+_SWITCH_SECONDS = 2e-3
 
 
 def search_work(horizon: int, searches: int) -> float:

@@ -65,7 +65,7 @@ def _count_user(change: int) -> None:
 
 @cache
 def _mend() -> tuple[Any, Any, Any] | None:
-    """JAX 0.10 to 0.12 remember a NumPy array's conversion, whatever the precision was.
+    """JAX 0.11 and 0.12 remember a NumPy array's conversion, whatever the precision was.
 
     A problem that closes over one would get float32 digits in a float64 benchmark. Copying cannot
     reach an array in a user's closure, so where a probe shows the fault, this gives a cache that
