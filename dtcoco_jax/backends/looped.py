@@ -15,10 +15,10 @@ _SHARERS = ("d", "s", "ds")
 
 
 class Looped(Batched):
-    """If no argument differs by delay or seed alone, a batch's (delay, seed) pairs are blocks.
+    """If no argument differs by delay or seed alone, a batch's (delay, seed) pairs are cohorts.
 
-    No vector then holds two blocks' runs. So an argument with no axes may be given for each block,
-    as `by_block` lays it out, and all lanes still read one value of it.
+    No vector then holds runs of two cohorts. So an argument with no axes may be given for each
+    cohort, as `by_cohort` lays it out, and all lanes still read one value of it.
     """
 
     def __init__(
@@ -39,7 +39,7 @@ class Looped(Batched):
         ]
         self._routine = Native(self.traced, self.carried, self._layouts, Code(self._lanes, copies))
         self.used = self._routine.used
-        self._has_blocks = not any(own in _SHARERS for own in axes)
+        self._has_cohorts = not any(own in _SHARERS for own in axes)
 
     def compile(self) -> None:
         self._routine.compile()
@@ -52,14 +52,14 @@ class Looped(Batched):
         return placed
 
     def bound(self, state: Leaves, placed: Leaves, shape: Shape) -> Callable[[Any], Leaves]:
-        blocks, runs = self._split(shape)
-        state = state or self._routine.empty_state(blocks * -(-runs // self._lanes))
+        cohorts, runs = self._split(shape)
+        state = state or self._routine.empty_state(cohorts * -(-runs // self._lanes))
         rows = []
         for axes in (_SHARERS[group] for group in self._routine.groups):
             sizes = [shape[AXES.index(axis)] for axis in axes]
             rows.append(self._in_lanes(np.arange(math.prod(sizes)).reshape(sizes), axes, shape))
         last = np.zeros(self.traced.in_avals[-1].shape, self.traced.in_avals[-1].dtype)
-        run = self._routine.bound(state, [*placed, last], rows, shape[:2] * self._has_blocks)
+        run = self._routine.bound(state, [*placed, last], rows, shape[:2] * self._has_cohorts)
 
         def launch(value: Any) -> Leaves:
             last[...] = value
@@ -78,16 +78,16 @@ class Looped(Batched):
         _, runs = self._split(shape)
         found = []
         for delay, seed, setting in places:
-            block, run = divmod((delay * shape[1] + seed) * shape[2] + setting, runs)
+            cohort, run = divmod((delay * shape[1] + seed) * shape[2] + setting, runs)
             vector, lane = divmod(run, self._lanes)
-            vector += block * -(-runs // self._lanes)
+            vector += cohort * -(-runs // self._lanes)
             pairs = zip((leaf[vector, ..., lane] for leaf in state), rows, strict=True)
             found.append([own.copy() if at is None else own[at] for own, at in pairs])
         return found
 
     def _split(self, shape: Shape) -> tuple[int, int]:
-        """The number of blocks, and of runs in each."""
-        return (shape[0] * shape[1], shape[2]) if self._has_blocks else (1, math.prod(shape))
+        """The number of cohorts, and of runs in each."""
+        return (shape[0] * shape[1], shape[2]) if self._has_cohorts else (1, math.prod(shape))
 
     def _in_lanes(self, leaf: Any, axes: str, shape: Shape) -> np.ndarray:
         spread = _with_axes(leaf, axes, AXES)
@@ -96,12 +96,12 @@ class Looped(Batched):
         return np.ascontiguousarray(to_lanes(runs, self._lanes))
 
 
-def within_a_block(axes: str) -> str:
+def within_a_cohort(axes: str) -> str:
     """What is left of an argument's axes."""
     return "" if axes in _SHARERS else axes
 
 
-def by_block(leaf: Any, axes: str) -> Any:
+def by_cohort(leaf: Any, axes: str) -> Any:
     """An argument that differs by delay or seed alone gets both of those axes."""
     if leaf is None or axes not in _SHARERS:
         return leaf

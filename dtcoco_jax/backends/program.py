@@ -15,13 +15,15 @@ from .batched import AXES, Batched, Leaves, Shape
 from .drawing import Tables, table_axes, table_length
 from .jobs import stop_if_cancelled
 from .kernel import Form, Inputs, RunState, Span, blocks_of, finish_run, play_span, start_run
-from .looped import by_block, within_a_block
+from .looped import by_cohort, within_a_cohort
 from .mapped import Mapped, putting
 
 GPU_UNROLL = 4
 """Slots in one pass of the loop. They share its control, and the kernels that keep the measures."""
 _LAUNCH_SECONDS, _FIRST_SLOTS = 0.25, 8
 """Between two launches, the work can be cancelled."""
+_MOST_BYTES_IN_PLACE = 2**24
+"""Each core may hold a float32 copy of so much input."""
 
 
 class Batch(NamedTuple):
@@ -29,12 +31,12 @@ class Batch(NamedTuple):
     axes: Inputs
     """For each leaf of `inputs`, those of `AXES` with which it begins."""
     shape: Shape
-    in_blocks: bool = False
+    in_cohorts: bool = False
     """Whether the CPU's loop plays one delay and seed after another, with the program of one."""
 
     @property
     def compiled_axes(self) -> Inputs:
-        return jax.tree.map(within_a_block, self.axes) if self.in_blocks else self.axes  # type: ignore[no-any-return]
+        return jax.tree.map(within_a_cohort, self.axes) if self.in_cohorts else self.axes  # type: ignore[no-any-return]
 
     def one_run(self) -> Inputs:
         """Its shapes."""
@@ -99,12 +101,12 @@ class Program:
         self, batch: Batch, watch: Watch | None = None, slots: int | None = None
     ) -> dict[str, np.ndarray]:
         """Every result, beginning with the batch's axes. With `slots`, it stops after so many."""
-        inputs, axes, shape, in_blocks = batch
+        inputs, axes, shape, in_cohorts = batch
         timing = inputs.timing
         end = slots or self.horizon
 
         def laid_out(leaves: Leaves, axes: list[str]) -> Leaves:
-            return list(map(by_block, leaves, axes)) if in_blocks else leaves
+            return list(map(by_cohort, leaves, axes)) if in_cohorts else leaves
 
         leaves = laid_out(list(map(as_data, jax.tree.leaves(inputs))), jax.tree.leaves(axes))
         warm_from = np.max(timing.delay if timing.heard is None else np.sum(timing.heard < 0, -1))
@@ -142,10 +144,13 @@ class Program:
 
 
 def _needs_tables(target: type[Batched], problem: Problem) -> bool:
-    """The CPU's loop reads stored input where it lies, unless it would have to convert keys."""
+    """The CPU's loop reads stored input where it lies, unless that needs a large conversion."""
     if issubclass(target, Mapped) or callable(problem.slots):
         return True
-    return any(is_key(leaf.dtype) for leaf in jax.tree.leaves(problem.slots))
+    leaves = jax.tree.leaves(problem.slots)
+    if any(is_key(leaf.dtype) for leaf in leaves):
+        return True
+    return bool(sum(leaf.size * leaf.dtype.itemsize for leaf in leaves) > _MOST_BYTES_IN_PLACE)
 
 
 def _ages(timing: Timing, shape: Shape) -> dict[str, np.ndarray]:

@@ -71,7 +71,7 @@ def batch_shape(
 ) -> tuple[int, ...]:
     """How many delays, seeds and step sizes play at once. A batch takes step sizes first.
 
-    On CPU every machine rounds alike. Its cores settle only how many blocks a batch has, which
+    On CPU every machine rounds alike. Its cores settle only how many cohorts a batch has, which
     changes no number.
     """
     delays, seeds, settings = counts
@@ -82,13 +82,13 @@ def batch_shape(
     settings = _even_part(settings, wanted, lanes)
     fitting = hardware.batch_bytes // (settings * size.state_bytes + size.input_bytes)
     rows = min(wanted // settings, fitting)
-    if plays_in_blocks(counts, hardware, fused):
-        return *_blocks(delays, seeds, settings, int(rows), size, hardware.threads), settings
+    if plays_in_cohorts(counts, hardware, fused):
+        return *_cohorts(delays, seeds, settings, int(rows), size, hardware.threads), settings
     seeds = _even_part(seeds, rows if size.stackable else 1)
     return 1 if fused and is_cpu else _even_part(delays, rows // seeds), seeds, settings
 
 
-def _blocks(
+def _cohorts(
     delays: int, seeds: int, settings: int, most: int, size: RunSize, threads: int
 ) -> tuple[int, int]:
     """The delays and seeds of a batch with which the last core is done soonest."""
@@ -106,7 +106,7 @@ def _blocks(
     return min(choices, key=work_of_a_core)
 
 
-def plays_in_blocks(counts: Sequence[int], hardware: Hardware, fused: bool) -> bool:
+def plays_in_cohorts(counts: Sequence[int], hardware: Hardware, fused: bool) -> bool:
     """Whether the runs of one delay and seed fill whole vectors of the CPU's loop."""
     return fused and hardware.platform == "cpu" and counts[2] >= _FEWEST_SHARING
 

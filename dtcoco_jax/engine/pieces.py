@@ -24,7 +24,7 @@ def play_runs(runs: Runs, route: Route, study: Study) -> Piece:
         if study.spec.backend == "fused":
             raise InputError(f'A seed needs vmap: {lacking}. Set backend = "auto".') from None
         note(f"Some seeds of {runs.label} were played by vmap, without the self-check: {lacking}.")
-        return play_runs(runs, route._replace(vmap_reason=str(lacking), in_blocks=False), study)
+        return play_runs(runs, route._replace(vmap_reason=str(lacking), in_cohorts=False), study)
     except Exception as error:
         if not is_out_of_memory(error):
             raise

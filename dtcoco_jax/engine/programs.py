@@ -28,7 +28,7 @@ from ..backends import (
 )
 from ..errors import InputError, VerificationError, explained
 from ..tracing import Memory, in_float64
-from .batching import RunSize, batch_shape, halved, is_out_of_memory, padded, plays_in_blocks
+from .batching import RunSize, batch_shape, halved, is_out_of_memory, padded, plays_in_cohorts
 from .checking import Coverage, Disagreement, check, sample_of
 from .hardware import Hardware
 from .reference import Reference
@@ -50,13 +50,13 @@ class Route(NamedTuple):
     vmap_reason: str
     """Empty for the fused loop."""
     coverage: Coverage | None = None
-    in_blocks: bool = False
+    in_cohorts: bool = False
     """As a `Batch` has it."""
 
     def fitted(self, runs: Runs) -> Runs:
         """Some of its runs, as a batch that its one program takes."""
-        if self.in_blocks:
-            return replace(runs, in_blocks=True)
+        if self.in_cohorts:
+            return replace(runs, in_cohorts=True)
         return padded(runs, self.shape, self.is_fused)
 
     @property
@@ -81,8 +81,8 @@ def find_route(
 
     def ready(vmap_reason: str) -> Route:
         shape = batch_shape(runs.shape, size, hardware, fused=not vmap_reason)
-        in_blocks = plays_in_blocks(runs.shape, hardware, fused=not vmap_reason)
-        return _made_ready(Route(shape, vmap_reason, in_blocks=in_blocks), runs, goal, study)
+        in_cohorts = plays_in_cohorts(runs.shape, hardware, fused=not vmap_reason)
+        return _made_ready(Route(shape, vmap_reason, in_cohorts=in_cohorts), runs, goal, study)
 
     backend = study.spec.backend
     reason = 'backend = "vmap"' if backend == "vmap" else kept or ""

@@ -41,7 +41,7 @@ class Runs:
     """Each broadcasts to `shape`."""
     feasible: dict[int, np.ndarray] | None
     """By seed, where it is known, the slots that some decision can serve. None without regret."""
-    in_blocks: bool = False
+    in_cohorts: bool = False
     """As a `Batch` has it."""
 
     @property
@@ -94,7 +94,7 @@ class Runs:
             Inputs(problem, algorithm, timing, feasible, seed_key(seeds)),
             Inputs(of_problem, of_algorithm, of_timing, of_feasible, of_seeds),
             self.shape,
-            self.in_blocks,
+            self.in_cohorts,
         )
 
     def _narrowed(self, arrays: Tree, axes: str) -> tuple[Tree, Tree]:
@@ -121,7 +121,7 @@ class Runs:
         by_slot, of_slots = self._narrowed(by_slot, "ds")
         timing = Timing(delay, ring, *by_slot)
         axes = Timing(of_delay, "", *of_slots)
-        if self.in_blocks and timing.heard is None:  # a short delay's ring stays in the cache
+        if self.in_cohorts and timing.heard is None:  # a short delay's ring stays in the cache
             return timing._replace(ring=delay), axes._replace(ring=of_delay)
         return timing, axes
 

@@ -51,18 +51,18 @@ def aligned(size: int) -> np.ndarray:
 
 
 def to_lanes(runs: np.ndarray, lanes: int) -> np.ndarray:
-    """From (blocks, runs, …) to (vectors, …, lanes). Spare lanes repeat a block's last run."""
-    blocks, count, *own = runs.shape
+    """From (cohorts, runs, …) to (vectors, …, lanes). Spare lanes repeat a cohort's last run."""
+    cohorts, count, *own = runs.shape
     if spare := -count % lanes:
         runs = runs[:, np.minimum(np.arange(count + spare), count - 1)]
-    grouped = runs.reshape(blocks * (count + spare) // lanes, lanes, *own)
+    grouped = runs.reshape(cohorts * (count + spare) // lanes, lanes, *own)
     return grouped.transpose(0, *range(2, grouped.ndim), 1)
 
 
-def from_lanes(vectors: np.ndarray, blocks: int, runs: int) -> np.ndarray:
+def from_lanes(vectors: np.ndarray, cohorts: int, runs: int) -> np.ndarray:
     count, *own, lanes = vectors.shape
     by_run = vectors.transpose(0, -1, *range(1, vectors.ndim - 1))
-    return by_run.reshape(blocks, count * lanes // blocks, *own)[:, :runs]
+    return by_run.reshape(cohorts, count * lanes // cohorts, *own)[:, :runs]
 
 
 class Native(Routine):
@@ -83,27 +83,27 @@ class Native(Routine):
         state: list[np.ndarray],
         leaves: Sequence[Any],
         rows: Sequence[Any] = (),
-        blocks: tuple[int, ...] = (),
+        cohorts: tuple[int, ...] = (),
     ) -> Callable[[], None]:
         """A call on these very arrays. Whatever has lanes comes as `to_lanes` gives it.
 
-        The vectors fall into equal `blocks`, which are played in turn. An array that the lanes
-        share may begin with axes that broadcast to those, and then differs between the blocks.
+        The vectors fall into equal `cohorts`, which are played in turn. An array that the lanes
+        share may begin with axes that broadcast to those, and then differs between the cohorts.
         """
         given = [*state, *compress(leaves, self.used), *rows, *self.constants.values()]
         with np.errstate(over="ignore"):  # as JAX narrows a float64
             pairs = zip(self.given(), given, strict=True)
             arrays = [np.asarray(leaf, buffer.dtype, order="C") for buffer, leaf in pairs]
         pairs = zip(self.given(), arrays, strict=True)
-        strides = [self._strides(*pair, len(state[0]), blocks) for pair in pairs]
+        strides = [self._strides(*pair, len(state[0]), cohorts) for pair in pairs]
         arrays.append(aligned(sum(map(self._room, self.code.scratch))))
-        strides.append((0,) * len(blocks))
-        places = np.array(list(np.ndindex(blocks)), np.intp)
+        strides.append((0,) * len(cohorts))
+        places = np.array(list(np.ndindex(cohorts)), np.intp)
         addresses = places @ np.array(strides, np.intp).T + [each.ctypes.data for each in arrays]
         addresses = np.ascontiguousarray(addresses, np.intp)
         native = self.compile()
         vectors = len(state[0]) // len(places)
-        starts = [block.ctypes.data for block in addresses]
+        starts = [cohort.ctypes.data for cohort in addresses]
 
         def call(_kept: object = (arrays, addresses)) -> None:
             for start in starts:
@@ -112,20 +112,20 @@ class Native(Routine):
         return call
 
     def _strides(
-        self, buffer: Buffer, array: np.ndarray, vectors: int, blocks: tuple[int, ...]
+        self, buffer: Buffer, array: np.ndarray, vectors: int, cohorts: tuple[int, ...]
     ) -> tuple[int, ...]:
-        """The bytes from one block's part of the array to the next's, along each of their axes."""
+        """The bytes from one cohort's part of the array to the next's, along each of their axes."""
         shape = (vectors, *buffer.shape, self.code.lanes) if buffer.varies else buffer.shape
         extra = max(array.ndim - len(shape), 0)
         leading = () if buffer.origin else array.shape[:extra]
         fits = not leading or (
             not buffer.varies
-            and len(leading) == len(blocks)
-            and all(size in (1, whole) for size, whole in zip(leading, blocks, strict=True))
+            and len(leading) == len(cohorts)
+            and all(size in (1, whole) for size, whole in zip(leading, cohorts, strict=True))
         )
         if array.shape[extra:] != shape or not fits:
             raise TypeError(f"The fused loop expects shape {shape}, not {array.shape}.")
-        leading = blocks if buffer.varies else leading or (1,) * len(blocks)
+        leading = cohorts if buffer.varies else leading or (1,) * len(cohorts)
         return tuple(
             array.nbytes // math.prod(leading[: axis + 1]) if size > 1 else 0
             for axis, size in enumerate(leading)

@@ -1,4 +1,4 @@
-"""A CPU batch of several delays and seeds, which the loop plays block by block."""
+"""A CPU batch of several delays and seeds, which the loop plays cohort by cohort."""
 
 import jax
 import jax.numpy as jnp
@@ -68,17 +68,25 @@ def plain_costs(seed, delay):
     return slots["count"] @ np.sum((xs - slots["aim"][:, None]) ** 2, 2) / HORIZON
 
 
-def blocks_in_a_batch(tasks):
+def cohorts_in_a_batch(tasks):
     return {route.shape[:2] for _, route in tasks["play_runs"]}
 
 
 @pytest.mark.parametrize("make", [stored, pytest.param(by_function, marks=slow)])
-def test_every_block_has_its_own_delay_and_input(make, tasks):
+def test_every_cohort_has_its_own_delay_and_input(make, tasks):
     results = dtc.sweep(spec_of(make), threads=1)
-    assert blocks_in_a_batch(tasks) == {(3, 2)} and "every slot" in results.attrs["verified"]
+    assert cohorts_in_a_batch(tasks) == {(3, 2)} and "every slot" in results.attrs["verified"]
     costs = results["dtc_oco"]["mean_cost"].transpose("seed", "delay", "alpha")
     expected = [[plain_costs(seed, delay) for delay in (7, 1, 70)] for seed in range(9)]
     np.testing.assert_allclose(costs.sel(delay=[7, 1, 70]), expected, rtol=1e-4)
+
+
+@slow
+def test_input_too_large_to_convert_whole_comes_in_tables(monkeypatch, forgetful):
+    in_place = dtc.sweep(spec_of(stored))["dtc_oco"]["mean_cost"]
+    forgetful()
+    monkeypatch.setattr(program, "_MOST_BYTES_IN_PLACE", 0)
+    xr.testing.assert_allclose(dtc.sweep(spec_of(stored))["dtc_oco"]["mean_cost"], in_place)
 
 
 @pytest.mark.parametrize(
@@ -90,31 +98,31 @@ def test_every_block_has_its_own_delay_and_input(make, tasks):
         pytest.param({"gradients": True, "regret": ["dynamic"]}, marks=slow),
     ],
 )
-def test_the_number_of_blocks_changes_no_bit_and_no_program(
+def test_the_number_of_cohorts_changes_no_bit_and_no_program(
     keys, tasks, monkeypatch, kernel_compilations
 ):
     together = dtc.sweep(spec_of(stored, **keys), threads=1)
     compiled = kernel_compilations()
     tasks.clear()
-    monkeypatch.setattr(batching, "_blocks", lambda *_: (1, 1))
+    monkeypatch.setattr(batching, "_cohorts", lambda *_: (1, 1))
     apart = dtc.sweep(spec_of(stored, **keys), threads=1)
-    assert blocks_in_a_batch(tasks) == {(1, 1)} and kernel_compilations() == compiled
+    assert cohorts_in_a_batch(tasks) == {(1, 1)} and kernel_compilations() == compiled
     xr.testing.assert_equal(together["dtc_oco"].dataset, apart["dtc_oco"].dataset)
 
 
-@pytest.mark.parametrize(("threads", "blocks"), [(2, (4, 2)), (8, (4, 1)), (64, (1, 1))])
-def test_no_core_is_left_without_a_batch(threads, blocks):
+@pytest.mark.parametrize(("threads", "cohorts"), [(2, (4, 2)), (8, (4, 1)), (64, (1, 1))])
+def test_no_core_is_left_without_a_batch(threads, cohorts):
     size = batching.RunSize(130, 2000, state_bytes=10**4, input_bytes=10**6, stackable=True)
     hardware = local_hardware()._replace(platform="cpu", threads=threads)
-    assert batching.batch_shape((4, 8, 128), size, hardware, fused=True) == (*blocks, 128)
+    assert batching.batch_shape((4, 8, 128), size, hardware, fused=True) == (*cohorts, 128)
 
 
 @slow
 @pytest.mark.parametrize("lost", ["d", "s"])
-def test_the_self_check_sees_a_block_that_reads_the_first_ones_input(lost, monkeypatch, forgetful):
-    real = program.by_block
+def test_the_self_check_sees_a_cohort_that_reads_the_first_ones_input(lost, monkeypatch, forgetful):
+    real = program.by_cohort
     monkeypatch.setattr(
-        program, "by_block", lambda leaf, axes: real(leaf[:1] if axes == lost else leaf, axes)
+        program, "by_cohort", lambda leaf, axes: real(leaf[:1] if axes == lost else leaf, axes)
     )
     with pytest.raises(dtc.InputError, match="failed the self-check"):
         dtc.sweep(spec_of(stored), threads=1)
