@@ -161,7 +161,7 @@ def _normal(key: jax.Array, like: jax.Array) -> jax.Array:
     """`jax.random.normal` from float32's bits, so that both precisions draw the same direction."""
     least = np.nextafter(np.float32(-1), np.float32(0))
     uniform = jax.random.uniform(key, like.shape, np.float32, least, 1).astype(like.dtype)
-    return np.array(np.sqrt(2), like.dtype) * jax.lax.erf_inv(uniform)  # type: ignore[no-any-return]
+    return np.array(np.sqrt(2), like.dtype) * jax.lax.erf_inv(uniform)  # type: ignore[return-value]
 
 
 def _trial_losses(problem: Problem, radius: jax.Array) -> jax.Array:

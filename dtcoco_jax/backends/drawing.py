@@ -129,7 +129,7 @@ class Tables:
         heard = self._heard_indices(number)
         if callable(self._problem.slots):
             numbers = heard // self._length
-            needed = np.flatnonzero(np.bincount(np.append(numbers, number)))
+            needed = np.flatnonzero(np.bincount(np.concatenate([numbers.ravel(), [number]])))
             self._kept = {at: rows for at, rows in self._kept.items() if at >= needed[0]}
             tables = [self._table(int(each)) for each in needed]
             heard = heard % self._length + np.searchsorted(needed, numbers) * self._length

@@ -6,9 +6,10 @@ import gc
 import io
 import os
 import sys
+import traceback
 import unicodedata
 import warnings
-from typing import Any
+from typing import Any, NoReturn
 
 from ..errors import InputError, InputWarning
 from .commands import app
@@ -25,7 +26,7 @@ def main() -> None:
         if is_out_of_memory(error):
             _leave(f"Error: {out_of_memory_message()}", 1)
         if not isinstance(error, OSError):
-            raise
+            _leave(traceback.format_exc(), 1)  # an ordinary exit could crash under a compilation
         if error.errno in (errno.EACCES, errno.EPERM, errno.EROFS):
             _leave(
                 f"Error: Cannot write to {error.filename}: {error.strerror}. Choose another "
@@ -83,7 +84,7 @@ def _spell_out(error: Any) -> tuple[str, int]:
     return known.get(char, spelt), error.start + 1
 
 
-def _leave(message: str, code: int) -> None:
+def _leave(message: str, code: int) -> NoReturn:
     print(message, file=sys.stderr, flush=True)
     sys.stdout.flush()
     # A batch that is still running cannot be cancelled, and would hold up an ordinary exit.

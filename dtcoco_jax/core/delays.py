@@ -45,7 +45,8 @@ def arrivals_of(delays: Any, max_delay: Any) -> Any:
     """Two rows: the indices s in order of arrival, and where each t's arrivals begin there."""
     xp: Any = jnp if is_traced(delays) else np
     indices = xp.arange(len(delays) + 1, dtype=np.int32)
-    due = xp.append(xp.where((delays >= 1) & (delays <= max_delay), delays, np.inf), np.inf)
+    due = xp.where((delays >= 1) & (delays <= max_delay), delays, np.inf)
+    due = xp.append(due, xp.full(1, np.inf))
     due = xp.minimum(due, len(indices)).astype(np.int32) + indices
     order = xp.argsort(due, stable=True)
     return xp.stack([order, xp.searchsorted(due[order], indices)]).astype(np.int32)

@@ -342,7 +342,7 @@ def _key_of(seed: int | jax.Array) -> jax.Array:
     if is_traced(seed):
         return jax.random.key(seed)
     if jax.config.jax_default_prng_impl != "threefry2x32" or jax.config.jax_random_seed_offset:  # type: ignore[attr-defined]
-        return jax.random.key(np.uint32(seed))
+        return jax.random.key(np.uint32(int(seed)))
     return jax.random.wrap_key_data(jax.device_put(seed_key(seed)))
 
 

@@ -444,7 +444,8 @@ class _Follower:
             gaps[:, at] = abs(ours - theirs).max(1, initial=0)
             moves[:, at] = abs(theirs - old).max(1, initial=0)
             sizes[:, at] = abs(theirs).max(1, initial=0, where=np.isfinite(theirs))
-        sizes = np.maximum(np.maximum.accumulate(sizes), [self._largest[name] for name in names])
+        earlier = np.array([self._largest[name] for name in names])
+        sizes[:] = np.maximum(np.maximum.accumulate(sizes), earlier)
         allowed = self._tolerance.of_move * moves + self._tolerance.of_size * sizes
         return np.isfinite(allowed) & (gaps <= allowed), sizes.tolist()
 

@@ -208,7 +208,8 @@ def _check_use(problem: Problem, spec: Spec) -> None:
 
 
 def _check_slopes(problem: Problem, spec: Spec) -> None:
-    for name, (value, slope) in zip(("loss", "constraint"), _at_the_start(problem), strict=True):
+    found = jax.device_get(_at_the_start(problem))
+    for name, (value, slope) in zip(("loss", "constraint"), found, strict=True):
         if np.isfinite(value) and not np.isfinite(slope).all():
             message = (
                 f"The {name}'s gradient is {'NaN' if np.isnan(slope).any() else 'infinite'} at the "

@@ -33,7 +33,7 @@ def check_theorems(study: Study) -> None:
                 stacklevel=4,
             )
             continue
-        known = {name: np.ones(1) for name in INPUTS}
+        known: dict[str, np.ndarray] = {name: np.ones(1) for name in INPUTS}
         known["horizon"] *= study.cases[0].horizon
         known["delay"] *= grid.delays.flat[0]
         known["has_state"] = np.array([_has_state(study)])

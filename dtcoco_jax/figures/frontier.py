@@ -87,5 +87,5 @@ def efficient(violation: np.ndarray, cost: np.ndarray) -> np.ndarray:
     """The indices of the Pareto front, by rising violation."""
     usable = np.flatnonzero(np.isfinite(violation) & np.isfinite(cost))
     order = usable[np.lexsort((cost[usable], violation[usable]))]
-    cheapest_before = np.minimum.accumulate(np.append(np.inf, cost[order]))[:-1]
+    cheapest_before = np.minimum.accumulate(np.concatenate([[np.inf], cost[order]]))[:-1]
     return order[cost[order] < cheapest_before]

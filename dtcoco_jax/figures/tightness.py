@@ -167,7 +167,7 @@ def plot_bound_growth(
         if np.isfinite(trivial).any():
             trivial_lines.append(trivial)
         floor.append((x[mean <= 0], style["color"]))
-        bounded += np.isfinite(limit).sum()
+        bounded += int(np.isfinite(limit).sum())
         positive += [*limit[limit > 0], *mean[mean > 0]]
         legend.append((line, join(["measured", symbols(one.setting, selection.delay_model)])))
 

@@ -20,8 +20,8 @@ def _log_hint(binned: bool, wording: Wording) -> str:
 
 
 def time_order(clock: Clock, reversals: str | None) -> np.ndarray:
-    backward = np.flatnonzero(np.diff(clock.ticks) < 0)
-    if backward.size and reversals is None:
+    backward = np.flatnonzero(np.diff(clock.ticks) < 0)[:1].tolist()
+    if backward and reversals is None:
         raise InputError(
             f"Time runs backwards: {clock.row(backward[0] + 1)} is earlier than "
             f"{clock.row(backward[0])}. Correct the file, or set {offer('reversals')}."

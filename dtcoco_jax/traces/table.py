@@ -113,7 +113,7 @@ def _batches(text: str, layout: Layout) -> Iterator[tuple[np.ndarray, list[list[
         if lines[-1] != above + reader.line_num:
             lines[1:] += np.cumsum(["".join(row).count("\n") for row in rows[:-1]], dtype=int)
             rows = [[cell.replace("\n", _LINE_BREAK) for cell in row] for row in rows]
-        last_line, last_row = lines[-1], rows[-1]
+        last_line, last_row = int(lines[-1]), rows[-1]
         if set(map(len, rows)) != {width}:
             # A bare line cannot be a slot of several columns.
             kept = [width == 1 or len(row) > 1 or bool("".join(row).strip()) for row in rows]

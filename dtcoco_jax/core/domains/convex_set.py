@@ -147,7 +147,7 @@ class ConvexSet(Domain):
             # It may have been made under a transformation, as a sweep's seeds are.
             check_projection(self.box, self._project, self._excess, self._spans)
             point = jnp.asarray(initial, float)
-            if not np.isfinite(point).all():
+            if not np.isfinite(np.asarray(point)).all():
                 raise InputError("The ConvexSet's start is not finite. Give initial=.")
             size = np.max(np.abs(point)) + np.max(self.box.upper - self.box.lower)
             if np.max(np.abs(self._project(point) - point)) > 1e-5 * size:

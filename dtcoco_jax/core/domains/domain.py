@@ -119,7 +119,7 @@ class Domain(ABC):
     def is_solid(self) -> bool:
         """Whether it is known to reach in every direction that its enclosing box does."""
         lower, upper = self.enclosure()
-        return int(self.freedom()) == int(np.sum(np.less(lower, upper)))
+        return int(self.freedom()) == int((np.asarray(lower) < np.asarray(upper)).sum())
 
     # Room for a bandit's moves.
 

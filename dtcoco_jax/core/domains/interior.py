@@ -167,7 +167,7 @@ def _implied(
     doubt += plane.blur * (1 + np.abs(shares).sum(axis=1))
     missed = np.where(level, np.abs(slack) > 4 * doubt, (slack < -doubt) & (tilts <= 1e-13))
     for face in np.flatnonzero(missed)[:1]:
-        raise Empty(np.append(plane.faces[np.abs(shares[face]) > 1e-9], face))
+        raise Empty(np.append(plane.faces[np.abs(shares[face]) > 1e-9], [face]))
     return level | ((tilts <= 4 * rounding) & (np.abs(slack) <= doubt)), doubt * lengths
 
 

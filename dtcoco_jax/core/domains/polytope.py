@@ -101,7 +101,7 @@ class Polytope(Domain):
         spans = spans + (spans == 0)
         shares = (rows @ point - limits) / spans
         join = jnp.concatenate if isinstance(shares, jax.Array) else np.concatenate
-        return join([shares, -shares[len(limits) - self.equality_count :]])  # type: ignore[no-any-return]
+        return join([shares, -shares[len(limits) - self.equality_count :]])  # type: ignore[operator]
 
     def is_left(self, point: jax.Array) -> jax.Array:
         drift, last_digits = roundings(point)
@@ -136,7 +136,7 @@ class Polytope(Domain):
         return xp.clip(point, lower, upper)  # type: ignore[no-any-return]
 
     def check_holds(self, initial: Array) -> None:
-        if np.isnan(self.interior.room):  # it was made under a transformation
+        if np.isnan(np.asarray(self.interior.room)):  # it was made under a transformation
             _known_interior(self.faces, self.equality_count, float(np.finfo(initial.dtype).eps))
         rows, limits, lower, upper = jax.tree.map(np.asarray, self.faces)
         point = np.asarray(initial, float)
@@ -252,7 +252,7 @@ def _traced_interior(faces: Faces, equality_count: int, eps: float) -> Interior:
     def find(packed: Faces) -> Interior:
         faces = Faces(*(np.array(part).view(dtype)[..., 0] for part in packed))
         found = none
-        if all(np.isfinite(part).all() for part in faces):
+        if all(np.isfinite(np.asarray(part)).all() for part in faces):
             with suppress(InputError):
                 found = _known_interior(faces, equality_count, eps)
         return jax.tree.map(as_bytes, found)  # type: ignore[no-any-return]
