@@ -12,6 +12,7 @@ import tomli_w
 import xarray as xr
 
 import dtcoco_jax as dtc
+from dtcoco_jax.engine import batching
 from dtcoco_jax.files.lock import writing_to
 
 HERE = Path(__file__).parents[1]
@@ -81,6 +82,7 @@ def test_a_half_finished_sweep_opens_and_says_what_is_missing(
     saved, tmp_path, monkeypatch, caplog, dtcoco
 ):
     spec, out = SPEC | {"regret": True}, tmp_path / "out"
+    monkeypatch.setattr(batching, "_cohorts", lambda *_: (1, 1))  # 64 runs in a piece, on any cores
     fill_the_disk(spec, out, monkeypatch, lambda p: "piece" in p.name and len(pieces(out)) == saved)
     missing = max(384 - 64 * saved, 0)
     partial = dtc.load(out)

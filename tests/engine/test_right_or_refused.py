@@ -344,11 +344,12 @@ def test_a_fault_that_the_reference_shares_is_caught(name, named, monkeypatch, f
 def test_the_self_check_makes_one_call_for_many_restarts(monkeypatch, forgetful):
     real = reference.Reference.play_each
     counts = []
-    monkeypatch.setattr(
-        reference.Reference,
-        "play_each",
-        lambda *given: counts.append(len(given[4])) or real(*given),
-    )
+
+    def counted(self, states, algorithm, ring, spans, *others, **named):
+        counts.append(len(spans))
+        return real(self, states, algorithm, ring, spans, *others, **named)
+
+    monkeypatch.setattr(reference.Reference, "play_each", counted)
     said = dtc.sweep(spec_of(drifting, horizon=20_001, delay=5000)).attrs["verified"]
     assert "every slot" in said and sum(counts) > 2500 and len(counts) < 250
 
