@@ -22,7 +22,8 @@ from .domains import Domain
 if TYPE_CHECKING:
     from .problem import Problem
 
-_MAX_ITERATIONS = 1000
+_MAX_ITERATIONS = {"float32": 1000, "float64": 5000}
+"""At a condition number of 10⁴, float64 takes 150 to 4,000, as rounding falls."""
 _ROUNDINGS = 4
 """The tolerance, in units of the rounding error of P2's gradient."""
 _MEMORY = 0.95
@@ -197,8 +198,9 @@ def _minimise(p2: _Subproblem, start: jax.Array) -> tuple[jax.Array, jax.Array]:
         iterations=jnp.int32(0),
         finished=~jnp.all(jnp.isfinite(gradient)),
     )
+    most = _MAX_ITERATIONS.get(start.dtype.name, _MAX_ITERATIONS["float32"])
     last = jax.lax.while_loop(
-        lambda at: ~at.finished & (at.iterations < _MAX_ITERATIONS),
+        lambda at: ~at.finished & (at.iterations < most),
         partial(_iterate, p2, start_size),
         first,
     )
